@@ -1,0 +1,44 @@
+"""Constrained state estimation from one CasADi model: moving horizon estimation, EKF and UKF."""
+
+import logging
+
+from mhe.analysis.comparison import Comparison, compare
+from mhe.analysis.simulation import simulate
+from mhe.errors import DataError, ModelError, SolverError
+from mhe.estimators.base import Estimator
+from mhe.estimators.filters import EKF, UKF
+from mhe.estimators.moving_horizon import MHE
+from mhe.estimators.smoothing import smooth
+from mhe.logs.log import Log
+from mhe.logs.reading import read_log
+from mhe.model.integrators import RK4, Radau
+from mhe.model.model import Model, Unknown
+from mhe.results import Estimate, Trajectory
+from mhe.window.arrival import ArrivalCost
+from mhe.window.losses import Huber
+
+__all__ = [
+    "EKF",
+    "MHE",
+    "RK4",
+    "UKF",
+    "ArrivalCost",
+    "Comparison",
+    "DataError",
+    "Estimate",
+    "Estimator",
+    "Huber",
+    "Log",
+    "Model",
+    "ModelError",
+    "Radau",
+    "SolverError",
+    "Trajectory",
+    "Unknown",
+    "compare",
+    "read_log",
+    "simulate",
+    "smooth",
+]
+
+logging.getLogger("mhe").addHandler(logging.NullHandler())

@@ -1,0 +1,16 @@
+"""The arrival cost of eMHE."""
+
+from dataclasses import dataclass
+
+from mhe.plugins import ArrivalCost, Belief, Departure, System
+from mhe.window.sliding import riccati
+
+
+@dataclass(frozen=True)
+class EKFArrival(ArrivalCost):
+    """The Riccati recursion, Eq. (4) of Qu and Hahn (2009), along the estimator's own filtered estimates."""
+
+    name = "ekf"
+
+    def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
+        return riccati(system, prior, leaving)

@@ -1,0 +1,28 @@
+"""The constant arrival cost, kept as a baseline."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from mhe.model.model import Values
+from mhe.model.values import covariance, lower_root
+from mhe.plugins import ArrivalCost, Belief, Departure, System
+
+
+@dataclass(frozen=True)
+class FixedArrival(ArrivalCost):
+    """Centres on the previous window's second state, with a covariance that never changes.
+
+    That state has seen readings which are still in the window, so this is not exact even on a linear model.
+
+    Args:
+        P: The covariance, in any form that ``P0`` takes. By default the model's ``P0``.
+    """
+
+    P: Values | None = None
+    name = "fixed"
+
+    def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
+        model = system.model
+        P = model.P0 if self.P is None else covariance("P", self.P, model.states)
+        return Belief(leaving.following, ca.SX(lower_root(P)))

@@ -1,0 +1,1 @@
+"""Filter algebra on CasADi expressions, shared by the filters, the arrival costs and the solvers."""

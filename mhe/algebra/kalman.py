@@ -1,0 +1,72 @@
+"""The square-root Kalman update, and the rule that feeds it by linearising the model."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import casadi as ca
+
+from mhe.algebra.roots import solve_lower, spread, triangular
+from mhe.algebra.system import Belief, Interval, Reading, System
+from mhe.arrays import Expression
+
+
+class Innovation(NamedTuple):
+    """What a reading said beyond its prediction. Channels that were not seen count for nothing."""
+
+    value: Expression
+    std: Expression
+    nis: Expression
+    log_likelihood: Expression
+
+
+def condition(
+    mean: Expression, joint: Expression, innovation: Expression, seen: Expression
+) -> tuple[Belief, Innovation]:
+    """Condition on a reading, given the lower-triangular root ``joint`` of the covariance of ``(y, x)``."""
+    m = innovation.numel()
+    Sy, gain, S = joint[:m, :m], joint[m:, :m], joint[m:, m:]
+    whitened = solve_lower(Sy, innovation)
+    nis = ca.sumsqr(whitened)
+    log_determinant = 2 * ca.sum1(ca.log(ca.fabs(ca.diag(Sy))))
+    log_likelihood = -(nis + log_determinant + ca.sum1(seen) * math.log(2 * math.pi)) / 2
+    return Belief(mean + gain @ whitened, S), Innovation(innovation, spread(Sy), nis, log_likelihood)
+
+
+class Rule(ABC):
+    """How a filter carries a Gaussian belief through the model."""
+
+    def start(self, system: System, belief: Belief) -> Belief:
+        """Add to a bare mean and root whatever ``correct`` expects to find in ``memory``."""
+        return belief
+
+    @abstractmethod
+    def correct(self, system: System, belief: Belief, reading: Reading) -> tuple[Belief, Innovation]:
+        """From ``x(k|k-1)`` to ``x(k|k)``."""
+
+    @abstractmethod
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
+        """From ``x(k|k)`` to ``x(k+1|k)``."""
+
+
+@dataclass(frozen=True)
+class Linearized(Rule):
+    """The extended Kalman filter. It linearises at the mean with zero noise, or at the ``x``, ``v``, ``w`` given."""
+
+    def correct(
+        self, system: System, belief: Belief, reading: Reading, x: Expression = None, v: Expression = None
+    ) -> tuple[Belief, Innovation]:
+        x = belief.mean if x is None else x
+        residual, H, Sv = system.linear_output(x, reading, v)
+        S = belief.root
+        joint = triangular(ca.blockcat(Sv, H @ S, ca.SX(system.n, Sv.shape[1]), S))
+        return condition(belief.mean, joint, residual - H @ (belief.mean - x), reading.seen)
+
+    def predict(
+        self, system: System, belief: Belief, interval: Interval, x: Expression = None, w: Expression = None
+    ) -> Belief:
+        x = belief.mean if x is None else x
+        w = ca.SX.zeros(system.nw) if w is None else w
+        ahead, A, G = system.linear_step(x, interval, w)
+        return Belief(ahead + A @ (belief.mean - x) - G @ w, triangular(G @ interval.root, A @ belief.root))

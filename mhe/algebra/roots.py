@@ -1,0 +1,121 @@
+"""Square roots of covariances, as branch-free CasADi expressions that allow singular matrices."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import casadi as ca
+
+from mhe.arrays import Expression
+
+# Below this a sum of squares has lost its digits to underflow, and counts as zero.
+_TINY = 1e-280
+
+
+def safe_sqrt(square: Expression) -> Expression:
+    """The square root, with value and derivative zero at and below zero. NaN stays NaN."""
+    zero = square <= _TINY
+    return ca.sqrt(ca.if_else(zero, 1, square)) * ca.logic_not(zero)
+
+
+def safe_inverse(value: Expression, floor: Expression = 0) -> Expression:
+    """``1 / value``, or zero where ``|value| <= floor``."""
+    zero = ca.fabs(value) <= floor
+    return ca.logic_not(zero) / ca.if_else(zero, 1, value)
+
+
+def spread(root: Expression) -> Expression:
+    """The standard deviations of the covariance ``root root'``."""
+    return safe_sqrt(ca.densify(ca.sum2(root * root)))
+
+
+class Factors(NamedTuple):
+    """``M = [lower, 0] Θ`` with ``Θ`` orthogonal, held as one Householder reflection per column of ``reflectors``."""
+
+    lower: Expression
+    reflectors: Expression
+    gains: Expression
+
+    def restore(self, rotated: Expression) -> Expression:
+        """``Θ' rotated``: from the coordinates of ``[lower, 0]`` back to those of ``M``."""
+        for i in reversed(range(self.gains.numel())):
+            v = self.reflectors[:, i]
+            rotated = rotated - v @ (self.gains[i] * (v.T @ rotated))
+        return rotated
+
+
+def factorize(M: Expression) -> Factors:
+    """The LQ factorisation. It is cheapest when ``M`` starts with a lower-triangular block."""
+    rows, columns = M.shape
+    rest = ca.sparsify(ca.horzcat(ca.SX(M), ca.SX(rows, max(rows - columns, 0))))
+    lower, reflectors, gains = [], [], []
+    for i in range(rows):
+        v, below = rest[0, :].T, rest[1:, :]
+        head, square = v[0], ca.sumsqr(v)
+        pivot = ca.copysign(safe_sqrt(square), head)
+        v[0] = head + pivot
+        gain = safe_inverse(square + pivot * head)
+        if i + 1 < rows:
+            below = below - (gain * (below @ v)) @ v.T
+            lower.append(ca.vertcat(ca.SX(i, 1), -pivot, below[:, 0]))
+            rest = below[:, 1:]
+        else:
+            lower.append(ca.vertcat(ca.SX(i, 1), -pivot))
+        reflectors.append(ca.vertcat(ca.SX(i, 1), v))
+        gains.append(gain)
+    return Factors(ca.horzcat(*lower), ca.horzcat(*reflectors), ca.vertcat(*gains))
+
+
+def triangular(*blocks: Expression) -> Expression:
+    """The lower-triangular ``S`` with ``S S'`` equal to the sum of ``B B'`` over the blocks."""
+    return factorize(ca.horzcat(*blocks)).lower
+
+
+def solve_lower(L: Expression, B: Expression, floor: Expression = None) -> Expression:
+    """Solve ``L X = B``. Given ``floor``, a row whose pivot is no larger than its entry there gives zeros."""
+    X = ca.SX(0, B.shape[1])
+    for i in range(L.shape[0]):
+        left = B[i, :] - L[i, :i] @ X if i else B[0, :]
+        X = ca.vertcat(X, left / L[i, i] if floor is None else left * safe_inverse(L[i, i], floor[i]))
+    return X
+
+
+def cholesky(P: Expression) -> Expression:
+    """The lower Cholesky factor of a semidefinite ``P``. A pivot lost in rounding gives a zero column."""
+    n = P.shape[0]
+    rest, columns = ca.SX(P), []
+    for i in range(n):
+        pivot = ca.if_else(rest[0, 0] <= 1e-14 * P[i, i], 0, rest[0, 0])
+        column = rest[:, 0] * safe_inverse(safe_sqrt(pivot))
+        columns.append(ca.vertcat(ca.SX(i, 1), column))
+        rest = (rest - column @ column.T)[1:, 1:]
+    return ca.horzcat(*columns)
+
+
+def downdate(S: Expression, B: Expression, floor: Expression) -> tuple[Expression, Expression]:
+    """A root of ``S S' - B B'``, and 0; or ``S`` itself, and 1, if that difference is not positive definite.
+
+    Neither product is formed, so a root that spans many orders of magnitude keeps its digits.
+    """
+    Z = solve_lower(S, B, floor)
+    C = cholesky(ca.SX.eye(S.shape[0]) - Z @ Z.T)
+    indefinite = ca.mmin(ca.densify(ca.diag(C))) <= 0
+    return ca.if_else(indefinite, S, S @ C), indefinite
+
+
+def symmetric_root(S: Expression) -> Expression:
+    """The symmetric root of ``S S'``, by one-sided Jacobi rotations that make the columns orthogonal."""
+    n = S.shape[0]
+    a, b = ca.SX.sym("a", n), ca.SX.sym("b", n)
+    inner, gap = 2 * ca.dot(a, b), ca.sumsqr(b) - ca.sumsqr(a)
+    tangent = inner * safe_inverse(gap + ca.copysign(safe_sqrt(gap**2 + inner**2), gap))
+    cosine = 1 / ca.sqrt(1 + tangent**2)
+    rotate = ca.Function("rotate", [a, b], [cosine * (a - tangent * b), cosine * (b + tangent * a)])
+
+    columns = ca.horzsplit(ca.densify(S))
+    # Convergence is quadratic; this many sweeps reach rounding error. One is exact for a single pair.
+    sweeps = 1 if n <= 2 else 2 + math.ceil(1.5 * math.log2(n))
+    for _, (i, j) in itertools.product(range(sweeps), itertools.combinations(range(n), 2)):
+        columns[i], columns[j] = rotate(columns[i], columns[j])
+    B = ca.horzcat(*columns)
+    return B @ ca.diag(safe_inverse(spread(B.T))) @ B.T

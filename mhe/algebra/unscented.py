@@ -1,0 +1,178 @@
+"""Sigma points, their weights, and the unscented rules built on them."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.kalman import Innovation, Rule, condition
+from mhe.algebra.roots import downdate, safe_inverse, safe_sqrt, spread, symmetric_root, triangular
+from mhe.algebra.system import Belief, Interval, Reading, System
+from mhe.arrays import Array, Expression
+from mhe.errors import ModelError
+from mhe.model.equations import wrap
+from mhe.model.values import number, one_of
+
+RootKind = Literal["symmetric", "cholesky"]
+
+
+def directions(root: Expression, kind: RootKind) -> Expression:
+    """The square root whose columns the sigma points follow, from a lower-triangular one."""
+    return symmetric_root(root) if kind == "symmetric" else ca.densify(root)
+
+
+def step_lengths(
+    centre: Expression, columns: Expression, bounds: tuple[Array, Array] | None, reach: float
+) -> Expression:
+    """Qu and Hahn's Eq. (15): how far to go along each column, at most ``reach``, to stay in the bounds."""
+    lengths = ca.SX(ca.DM.ones(1, columns.shape[1]) * reach)
+    for sign, limits in zip((-1, 1), bounds or (), strict=False):
+        for i in np.flatnonzero(np.isfinite(limits)).tolist():
+            room, approach = ca.fmax(sign * (limits[i] - centre[i]), 0), sign * columns[i, :]
+            # An entry that is only rounding error must not stop a point that runs along the bound.
+            approaches = approach > 1e-12 * spread(columns[i, :])
+            lengths = ca.fmin(lengths, ca.if_else(approaches, room * safe_inverse(approach), reach))
+    return lengths.T
+
+
+def clipped_weights(lengths: Expression, kappa: float) -> Expression:
+    """Qu and Hahn's Eqs. (16)-(17): the weights ``a r + b`` of the centre (``r = 0``) and the other points."""
+    n = lengths.numel() // 2
+    reach = math.sqrt(n + kappa)
+    shortfall = ca.sum1(lengths) - (2 * n + 1) * reach
+    a = (2 * kappa - 1) / (2 * (n + kappa) * shortfall)
+    b = 1 / (2 * (n + kappa)) - (2 * kappa - 1) / (2 * reach * shortfall)
+    return a * ca.vertcat(0, lengths) + b
+
+
+def weighted_root(
+    points: Expression, mean: Expression, weights: Expression, noise: Expression
+) -> tuple[Expression, Expression]:
+    """A triangular root of the points' weighted covariance plus ``noise noise'``, and whether it was repaired.
+
+    Negative weights can make the sum indefinite. The repair leaves out their terms, which only widens it.
+    """
+    deviations = points - ca.repmat(mean, 1, points.shape[1])
+    positive, negative = (
+        ca.sparsify(deviations @ ca.diag(safe_sqrt(ca.fmax(sign * ca.SX(weights), 0)))) for sign in (1, -1)
+    )
+    S = triangular(noise, positive)
+    if negative.nnz() == 0:
+        return S, 0
+    return downdate(S, negative, floor=1e-13 * (ca.fabs(mean) + spread(S)))
+
+
+class Cloud(NamedTuple):
+    """Sigma points of the state (a column each, the centre first), of the whitened measurement noise, and weights."""
+
+    x: Expression
+    nu: Expression
+    weights: Expression
+
+
+@dataclass(frozen=True)
+class Unscented(Rule):
+    """The unscented Kalman filter, with the noises added to the covariances where the model adds them.
+
+    ``augmented`` draws one set of points over ``(x, w, v)`` for a prediction and the update after it.
+    ``shorten`` is Qu and Hahn's variant of that: steps end at the bounds, and the points are reweighted.
+    ``kappa=None`` means ``n + kappa = 3``, where ``n`` counts all that the points span.
+    """
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float | None = 0.0
+    root: RootKind = "cholesky"
+    augmented: bool = False
+    shorten: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("root", self.root, ("symmetric", "cholesky"))
+        number("alpha", self.alpha, above=0)
+        number("beta", self.beta)
+        number("kappa", self.kappa or 0)
+
+    def start(self, system: System, belief: Belief) -> Belief:
+        if not self.augmented:
+            return belief
+        idle = Interval(ca.SX.zeros(system.nu), 0, ca.SX(system.nw, system.nw))
+        return belief._replace(memory=_remember(self._draw(system, belief, idle, with_v=True)[0]))
+
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
+        spans_w = self.augmented or system.equations.inner_noises > 0
+        cloud, w = self._draw(system, belief, interval if spans_w else None, with_v=self.augmented)
+        pairs = zip(ca.horzsplit(cloud.x), ca.horzsplit(w), strict=True)
+        cloud = cloud._replace(x=ca.horzcat(*(system.step(x, interval, w) for x, w in pairs)))
+        mean = _mean(cloud.x, cloud.weights)
+        noise = ca.SX(system.n, 0) if spans_w else interval.root
+        root, repaired = weighted_root(cloud.x, mean, self._covariance_weights(cloud), noise)
+        return Belief(mean, root, _remember(cloud) if self.augmented else ca.SX(0, 1), repaired)
+
+    def correct(self, system: System, belief: Belief, reading: Reading) -> tuple[Belief, Innovation]:
+        spans_v = self.augmented or not system.additive_output
+        cloud = _recall(system, belief) if self.augmented else self._draw(system, belief, None, spans_v)[0]
+        pairs = zip(ca.horzsplit(cloud.x), ca.horzsplit(reading.root @ cloud.nu), strict=True)
+        residuals = ca.horzsplit(ca.horzcat(*(system.residual(x, reading, v) for x, v in pairs)))
+        # Outputs are taken relative to the centre's, so that a set of angles may straddle the cut.
+        angles = [name in system.model.angles for name in system.model.outputs]
+        points = ca.vertcat(ca.horzcat(*(wrap(residuals[0] - r, angles) for r in residuals)), cloud.x)
+        mean = _mean(points, cloud.weights)
+        noise = ca.diag(1 - reading.seen) if spans_v else reading.root
+        noise = ca.vertcat(noise, ca.SX(system.n, system.ny))
+        joint, repaired = weighted_root(points, mean, self._covariance_weights(cloud), noise)
+        innovation = wrap(residuals[0] - mean[: system.ny], angles)
+        posterior, report = condition(belief.mean, joint, innovation, reading.seen)
+        return posterior._replace(memory=belief.memory, repaired=repaired), report
+
+    def _draw(
+        self, system: System, belief: Belief, interval: Interval | None, with_v: bool
+    ) -> tuple[Cloud, Expression]:
+        """Points over the state, over ``w`` if an interval is given, and over ``v`` if asked; and their ``w``."""
+        model = system.model
+        blocks = [(belief.mean, directions(belief.root, self.root), (model.lower, model.upper))]
+        if interval is not None:
+            blocks.append((ca.SX.zeros(system.nw), directions(interval.root, self.root), system.w_bounds))
+        if with_v:
+            # The reading is still to come, so these points are whitened, and bounded under the model's own R.
+            blocks.append((ca.SX.zeros(system.nv), ca.SX(np.linalg.cholesky(model.R)), system.v_bounds))
+        n = sum(centre.numel() for centre, _, _ in blocks)
+        lam = self._lambda(n)
+        lengths = ca.vertcat(
+            *(
+                step_lengths(centre, sign * columns, bounds if self.shorten else None, math.sqrt(n + lam))
+                for sign in (1, -1)
+                for centre, columns, bounds in blocks
+            )
+        )
+        steps = ca.horzcat(ca.SX(n, 1), ca.diag(lengths[:n]), -ca.diag(lengths[n:]))
+        x = ca.repmat(belief.mean, 1, 2 * n + 1) + blocks[0][1] @ steps[: system.n, :]
+        w = ca.SX(system.nw, 2 * n + 1)
+        if interval is not None:
+            w = blocks[1][1] @ steps[system.n : system.n + system.nw, :]
+        nu = steps[n - system.nv :, :] if with_v else ca.SX(system.nv, 2 * n + 1)
+        return Cloud(x, nu, clipped_weights(lengths, lam)), w
+
+    def _lambda(self, n: int) -> float:
+        kappa = 3 - n if self.kappa is None else self.kappa
+        if n + kappa <= 0:
+            raise ModelError(f"kappa must exceed {-n}, as the sigma points span {n} dimensions; got {kappa}.")
+        return self.alpha**2 * (n + kappa) - n
+
+    def _covariance_weights(self, cloud: Cloud) -> Expression:
+        return ca.vertcat(cloud.weights[0] + 1 - self.alpha**2 + self.beta, cloud.weights[1:])
+
+
+def _mean(points: Expression, weights: Expression) -> Expression:
+    """Summed as offsets from the centre, so that a large common value costs no digits."""
+    return points[:, 0] + (points - ca.repmat(points[:, 0], 1, points.shape[1])) @ weights
+
+
+def _remember(cloud: Cloud) -> Expression:
+    return ca.vec(ca.densify(ca.vertcat(cloud.x, cloud.nu, cloud.weights.T)))
+
+
+def _recall(system: System, belief: Belief) -> Cloud:
+    table = ca.reshape(belief.memory, system.n + system.nv + 1, -1)
+    return Cloud(table[: system.n, :], table[system.n : -1, :], table[-1, :].T)

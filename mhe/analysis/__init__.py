@@ -1,0 +1,1 @@
+"""Working with estimators: simulation, comparison and plots."""

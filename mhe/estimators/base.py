@@ -1,0 +1,262 @@
+"""The interface that all estimators share, and the way from a call to its ``Estimate``."""
+
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe.arrays import Array, Flags
+from mhe.errors import DataError, ModelError, SolverError
+from mhe.estimators.filtering import Filter, Prediction
+from mhe.estimators.state import OK, REPAIRED, Outcome, State
+from mhe.estimators.timeline import Clock, Event, Move, Read
+from mhe.logs.log import Log, as_log, sample
+from mhe.model import values
+from mhe.model.equations import uses
+from mhe.model.model import Model, Values
+from mhe.results import Estimate, Trajectory
+
+logger = logging.getLogger("mhe")
+
+# How often an interval that no integrator can cross is halved before giving up.
+_MOST_HALVINGS = 10
+# An integration error of this many tolerances, 3% of the state's uncertainty, is still fit for use.
+_ROUGH = 3e4
+
+
+class Innovation(NamedTuple):
+    value: Array
+    nis: float
+    log_likelihood: float
+    rejected: Flags
+
+
+class Estimator(ABC):
+    """Estimates a model's state from readings as they come. ``MHE``, ``EKF`` and ``UKF`` are its kinds.
+
+    The prior holds at the first sample, before its measurement. A call that raises changes nothing.
+    """
+
+    def __init__(self, model: Model) -> None:
+        if not isinstance(model, Model):
+            raise ModelError(f"An estimator needs an mhe.Model; got {type(model).__name__}.")
+        self._model = model
+
+    @property
+    def model(self) -> Model:
+        """The model estimated."""
+        return self._model
+
+    def update(self, y: Values, u: Values | None = None, t: float | None = None, R: Values | None = None) -> Estimate:
+        """Take in a measurement, and return ``x(k|k)``.
+
+        Args:
+            y: A value per output, or a dict by name. NaN, or a name left out, is a missing reading.
+            u: The input from this sample on, which ``output`` sees. By default the last one given.
+            t: The time of the reading. A later time than the estimator's predicts up to it first.
+            R: The noise covariance of this reading, in place of the model's.
+        """
+        model, state = self._model, self._state
+        y = sample("y", y, model.outputs, gaps=True)
+        u = state.u if u is None else sample("u", u, model.inputs)
+        R = None if R is None else values.sensor_covariance(R, model.v_names, DataError)
+        t = None if t is None else values.number("t", t, error=DataError)
+        return self._commit(*self._play(state, self._lead_up(state, y, u, t, R)))
+
+    def predict(self, u: Values | None = None, dt: float | None = None, Q: Values | None = None) -> Estimate:
+        """Move to the next sample, and return ``x(k+1|k)``.
+
+        Args:
+            u: The input held over the interval. By default the last one given.
+            dt: The interval's length. By default the model's.
+            Q: A process noise covariance in place of the model's; like it, per the model's ``dt``.
+        """
+        model, state = self._model, self._state
+        u = state.u if u is None else sample("u", u, model.inputs)
+        dt = model.dt if dt is None else values.number("dt", dt, above=0, error=DataError)
+        root = None
+        if Q is not None:
+            root = values.lower_entries(values.lower_root(values.covariance("Q", Q, model.w_names, error=DataError)))
+        now = 0.0 if math.isnan(state.t) else state.t
+        return self._commit(*self._play(state, self._clock.moves(now, dt, now + dt, u, root)))
+
+    def run(
+        self, y: Log | ArrayLike | Mapping[str, ArrayLike], u: Any = None, t: ArrayLike | None = None
+    ) -> Trajectory:
+        """Start from the prior, and return ``x(k|k)`` for each row. The estimator is left at the last.
+
+        Args:
+            y: A ``Log``, or the measurements ``(samples, outputs)``.
+            u: The inputs ``(samples, inputs)``, or one row for all. Row k holds from ``t[k]`` to ``t[k+1]``.
+            t: The times ``(samples,)``. By default they lie the model's ``dt`` apart, from 0.
+        """
+        log, before = as_log(self._model, y, u, t), self._state
+        try:
+            return Trajectory.from_estimates(self.iterate(log), log)
+        except BaseException:
+            self._state = before
+            raise
+
+    def iterate(self, log: Log) -> Iterator[Estimate]:
+        """Like ``run``, but yield each row's estimate as soon as it is known."""
+        log = as_log(self._model, log)
+        self.reset()
+        times = self._model.dt * np.arange(len(log)) if log.t is None else log.t
+        for k, t in enumerate(times.tolist()):
+            yield self.update(log.y[k], None if log.u is None else log.u[k], t)
+
+    def reset(self) -> None:
+        """Forget all data, the clock and the last input, and go back to the prior."""
+        self._state = State(math.nan, None, False, self._filter.lowest, self._filter.prior, self._first_window())
+
+    # What each kind of estimator supplies.
+
+    @abstractmethod
+    def _build_filter(self) -> Filter:
+        """Build the kernels. They are not pickled: a copy builds its own."""
+
+    @abstractmethod
+    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
+        """The state after a reading, given the belief that the plain filter draws from it."""
+
+    @abstractmethod
+    def _restrain(self, state: State) -> tuple[State, Outcome]:
+        """The state of a sample that has no reading, within whatever limits the estimator keeps."""
+
+    def _first_window(self) -> Any:
+        return None
+
+    def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
+        """Finish a state whose belief has just been predicted."""
+        return state, OK
+
+    def _smoothed(self, state: State) -> Array | None:
+        return None
+
+    # The way from events to an estimate.
+
+    def _build(self) -> None:
+        model, equations = self._model, self._model.equations
+        self._filter, self._clock = self._build_filter(), Clock(model)
+        self._angles = [i for i, name in enumerate(model.states) if name in model.angles]
+        self._repaired = self._filter.layout["repaired"].start
+        self._no_input, self._no_z = np.zeros(len(model.inputs)), np.zeros(0)
+        self._none_rejected, self._missing = np.zeros(len(model.outputs), bool), np.full(len(model.outputs), np.nan)
+        moving = (equations.dynamics, equations.noise)
+        reading = (equations.output, equations.algebraic, equations.constraints, equations.soft_constraints)
+        self._needs_input: dict[type, str | None] = {
+            kind: next((function.name() for function in functions if uses(function, 1)), None)
+            for kind, functions in ((Move, moving), (Read, reading))
+        }
+
+    def _lead_up(self, state: State, y: Array, u: Array | None, t: float | None, R: Array | None) -> list[Event]:
+        """A reading, after the moves that bring the estimator to its time."""
+        now = state.t
+        if math.isnan(now):
+            return [Read(t or 0.0, u, y, R)]
+        if t is None or self._clock.same(t, now):
+            return [Read(now if t is None or state.read else t, u, y, R)]
+        if t < now:
+            raise DataError(f"t = {t:g} is earlier than the estimator's time, {now:g}.")
+        return [*self._clock.moves(now, t - now, t, state.u, None), Read(t, u, y, R)]
+
+    def _play(self, state: State, events: Iterable[Event]) -> tuple[State, Estimate]:
+        outcome, innovation = OK, None
+        for event in events:
+            if event.u is None and (function := self._needs_input[type(event)]):
+                raise DataError(
+                    f"{function} uses the inputs ({values.listed(self._model.inputs)}), but no u has been given."
+                )
+            if isinstance(event, Move):
+                state, step = self._move(state, event)
+            else:
+                state, step, innovation = self._read(state, event)
+            outcome = outcome.then(step)
+        shown = state
+        if innovation is None:
+            # Limits shape the prediction that is shown, but not the one that the next reading corrects.
+            shown, step = self._restrain(state)
+            outcome = outcome.then(step)
+        return state, self._estimate(shown, outcome, innovation)
+
+    def _commit(self, state: State, estimate: Estimate) -> Estimate:
+        self._state = state
+        if estimate.message:
+            level = logging.INFO if estimate.status == "ok" else logging.WARNING
+            logger.log(level, "t = %g, %s: %s", estimate.t, estimate.status, estimate.message)
+        return estimate
+
+    def _move(self, state: State, move: Move, halvings: int = 0) -> tuple[State, Outcome]:
+        u = self._no_input if move.u is None else move.u
+        prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
+        outcome = OK
+        if prediction is None or not prediction.accurate:
+            usable = prediction is not None and prediction.error <= _ROUGH and move.dt <= 2 * self._model.dt
+            if not usable and self._model.equations.continuous and halvings < _MOST_HALVINGS:
+                state, first = self._move(state, move._replace(dt=move.dt / 2), halvings + 1)
+                state, second = self._move(state, move._replace(dt=move.dt / 2), halvings + 1)
+                return state, first.then(second)
+            if prediction is None:
+                raise self._filter.hopeless(state.belief)
+            outcome = Outcome(message="No integrator reached its tolerance; the ode may jump or chatter here.")
+        if prediction.belief[self._repaired]:
+            outcome = outcome.then(REPAIRED)
+        ahead = State(move.t, move.u, False, prediction.hint, prediction.belief, state.window)
+        ahead, step = self._follow(ahead, prediction)
+        return ahead, outcome.then(step)
+
+    def _read(self, state: State, read: Read) -> tuple[State, Outcome, Innovation]:
+        y, outcome = read.y, OK
+        complete = math.isfinite(sum(y.tolist()))
+        if not complete and np.isnan(y).all():
+            state, outcome = self._restrain(state._replace(t=read.t, u=read.u))
+            return state, outcome, Innovation(y.copy(), math.nan, 0.0, self._none_rejected)
+        if state.read:
+            # A second reading of one state is a sample of its own, an interval of length zero later.
+            state, outcome = self._move(state, Move(read.t, read.u, 0.0, None))
+        reading = self._filter.reading(y, self._no_input if read.u is None else read.u, read.R)
+        filtered, report = self._filter.correct(state.belief, reading)
+        if filtered[self._repaired]:
+            outcome = outcome.then(REPAIRED)
+        state, step = self._refine(State(read.t, read.u, True, *state[3:]), filtered, reading)
+        value = report[: len(y)] if complete else np.where(np.isnan(y), np.nan, report[: len(y)])
+        nis, log_likelihood = report[-2:].tolist()
+        return state, outcome.then(step), Innovation(value, nis, log_likelihood, self._none_rejected)
+
+    def _estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
+        model = self._model
+        n = len(model.states)
+        x, P = state.belief[:n].copy(), state.belief[n : n + n * n].reshape(n, n).copy()
+        window = self._smoothed(state)
+        for i in self._angles:
+            turns = 2 * math.pi * math.floor(x[i] / (2 * math.pi) + 0.5)
+            x[i] -= turns
+            if window is not None:
+                window[:, i] -= turns
+        z = self._algebraic(x, state.u) if model.algebraic_states else self._no_z
+        value, nis, log_likelihood, rejected = innovation or (self._missing.copy(), math.nan, 0.0, self._none_rejected)
+        status, message, solver = outcome
+        return Estimate(
+            x, P, state.t, z, value, nis, log_likelihood, rejected.copy(), status, message, window, solver, model
+        )
+
+    def _algebraic(self, x: Array, u: Array | None) -> Array:
+        u = self._no_input if u is None else u
+        z = ca.DM(self._model.equations.algebraic(x, u)).full().ravel()
+        if not np.isfinite(z).all():
+            raise SolverError(f"{self._filter.systems[0].fault(x, u, 'algebraic')}. Give a closer first guess.")
+        return z
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("_model", "_state", *self._settings)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        self._build()
+
+    _settings: tuple[str, ...] = ()

@@ -1,0 +1,208 @@
+"""Moving horizon estimation."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.kalman import Linearized
+from mhe.arrays import Array
+from mhe.errors import SolverError
+from mhe.estimators.base import Estimator
+from mhe.estimators.filtering import Filter, Prediction, prior_of
+from mhe.estimators.projection import Projection
+from mhe.estimators.state import OK, REPAIRED, Outcome, State
+from mhe.model import values
+from mhe.model.model import Bounds, Model
+from mhe.runtime.kernel import NotFiniteError
+from mhe.window import arrival, losses
+from mhe.window.arrival import ArrivalCost
+from mhe.window.losses import Loss
+from mhe.window.problem import Problem, Standing, Window
+from mhe.window.sliding import Slider
+from mhe.window.solving import Settings, WindowSolver
+
+MOST_HORIZON = 100_000
+
+
+class MHE(Estimator):
+    """Estimates the state by constrained least squares over the newest samples.
+
+    At time ``k`` it minimises, over the states from ``j = max(0, k - horizon)`` to ``k``,
+
+        arrival(x(j)) + Σ |w(i)|²/2 under Q, for i = j..k-1, + Σ loss(v(i)) under R, for i = j..k
+
+    subject to the model, its bounds and its constraints. The arrival cost sums up the data before ``j``.
+
+    Args:
+        model: The plant.
+        horizon: The window's intervals; it holds one sample more. Zero is a constrained iterated filter.
+        arrival_cost: ``"ekf"``, ``"ukf"``, ``"ukf-matched"``, ``"smoothed"``, ``"fixed"``, the name of an
+            installed plug-in, or an ``ArrivalCost``.
+        solver: ``"ipopt"``.
+        jit: Compile the numerical work to machine code.
+        loss: ``"squared"``, ``"huber"``, ``"l1"``, a ``Huber``, or a function of one whitened residual.
+        w_bounds: ``(lower, upper)`` for the process noise: one pair for all, or a dict by name.
+        v_bounds: The same for the measurement noise.
+        max_iterations: Stop each solve there, and flag its estimate ``"unconverged"``.
+        deadline: The same after so many seconds. It is checked between iterations.
+        on_failure: When a solve fails even from a cold start: ``"fallback"`` to a filter step within the
+            bounds, or ``"raise"`` a ``SolverError``.
+    """
+
+    _settings = ("_cost", "_loss", "_solving", "_noise_bounds", "_on_failure")
+
+    def __init__(
+        self,
+        model: Model,
+        horizon: int,
+        arrival_cost: str | ArrivalCost = "ekf",
+        solver: str = "ipopt",
+        jit: bool = False,
+        loss: str | Loss | Callable[[Any], Any] = "squared",
+        w_bounds: Bounds | tuple[Any, Any] | None = None,
+        v_bounds: Bounds | tuple[Any, Any] | None = None,
+        max_iterations: int | None = None,
+        deadline: float | None = None,
+        on_failure: str = "fallback",
+    ) -> None:
+        super().__init__(model)
+        values.one_of("solver", solver, ("ipopt",))
+        values.one_of("on_failure", on_failure, ("fallback", "raise"))
+        self._solving = Settings(
+            values.count("horizon", horizon, 0, MOST_HORIZON),
+            solver,
+            None if max_iterations is None else values.count("max_iterations", max_iterations, 1),
+            None if deadline is None else values.number("deadline", deadline, above=0),
+        )
+        self._cost, self._loss, self._on_failure = arrival.resolve(arrival_cost), losses.resolve(loss), on_failure
+        self._noise_bounds = [
+            None if given is None else values.bounds(what, given, names, shared=True)
+            for what, given, names in (("w_bounds", w_bounds, model.w_names), ("v_bounds", v_bounds, model.v_names))
+        ]
+        self._build()
+        self.reset()
+
+    @property
+    def horizon(self) -> int:
+        """The number of intervals in a full window."""
+        return self._solving.horizon
+
+    @property
+    def arrival_cost(self) -> ArrivalCost:
+        """The method that sums up the data before the window."""
+        return self._cost
+
+    def _build_filter(self) -> Filter:
+        kernels = Filter(self.model, Linearized(), *self._noise_bounds)
+        problems = [Problem(system, self._loss) for system in kernels.systems]
+        unread = kernels.reading(np.full(len(self.model.outputs), np.nan), np.zeros(len(self.model.inputs)))
+        slider = self._slider = Slider(problems, self._cost, prior_of(self.model), unread)
+        settings, self._data = self._solving, problems[0].data
+        self._solver_at = cache(lambda level: WindowSolver(problems[level], settings, slider.layout, kernels.layout))
+        self._lowest = self._solver_at(kernels.lowest)
+        slider.departure(kernels.lowest, False)
+        return kernels
+
+    def _first_window(self) -> Window:
+        return self._slider.first(self.horizon + 1, self._clip(self.model.x0), self._lowest.width)
+
+    def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
+        x = state.belief[self._filter.layout["mean"]]
+        if state.belief[self._outside]:
+            x = self._clip(x)
+        try:
+            window, sound = self._slider.slide(_window(state), prediction.interval, prediction.level, x)
+        except NotFiniteError:
+            raise self._filter.hopeless(state.belief) from None
+        outcome = REPAIRED if window.arrival[self._repaired] else OK
+        if not sound:
+            outcome = self._failed(f"The {self._cost.name} arrival cost was not finite", "The ekf one stood in.")
+        return state._replace(window=window), outcome
+
+    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
+        arrival, data, iterate, memory = _window(state)
+        data = data.copy()
+        data[-1, : len(reading)] = reading
+        return self._solve(state, Window(arrival, data, iterate, memory), filtered)
+
+    def _restrain(self, state: State) -> tuple[State, Outcome]:
+        """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
+        window, outside = _window(state), state.belief[self._outside]
+        if self._lowest.has_limits and state.u is not None:
+            window = window._replace(data=window.data.copy())
+            window.data[-1, self._filter.systems[0].reading["u"]] = state.u
+        if outside > 1e-9 or (self._lowest.has_limits and max(self._solver(window).excess(window)) > 1e-8):
+            return self._solve(state, window._replace(data=window.data.copy()), state.belief)
+        if outside:
+            belief = state.belief.copy()
+            belief[self._filter.layout["mean"]] = self._clip(belief[self._filter.layout["mean"]])
+            return state._replace(belief=belief, window=window), OK
+        return (state._replace(window=window) if self._lowest.has_limits else state), OK
+
+    def _solve(self, state: State, window: Window, filtered: Array) -> tuple[State, Outcome]:
+        """Solve a window whose ``data`` is this call's own, and record the result in it."""
+        window, solution = self._solver(window).solve(window, filtered)
+        standing = window.data[:, self._data["standing"].start]
+        if solution.belief is not None:
+            belief, iterate, memory = solution.belief, solution.iterate, solution.memory
+            message = f"{solution.limit} {solution.note}".strip()
+            outcome = Outcome("unconverged" if solution.limit else "ok", message, solution.solver)
+            standing[standing >= Standing.SUSPECT] = Standing.SOLVED
+        else:
+            if solution.failure:
+                outcome = self._failed(solution.failure, "A filter step within the bounds stood in.")
+                standing[standing == Standing.NEW] = Standing.SUSPECT
+            else:
+                outcome = Outcome("unconverged", f"{solution.limit} A filter step within the bounds stood in.")
+            belief = self._filter_step(state.belief, window.data[-1, self._data["reading"]])
+            iterate, memory = window.iterate.copy(), window.memory
+            iterate[-1, self._filter.layout["mean"]] = belief[self._filter.layout["mean"]]
+        window.data[-1, self._data["filtered"]] = belief[self._filter.layout["mean"]]
+        return State(*state[:4], belief, Window(window.arrival, window.data, iterate, memory)), outcome
+
+    def _filter_step(self, predicted: Array, reading: Array) -> Array:
+        """The EKF's update, with each innovation cut to what the loss lets through, then projected."""
+        kernels, places = self._filter, self._filter.systems[0].reading
+        report = kernels.correct(predicted, reading)[1]
+        innovation, std = report[kernels.report["value"]], report[kernels.report["std"]]
+        weight = ca.evalf(self._loss.weight(ca.SX(innovation / std))).full().ravel()
+        reading = reading.copy()
+        reading[places["y"]] -= (1 - weight) * innovation
+        return self._project(kernels.correct(predicted, reading)[0], reading[places["u"]])[0]
+
+    def _failed(self, reason: str, remedy: str) -> Outcome:
+        if self._on_failure == "raise":
+            raise SolverError(f"{reason}.")
+        return Outcome("fallback", f"{reason}. {remedy}")
+
+    def _solver(self, window: Window) -> WindowSolver:
+        """The solver for the finest integrator that any interval of the window needs."""
+        if len(self._filter.systems) == 1:
+            return self._lowest
+        return self._solver_at(max(int(window.data[:, self._data["level"]].max()), self._filter.lowest))
+
+    def _smoothed(self, state: State) -> Array:
+        return self._slider.states(_window(state))
+
+    def _clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.model.lower), self.model.upper)
+
+    @cached_property
+    def _project(self) -> Projection:
+        return Projection(self.model, self._filter.layout)
+
+    @cached_property
+    def _outside(self) -> int:
+        return self._filter.layout["outside"].start
+
+    def __repr__(self) -> str:
+        method = f"horizon={self.horizon}, arrival_cost={self._cost.name!r}, solver={self._solving.solver!r}"
+        return f"MHE({self.model!r}, {method}, loss={self._loss!r})"
+
+
+def _window(state: State) -> Window:
+    assert state.window is not None
+    return state.window

@@ -1,0 +1,85 @@
+"""The point within a model's limits that a Gaussian belief finds most likely."""
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.packing import BeliefLayout
+from mhe.arrays import Array
+from mhe.model.model import Model
+from mhe.runtime.kernel import Kernel, NotFiniteError
+
+# Linearisations that seek the nearest point; as many more then seek any feasible one.
+_ROUNDS = 25
+
+
+class Projection:
+    """Minimises ``|e|`` over ``x = mean + S e``, so that states move together as their correlations say."""
+
+    def __init__(self, model: Model, layout: BeliefLayout) -> None:
+        self._model, self._layout = model, layout
+        equations = model.equations
+        x, u = equations.constraints.sx_in()
+        soft = equations.soft_constraints(x, u)
+        lower, upper = (np.flatnonzero(np.isfinite(side)).tolist() for side in (model.lower, model.upper))
+        box = [model.lower[i] - x[i] for i in lower] + [x[i] - model.upper[i] for i in upper]
+        g = ca.vertcat(soft, equations.constraints(x, u), *box)
+        self._limits = Kernel("limits", [x, u], [g, ca.vec(ca.jacobian(g, x).T)])
+        self._soft = soft.numel()
+        self._only_box = g.numel() == len(box)
+
+    def __call__(self, belief: Array, u: Array) -> tuple[Array, bool]:
+        """The belief with its mean moved, and whether that meets the constraints. It always meets the bounds."""
+        model, layout = self._model, self._layout
+        if self._only_box and not belief[layout["outside"].start]:
+            return belief, True
+        mean = belief[layout["mean"]]
+        S = np.zeros((len(mean), len(mean)))
+        S.T[np.triu_indices(len(mean))] = belief[layout["root"]]
+        try:
+            x = self._solve(mean, S, u)
+        except NotFiniteError:
+            x = None
+        if x is None and not self._only_box:
+            x, feasible = self._solve(mean, S, u, box_only=True), False
+        else:
+            feasible = x is not None
+        belief = belief.copy()
+        belief[layout["mean"]] = np.clip(mean if x is None else x, model.lower, model.upper)
+        belief[layout["outside"]] = 0
+        return belief, feasible
+
+    def _solve(self, mean: Array, S: Array, u: Array, box_only: bool = False) -> Array | None:
+        if box_only:
+            room = np.concatenate((mean - self._model.lower, self._model.upper - mean))
+            e = _least_distance(np.vstack((-S, S))[np.isfinite(room)], room[np.isfinite(room)])
+            return None if e is None else mean + S @ e
+        x, std = mean, np.linalg.norm(S, axis=1)
+        for attempt in range(2 * _ROUNDS):
+            g, J = self._limits(x, u)
+            J, origin = J.reshape(len(g), len(x)), mean if attempt < _ROUNDS else x
+            # A soft constraint has a unit noise of its own to absorb its excess.
+            e = _least_distance(np.hstack((J @ S, -np.eye(len(g), self._soft))), J @ (x - origin) - g)
+            if e is None:
+                return None
+            x, before = origin + S @ e[: len(x)], x
+            if self._only_box or (np.abs(x - before) <= 1e-9 * std + 1e-14 * np.abs(x)).all():
+                return x
+        return None
+
+
+def _least_distance(G: Array, h: Array) -> Array | None:
+    """The shortest ``e`` with ``G e <= h``, or None. Its dual is a non-negative least-squares problem."""
+    from scipy.optimize import nnls
+
+    if (h >= 0).all():
+        return np.zeros(G.shape[1])
+    lengths = np.linalg.norm(G, axis=1)
+    movable = lengths > 0
+    if (h[~movable] < 0).any():
+        return None
+    G, h = G[movable] / lengths[movable, None], h[movable] / lengths[movable]
+    size = -h.min()
+    E, target = -np.vstack((G.T, h / size)), np.append(np.zeros(G.shape[1]), 1)
+    weights, distance = nnls(E, target, maxiter=30 * len(h))
+    residual = E @ weights - target
+    return -size * residual[:-1] / residual[-1] if distance > 1e-7 else None

@@ -1,0 +1,88 @@
+"""The full-information estimate: one window over a whole log."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe.arrays import Array
+from mhe.errors import SolverError
+from mhe.estimators.filtering import Prediction
+from mhe.estimators.moving_horizon import MHE
+from mhe.estimators.state import Outcome, State
+from mhe.logs.log import Log, as_log
+from mhe.model.model import Bounds, Model
+from mhe.results import Trajectory
+from mhe.window.elimination import smoothed_covariances
+from mhe.window.losses import Loss
+from mhe.window.problem import Problem, Standing, Window
+from mhe.window.solving import WindowSolver
+
+# The problem may have several minima. An MHE of this horizon starts it near the right one at little cost.
+_GUIDE = 5
+
+
+def smooth(
+    model: Model,
+    y: Any,
+    u: Any = None,
+    t: ArrayLike | None = None,
+    *,
+    loss: str | Loss | Callable[[Any], Any] = "squared",
+    w_bounds: Bounds | tuple[Any, Any] | None = None,
+    v_bounds: Bounds | tuple[Any, Any] | None = None,
+) -> Trajectory:
+    """Estimate every state from all the data, earlier and later, within the bounds and constraints.
+
+    The data are as for ``run``, and the options as for ``MHE``. Row k holds ``x(k|last)`` and its covariance.
+    Innovations and the likelihood belong to a pass forward in time, and are those of a short MHE.
+
+    Raises:
+        SolverError: If the problem cannot be solved.
+    """
+    return _Recorder(model, _GUIDE, loss=loss, w_bounds=w_bounds, v_bounds=v_bounds).smooth(as_log(model, y, u, t))
+
+
+class _Recorder(MHE):
+    """An MHE that keeps the stages which leave its window, and so builds up the window of the whole log."""
+
+    def smooth(self, log: Log) -> Trajectory:
+        self._departed: list[tuple[Array, Array]] = []
+        forward = [(estimate, len(self._departed)) for estimate in self.iterate(log)]
+        window, problem = self._whole_window()
+        settings = dataclasses.replace(self._solving, horizon=len(window.data) - 1)
+        solver = WindowSolver(problem, settings, self._slider.layout, self._filter.layout)
+        window = window._replace(memory=np.zeros((len(window.data), solver.width)))
+        window, solution = solver.solve(window, self._state.belief)
+        if solution.failure:
+            raise SolverError(f"{solution.failure}.")
+
+        n, root = len(self.model.states), window.arrival[self._slider.layout["root"]]
+        (P,) = smoothed_covariances(problem, len(window.data))(root, window.data, solution.iterate)
+        estimates = []
+        for estimate, stage in forward:
+            belief = np.concatenate((solution.iterate[stage, :n], P.reshape(-1, n * n)[stage]))
+            state = State(estimate.t, window.data[stage, problem.system.reading["u"]], True, 0, belief)
+            smoothed = self._estimate(state, Outcome(solver=solution.solver), None)
+            kept = {name: getattr(estimate, name) for name in ("innovation", "nis", "log_likelihood")}
+            estimates.append(dataclasses.replace(smoothed, **kept))
+        return Trajectory.from_estimates(estimates, log)
+
+    def _whole_window(self) -> tuple[Window, Problem]:
+        last = self._state.window
+        assert last is not None
+        rows = [*self._departed, *zip(last.data, last.iterate, strict=True)][_GUIDE:]
+        data, iterate = (np.array(table) for table in zip(*rows, strict=True))
+        data[:, self._data["standing"]] = Standing.NEW
+        system = self._filter.systems[int(data[:, self._data["level"]].max())]
+        return Window(self._first_window().arrival, data, iterate, last.memory), Problem(system, self._loss)
+
+    def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
+        assert state.window is not None
+        self._departed.append((state.window.data[0].copy(), state.window.iterate[0].copy()))
+        return super()._follow(state, prediction)
+
+    def _smoothed(self, state: State) -> Any:
+        return None

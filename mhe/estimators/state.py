@@ -1,0 +1,39 @@
+"""All that an estimator remembers, as plain values. A step makes new ones and never edits old ones.
+
+That is what lets a call that raises change nothing, and a late reading rewind.
+"""
+
+from typing import NamedTuple
+
+from mhe.arrays import Array
+from mhe.results import Status
+from mhe.window.problem import Window
+
+
+class State(NamedTuple):
+    t: float  # NaN until the clock starts
+    u: Array | None  # the last input given
+    read: bool  # whether this sample has taken a reading
+    level: int  # the rung of the integrator to try first
+    belief: Array
+    window: Window | None = None
+
+
+class Outcome(NamedTuple):
+    """How a step went."""
+
+    status: Status = "ok"
+    message: str = ""
+    solver: str = ""
+
+    def then(self, later: "Outcome") -> "Outcome":
+        """The outcome of two steps in a row: the worse status, and both messages."""
+        if self is OK or later is OK:
+            return later if self is OK else self
+        status = max(self.status, later.status, key=("ok", "unconverged", "fallback").index)
+        fresh = "" if later.message in self.message else later.message
+        return Outcome(status, f"{self.message} {fresh}".strip(), later.solver)
+
+
+OK = Outcome()
+REPAIRED = Outcome(message="The sigma points gave an indefinite covariance; their negative terms were left out.")

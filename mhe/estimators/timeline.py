@@ -1,0 +1,65 @@
+"""Time: turning calls into readings and moves, in the order in which they apply."""
+
+import math
+from typing import NamedTuple
+
+from mhe.arrays import Array
+from mhe.errors import DataError
+from mhe.model.model import Model
+
+# A step model's clock may jitter by this share of dt and still count as on its grid.
+_JITTER = 0.2
+# A gap of more steps is a slip in the time's unit or origin, and would run for minutes.
+_MOST_STEPS = 1_000_000
+
+
+class Read(NamedTuple):
+    """A measurement at ``t``. ``R`` is None for the model's."""
+
+    t: float
+    u: Array | None
+    y: Array
+    R: Array | None
+
+
+class Move(NamedTuple):
+    """An interval of length ``dt`` that ends at ``t``. ``root`` is that of another ``Q`` than the model's."""
+
+    t: float
+    u: Array | None
+    dt: float
+    root: Array | None
+
+
+Event = Read | Move
+
+
+class Clock:
+    """The times that a model can tell apart, and the intervals that it can cross."""
+
+    def __init__(self, model: Model) -> None:
+        self._dt, self._continuous = model.dt, model.equations.continuous
+        self._slack = model.dt * (1e-6 if self._continuous else _JITTER)
+
+    def same(self, a: float, b: float) -> bool:
+        return abs(a - b) <= self._slack + 8 * math.ulp(a)
+
+    def moves(self, start: float, dt: float, end: float, u: Array | None, root: Array | None) -> list[Move]:
+        """The intervals from ``start`` to ``end``, which lie ``dt`` apart."""
+        if self._continuous or dt == self._dt:
+            return [Move(end, u, dt, root)]
+        steps = round(dt / self._dt)
+        if steps < 1 or not self.same(end, start + steps * self._dt):
+            raise self.off_grid(start, end)
+        if steps > _MOST_STEPS:
+            raise DataError(
+                f"From t = {start:g} to {end:g} is {steps:,} steps of dt = {self._dt:g}, above the limit of "
+                f"{_MOST_STEPS:,}. Check the unit of t, or call reset() to start afresh."
+            )
+        return [Move(end - dt * (steps - k) / steps, u, self._dt, root) for k in range(1, steps + 1)]
+
+    def off_grid(self, start: float, end: float) -> DataError:
+        return DataError(
+            f"From t = {start:.12g} to {end:.12g} is not a whole number of steps of dt = {self._dt:g}. "
+            "A step model moves in whole steps: correct its dt, or write it as an ode."
+        )

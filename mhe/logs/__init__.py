@@ -1,0 +1,1 @@
+"""Logs of plant data, in memory and in files."""

@@ -1,0 +1,113 @@
+"""A record of a plant's inputs and measurements, and the checks that data pass on their way in."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.errors import DataError
+from mhe.model.model import Model
+from mhe.model.values import Names, as_array, by_name, listed, no_such
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Samples of a plant, a row each.
+
+    Attributes:
+        t: The times, ``(samples,)``; or None for samples ``dt`` apart.
+        u: The inputs, ``(samples, inputs)``. Row k is applied from ``t[k]`` to ``t[k+1]``.
+        y: The measurements, ``(samples, outputs)``, NaN where a reading is missing.
+        x: The true states, ``(samples, states)``, if they are known.
+    """
+
+    t: Array | None
+    u: Array | None
+    y: Array
+    x: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+
+def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
+    """One row of data as a new flat array. With ``gaps``, NaN and names left out stand for missing readings."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        row = value.copy()
+    else:
+        row = as_array(what, _ordered(what, value, names, math.nan if gaps else None), DataError)
+    if row.shape != (len(names),):
+        if value is None and gaps:
+            return np.full(len(names), math.nan)
+        if row.size != len(names) or (row.size and row.size != max(row.shape, default=1)):
+            raise DataError(f"{what} needs {len(names)} values ({listed(names)}); got shape {row.shape}.")
+        row = row.ravel()
+    if not math.isfinite(sum(row.tolist())):
+        _require_finite(what, row[None], names, gaps)
+    return row
+
+
+def as_log(model: Model, y: Any, u: Any = None, t: Any = None) -> Log:
+    """A checked copy of a ``Log``, or of the arrays that make one."""
+    x = None
+    if isinstance(y, Log):
+        if u is not None or t is not None:
+            raise DataError("A Log holds its own u and t. Pass either the Log alone, or arrays.")
+        y, u, t, x = y.y, y.u, y.t, y.x
+    y = table("y", y, model.outputs, gaps=True)
+    if len(y) == 0:
+        raise DataError("y has no samples.")
+    if u is not None:
+        u = table("u", u, model.inputs, len(y))
+    if t is not None:
+        t = table("t", t, ("t",))[:, 0]
+        if len(t) != len(y):
+            raise DataError(f"t has {len(t)} samples, but y has {len(y)}.")
+        if (backward := np.flatnonzero(np.diff(t) < 0)).size:
+            k = backward[0] + 1
+            raise DataError(f"t goes back from {t[k - 1]:g} to {t[k]:g} at row {k}. Sort the rows by time.")
+    return Log(t, u, y, x)
+
+
+def table(what: str, value: Any, names: Names, rows: int | None = None, gaps: bool = False) -> Array:
+    """Data with a row per sample. If ``rows`` is given, a single row stands for all of them."""
+    ordered = _ordered(what, value, names, None)
+    array = as_array(what, ordered, DataError)
+    if ordered is not value:
+        array = array.T
+    if not names and array.size == 0:
+        return np.zeros((rows or 0, 0))
+    if rows is not None and array.ndim < 2 and array.size == len(names):
+        array = np.tile(array, (rows, 1))
+    elif array.ndim == 1 and len(names) == 1:
+        array = array[:, None]
+    elif array.ndim == 3 and array.shape[2] == 1:
+        array = array[:, :, 0]
+    if array.ndim != 2 or array.shape[1] != len(names) or rows not in (None, len(array)):
+        shape = f"({'samples' if rows is None else rows}, {len(names)})"
+        raise DataError(f"{what} must have shape {shape}, a column for each of: {listed(names)}; got {array.shape}.")
+    _require_finite(what, array, names, gaps)
+    return np.ascontiguousarray(array)
+
+
+def _ordered(what: str, value: Any, names: Names, absent: float | None) -> Any:
+    """A dict's or a labelled pandas object's entries in the model's order; anything else as it is."""
+    if isinstance(value, Mapping):
+        return by_name(what, value, names, {} if absent is None else dict.fromkeys(names, absent), DataError)
+    labels = list(value.keys()) if hasattr(value, "iloc") else []
+    if not any(name in labels for name in names):
+        return value
+    for name in names:
+        if name not in labels and absent is None:
+            raise DataError(f"{what} needs {no_such(name, [str(label) for label in labels])}")
+    return [value[name] if name in labels else absent for name in names]
+
+
+def _require_finite(what: str, rows: Array, names: Names, gaps: bool) -> None:
+    for k, i in np.argwhere(np.isinf(rows) if gaps else ~np.isfinite(rows))[:1]:
+        place = f"{what} is {rows[k, i]} for {names[i]!r}" + (f" in row {k}" if len(rows) > 1 else "")
+        remedy = "Use NaN for a missing reading." if gaps else "Only measurements may be missing; give a number."
+        raise DataError(f"{place}. {remedy}")

@@ -1,0 +1,221 @@
+"""The one description of a plant that every estimator, the simulator and the tuning tools share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe.arrays import Array, Expression
+from mhe.errors import DataError, ModelError
+from mhe.model import sources, values
+from mhe.model.assembly import Assembly
+from mhe.model.equations import uses
+from mhe.model.integrators import Integrator
+
+Function = Callable[..., Any]
+Values = ArrayLike | Mapping[str, float]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter to estimate, starting from the model's value for it.
+
+    Args:
+        variance: The variance of that starting value.
+        drift: The variance that it gains per interval ``dt``. Zero for a constant.
+        bounds: ``(lower, upper)``, with None for an open side.
+    """
+
+    variance: float
+    drift: float = 0.0
+    bounds: tuple[float | None, float | None] | None = None
+
+
+class Model:
+    """A plant with its noises, prior and bounds. It is immutable, and checked when it is built.
+
+    The functions take ``(x, u, p)``: states, inputs and parameters, each reached by name (``x.h``), by index, by
+    unpacking, or as a column (``x.vector``). They are called on CasADi symbols, and return a list.
+    A covariance is a scalar, a diagonal, a matrix, or a dict of variances by name.
+
+    Args:
+        states: The names of the states.
+        outputs: The names of the measured signals.
+        inputs: The names of the known inputs.
+        parameters: Constants by name. ``with_unknowns`` turns them into things to estimate.
+        ode: ``dx/dt``, in continuous time.
+        step: ``x(k+1)``, in discrete time. Give either this or ``ode``.
+        output: ``y(k)`` without its noise.
+        dt: The usual time between samples.
+        x0: The mean of the state at the first sample, before its measurement.
+        P0: The covariance of that prior.
+        Q: The covariance of the process noise over one ``dt``, or a function ``(x, u, p)`` that gives it.
+        Qc: Instead of ``Q``, the intensity of white noise on an ``ode``, or a function that gives it.
+        R: The covariance of the measurement noise.
+        bounds: ``(lower, upper)`` by state name, with None for an open side.
+        constraints: Expressions that the estimate keeps at or below zero.
+        soft_constraints: Expressions that may exceed zero at a price: an excess of 1 costs as much as a
+            residual of one standard deviation.
+        noises: Names of noises that enter ``ode`` or ``step`` as a fourth argument, instead of being added.
+        output_noises: The same for ``output``.
+        angles: The states and outputs that are angles in radians, and wrap at ±π.
+        algebraic_states: For an index-1 DAE, a first guess by name. Functions find them in ``x``, last.
+        algebraic: The expressions that are zero at the algebraic states, one for each.
+        integrator: ``RK4(steps)`` or ``Radau(steps)``. By default one is chosen, and checked on every interval.
+
+    Attributes:
+        states (tuple[str, ...]): The states' names, then those of the ``unknowns``.
+        lower (ndarray): The states' lower bounds, ``-inf`` where there is none; likewise ``upper``.
+        Q (ndarray | None): A matrix, or None if ``Q`` is a function or the model has ``Qc``; likewise ``Qc``.
+    """
+
+    def __init__(
+        self,
+        *,
+        states: Sequence[str],
+        outputs: Sequence[str],
+        inputs: Sequence[str] = (),
+        parameters: Mapping[str, float] | None = None,
+        ode: Function | None = None,
+        step: Function | None = None,
+        output: Function | None = None,
+        dt: float = 1.0,
+        x0: Values | None = None,
+        P0: Values | None = None,
+        Q: Values | Function | None = None,
+        Qc: Values | Function | None = None,
+        R: Values | None = None,
+        bounds: Bounds | None = None,
+        constraints: Function | None = None,
+        soft_constraints: Function | None = None,
+        noises: Sequence[str] = (),
+        output_noises: Sequence[str] = (),
+        angles: Sequence[str] = (),
+        algebraic_states: Mapping[str, float] | None = None,
+        algebraic: Function | None = None,
+        integrator: Integrator | None = None,
+    ) -> None:
+        self._define({name: value for name, value in locals().items() if name != "self"}, {})
+
+    def _define(self, definition: dict[str, Any], unknowns: dict[str, Unknown]) -> None:
+        parts = Assembly(definition, unknowns)
+        self._definition, self._unknowns = parts.definition, unknowns
+        self.states, self.inputs, self.outputs = parts.states, parts.inputs, parts.outputs
+        self.unknowns, self.algebraic_states = tuple(unknowns), tuple(parts.guesses)
+        self.noises, self.output_noises, self.angles = parts.noises, parts.output_noises, parts.angles
+        self.w_names, self.v_names = parts.w_names, parts.v_names
+        self.parameters: Mapping[str, float] = MappingProxyType(parts.parameters)
+        self.dt, self.integrator = parts.dt, parts.integrator
+        self.x0, self.P0, self.R, self.Q, self.Qc = parts.x0, parts.P0, parts.R, parts.Q, parts.Qc
+        self.lower, self.upper = parts.lower, parts.upper
+        self.equations = parts.equations()
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self._frozen = True
+
+    @classmethod
+    def _from(cls, definition: dict[str, Any], unknowns: dict[str, Unknown]) -> Self:
+        model = cls.__new__(cls)
+        model._define(definition, unknowns)
+        return model
+
+    @classmethod
+    def linear(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        *,
+        continuous: bool = False,
+        **settings: Any,
+    ) -> Self:
+        """The model ``x(k+1) = A x + B u`` (if ``continuous``, ``dx/dt``) and ``y = C x + D u``.
+
+        Without ``B`` there are no inputs, and without ``C`` every state is measured. ``settings`` are the other
+        arguments of ``Model``; the names default to ``x1``, ``u1``, ``y1`` and so on.
+        """
+        return cls(**sources.linear(A, B, C, D, continuous, settings))
+
+    @classmethod
+    def from_casadi(
+        cls,
+        x: Expression,
+        u: Expression = None,
+        p: Expression = None,
+        *,
+        w: Expression = None,
+        v: Expression = None,
+        z: Expression = None,
+        **settings: Any,
+    ) -> Self:
+        """A model from SX or MX symbols for the states, inputs, parameters, noises and algebraic states.
+
+        ``settings`` are the arguments of ``Model``, with expressions in place of functions. Names default to
+        the symbols' own, and ``parameters`` holds the values of ``p``, by name or in order.
+        """
+        return cls(**sources.from_casadi({"x": x, "u": u, "p": p, "w": w, "v": v, "z": z}, settings))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed.
+
+        ``parameters`` may name only those that change. ``Qc`` displaces ``Q``, ``step`` displaces ``ode``, and
+        the reverse. An ``x0``, ``P0``, ``Q`` or ``bounds`` that leaves out an unknown keeps its ``Unknown``.
+        """
+        for name in changes:
+            values.one_of("The argument to replace", name, self._definition)
+        definition = dict(self._definition)
+        for one, other in (("Q", "Qc"), ("Qc", "Q"), ("ode", "step"), ("step", "ode")):
+            if changes.get(one) is not None:
+                definition[other] = None
+        if isinstance(new := changes.get("parameters"), Mapping):
+            if not any(callable(change) for change in changes.values()):
+                values.by_name("parameters", new, tuple(self.parameters), self.parameters)
+            changes["parameters"] = {**self.parameters, **new}
+            starts = dict(zip(self.states, self.x0, strict=True))
+            definition["x0"] = starts | {name: new[name] for name in self.unknowns if name in new}
+        return self._from(definition | changes, self._unknowns)
+
+    def with_unknowns(self, **unknowns: Unknown) -> Self:
+        """A copy with these parameters appended to the states, so that every estimator estimates them."""
+        for name, unknown in unknowns.items():
+            values.one_of("The parameter to estimate", name, self.parameters)
+            if name in self.states:
+                raise ModelError(f"{name!r} is among the states already, so it cannot be appended to them.")
+            if not isinstance(unknown, Unknown):
+                raise ModelError(f"{name} must be an Unknown, as in {name}=mhe.Unknown(variance=1.0).")
+        return self._from(self._definition, self._unknowns | unknowns)
+
+    def measure(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``."""
+        states = np.atleast_2d(values.as_array("x", x, DataError))
+        if u is None and uses(self.equations.output, 1):
+            raise DataError(f"output depends on the inputs, so give u for: {values.listed(self.inputs)}.")
+        inputs = np.zeros(len(self.inputs)) if u is None else values.as_array("u", u, DataError)
+        inputs = np.atleast_2d(inputs)
+        for what, rows, names in (("x", states, self.states), ("u", inputs, self.inputs)):
+            if rows.shape not in ((1, len(names)), (len(states), len(names))):
+                raise DataError(f"{what} needs a column for each of: {values.listed(names)}; got shape {rows.shape}.")
+        y = self.equations.output.map(len(states))(states.T, inputs.T if self.inputs else 0, 0).full().T
+        return y if np.ndim(x) == 2 else y[0]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_frozen" in vars(self):
+            raise AttributeError(f"A Model is immutable. Use model.replace({name}=...) for a changed copy.")
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from, (self._definition, self._unknowns)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        groups = {"states": self.states, "inputs": self.inputs, "outputs": self.outputs}
+        listing = ", ".join(f"{label}={list(names)}" for label, names in groups.items() if names)
+        return f"Model({'ode' if self.equations.continuous else 'step'}, {listing}, dt={self.dt:g})"

@@ -1,0 +1,177 @@
+"""Calling a user's Python function on symbols, once, and explaining the ways in which that goes wrong."""
+
+import contextlib
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Expression
+from mhe.errors import ModelError
+from mhe.model.values import Names, by_name, listed, no_such
+
+_LOST_SYMBOL = (
+    "turned a symbol into a plain number, which CasADi does by making it NaN. Write ca.sin(x.a), not "
+    "math.sin(x.a); leave out float(); and return a list such as [x.b, -x.a] instead of filling np.zeros."
+)
+_COLUMN = "Take entries by name or index, as x.a or x[0], and the whole column as x.vector."
+_REMEDIES = {
+    "truth value": "Python's if, and, or, max and min cannot look at a symbol. "
+    "Write ca.if_else(x.a > 0, this, that), ca.logic_and(a, b), ca.fmax(x.a, 0) or ca.fmin(x.a, 0).",
+    "not iterable by design": "A CasADi column cannot be unpacked or looped over. "
+    "Unpack x itself, as in a, b = x, or write ca.vertsplit(column).",
+    "to_int not defined": "A symbol cannot become an integer or an index. Write ca.floor or ca.if_else.",
+    "setting an array element": "Return a list such as [x.b, -x.a] instead of filling np.zeros.",
+    "Signals": _COLUMN,
+}
+
+
+class Signals:
+    """An argument of a model function: entries by name, index or unpacking, and the column as ``vector``."""
+
+    def __init__(self, label: str, names: Names, entries: Sequence[Any]) -> None:
+        self.__label, self.__entries = label, dict(zip(names, entries, strict=True))
+
+    @property
+    def vector(self) -> Expression:
+        return ca.vertcat(ca.DM(0, 1), *self)
+
+    def __getattr__(self, name: str) -> Expression:
+        if name.startswith("_") and name not in vars(self).get("_Signals__entries", ()):
+            raise AttributeError(name)
+        if name not in self.__entries:
+            raise AttributeError(f"{self.__label} was asked for {no_such(name, self.__entries)}")
+        return self.__entries[name]
+
+    def __getitem__(self, key: str | int | slice) -> Expression:
+        if isinstance(key, str):
+            return self.__getattr__(key)
+        if isinstance(key, int) and not -len(self) <= key < len(self):
+            raise IndexError(f"{self.__label}[{key}] does not exist; it holds: {listed(self.__entries)}.")
+        return list(self)[key]
+
+    def __iter__(self) -> Iterator[Expression]:
+        return iter(self.__entries.values())
+
+    def __len__(self) -> int:
+        return len(self.__entries)
+
+
+class Traced:
+    """A model function as a CasADi graph. It is called like the original, and unlike a lambda it pickles."""
+
+    def __init__(self, function: ca.Function, arguments: Sequence[Names]) -> None:
+        self.function, self.arguments = function, tuple(arguments)
+
+    def __call__(self, *arguments: Any) -> Expression:
+        """Each argument gives its entries by name, so it may hold more than the function was traced with."""
+        pairs = zip(arguments, self.arguments, strict=True)
+        return self.function(*(ca.vertcat(ca.SX(0, 1), *(given[n] for n in names)) for given, names in pairs))
+
+
+def trace(
+    what: str, function: Callable[..., Any], arguments: Mapping[str, Mapping[str, float]], results: Names | None
+) -> Traced:
+    """Trace ``function``. ``arguments`` holds a typical value for each entry of each of its arguments.
+
+    The result is a column with an entry per name in ``results``; with None, whatever was returned.
+    """
+    _check_signature(what, function, tuple(arguments))
+    columns = [ca.SX.sym(label, len(entries)) for label, entries in arguments.items()]
+    symbols = [ca.vertsplit(column) if column.numel() else [] for column in columns]
+    try:
+        value = _expression(what, function(*_signals(arguments, symbols)), results)
+    except ModelError:
+        raise
+    except Exception as error:
+        text = str(error).strip()
+        remedy = next((remedy for sign, remedy in _REMEDIES.items() if sign in text), None)
+        raise ModelError(f"{what} failed on symbols. {remedy or f'{type(error).__name__}: {text}'}") from error
+
+    graph = ca.Function("traced", columns, [value], {"allow_free": True})
+    if graph.has_free():
+        raise ModelError(
+            f"{what} uses symbols of its own: {listed(graph.free_sx())}. "
+            "Use only its arguments, or build the model with Model.from_casadi."
+        )
+    if not isinstance(function, Traced) and not _agrees_on_numbers(function, graph, arguments, results):
+        raise ModelError(f"{what} {_LOST_SYMBOL}")
+    if _holds_nan(graph):
+        raise ModelError(f"{what} holds a NaN: either a constant is NaN, or it {_LOST_SYMBOL}")
+    return Traced(graph, [tuple(entries) for entries in arguments.values()])
+
+
+def _signals(arguments: Mapping[str, Mapping[str, float]], values: Sequence[Sequence[Any]]) -> list[Signals]:
+    pairs = zip(arguments.items(), values, strict=True)
+    return [Signals(label, tuple(names), entries) for (label, names), entries in pairs]
+
+
+def _check_signature(what: str, function: Any, labels: Names) -> None:
+    usage = f"lambda {', '.join(labels)}: [...]"
+    if not callable(function):
+        raise ModelError(f"{what} must be a function, such as {usage}. For expressions, use Model.from_casadi.")
+    try:
+        inspect.signature(function).bind(*labels)
+    except TypeError:
+        hint = "" if len(labels) > 3 else " A fourth, for noise, needs noises= or output_noises=."
+        raise ModelError(f"{what} must take {len(labels)} arguments, as in {usage}.{hint}") from None
+    except ValueError:
+        pass  # A built-in may have no signature; the call itself will tell.
+
+
+def _expression(what: str, value: Any, results: Names | None) -> Expression:
+    if isinstance(value, Mapping) and results is not None:
+        value = by_name(what, value, results, {})
+    if value is None:
+        raise ModelError(f"{what} returned None. Return a list of expressions.")
+    matrix = ca.densify(_matrix(what, value))
+    if results is None:
+        return matrix
+    if matrix.numel() != len(results) or not matrix.is_vector():
+        got = matrix.numel() if matrix.is_vector() or matrix.is_empty() else f"shape {matrix.shape}"
+        raise ModelError(f"{what} must return one value for each of: {listed(results)}; got {got}.")
+    return ca.vec(matrix)
+
+
+def _matrix(what: str, value: Any) -> Expression:
+    """A nested list is a matrix by rows; a flat one may mix scalars and columns."""
+    if isinstance(value, ca.MX):
+        raise ModelError(f"{what} returned an MX expression. For symbols of your own, use Model.from_casadi.")
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, ca.SX | ca.DM | float | int | np.number):
+        return ca.SX(value)
+    if isinstance(value, str | Mapping):
+        raise ModelError(f"{what} must return a list of expressions; got {value!r}.")
+    parts = [(_matrix(what, part), isinstance(part, list | tuple)) for part in value]
+    return ca.vertcat(ca.SX(0, 1), *(part.T if nested else part for part, nested in parts))
+
+
+def _holds_nan(graph: ca.Function) -> bool:
+    steps = range(graph.n_instructions())
+    return any(graph.instruction_id(k) == ca.OP_CONST and math.isnan(graph.instruction_constant(k)) for k in steps)
+
+
+def _agrees_on_numbers(
+    function: Callable[..., Any],
+    graph: ca.Function,
+    arguments: Mapping[str, Mapping[str, float]],
+    results: Names | None,
+) -> bool:
+    """Whether the graph computes what the function does on floats.
+
+    A NaN can vanish before it reaches the graph, as in ``max(0, math.sin(x.a))``; only this comparison shows it.
+    """
+    for shift in (0.37, -0.61):
+        point = [[value + shift * (abs(value) or 1) for value in each.values()] for each in arguments.values()]
+        # A function need not work on floats, nor be defined at this point; then there is nothing to compare.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            expected = ca.evalf(_expression("", function(*_signals(arguments, point)), results)).full()
+            finite = np.isfinite(expected)
+            if not np.allclose(graph(*point).full()[finite], expected[finite], rtol=1e-6, atol=1e-9):
+                return False
+    return True

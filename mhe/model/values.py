@@ -1,0 +1,200 @@
+"""Turning the numbers that users write into checked arrays. Every refusal names the argument and a remedy."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.errors import ModelError
+
+Names = tuple[str, ...]
+Error = type[ValueError]
+
+
+def listed(names: Iterable[object]) -> str:
+    return ", ".join(map(str, names)) or "none"
+
+
+def no_such(name: object, known: Collection[str]) -> str:
+    """The end of a sentence about a name that does not exist, with a guess at the slip."""
+    close = difflib.get_close_matches(str(name), known, n=1)
+    return f"{name!r}, which is not among: {listed(known)}." + (f" Did you mean {close[0]!r}?" if close else "")
+
+
+def one_of(what: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{what} is {no_such(value, choices)}")
+
+
+def number(what: str, value: Any, above: float = -math.inf, error: Error = ModelError) -> float:
+    """A finite number greater than ``above``."""
+    if type(value) is not float:
+        array = None if isinstance(value, bool) else as_array(what, value, error)
+        value = array.item() if array is not None and array.size == 1 else value
+    if type(value) is not float or not above < value < math.inf:
+        limit = f" above {above:g}" if math.isfinite(above) else ""
+        raise error(f"{what} must be a finite number{limit}; got {value!r}.")
+    return value
+
+
+def count(what: str, value: Any, least: int = 0, most: float = math.inf, error: Error = ModelError) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"from {least} to {most:,}" if math.isfinite(most) else f"of at least {least}"
+        raise error(f"{what} must be a whole number {span}; got {value!r}.")
+    return int(value)
+
+
+def names(what: str, value: Any) -> Names:
+    if value is None:
+        return ()
+    if isinstance(value, str | set) or not isinstance(value, Iterable):
+        raise ModelError(f"{what} must be a list of names, such as ['a', 'b']; got {value!r}.")
+    given = tuple(value)
+    for name in given:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"{what} must be a list of names, but holds {name!r}.")
+        if name == "vector":
+            raise ModelError(f"{what} holds 'vector', which stands for the whole column. Choose another name.")
+        if given.count(name) > 1:
+            raise ModelError(f"{what} holds {name!r} twice. Give each its own name.")
+    return tuple(map(str, given))
+
+
+def as_array(what: str, value: Any, error: Error = ModelError) -> Array:
+    """A new array of floats. None and masked entries become NaN."""
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        array = np.asarray(value.full() if isinstance(value, ca.DM) else value)
+        if array.dtype.kind in "biufO":
+            return array.astype(float)
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise error(f"{what} must be real numbers in a regular shape; got {value!r:.200}.")
+
+
+def by_name(
+    what: str, value: Mapping[str, Any], known: Names, defaults: Mapping[str, Any], error: Error = ModelError
+) -> list[Any]:
+    """The dict's entries in the order of ``known``."""
+    for name in value:
+        if name not in known:
+            raise error(f"{what} names {no_such(name, known)}")
+    if missing := [name for name in known if name not in value and name not in defaults]:
+        raise error(f"{what} has no entry for {listed(missing)}. Give one for each of: {listed(known)}.")
+    return [value[name] if name in value else defaults[name] for name in known]
+
+
+def vector(
+    what: str, value: Any, known: Names, defaults: Mapping[str, float] | None = None, error: Error = ModelError
+) -> Array:
+    """One finite number per name, from a scalar, a sequence or a dict.
+
+    ``defaults`` belong to the last names, which a value may leave out.
+    """
+    defaults = defaults or {}
+    array = as_array(what, by_name(what, value, known, defaults, error) if isinstance(value, Mapping) else value, error)
+    own = len(known) - len(defaults)
+    flat = np.full(own, array) if array.ndim == 0 else np.atleast_1d(array.squeeze())
+    if flat.ndim == 1 and own <= len(flat) < len(known):
+        flat = np.append(flat, as_array(what, [defaults[name] for name in known[len(flat) :]], error))
+    if flat.shape != (len(known),):
+        raise error(f"{what} needs one number for each of: {listed(known)}; got shape {array.shape}.")
+    for name, entry in zip(known, flat, strict=True):
+        if not math.isfinite(entry):
+            raise error(f"{what} is {entry} for {name!r}. Give a finite number.")
+    return flat
+
+
+def covariance(
+    what: str, value: Any, known: Names, defaults: Mapping[str, float] | None = None, error: Error = ModelError
+) -> Array:
+    """A symmetric, positive semidefinite matrix, from a matrix or from variances in a form of ``vector``."""
+    n, defaults = len(known), defaults or {}
+    given = value if isinstance(value, Mapping) else as_array(what, value, error)
+    if isinstance(given, Mapping) or given.ndim < 2 or (given.ndim == 2 and 1 in given.shape):
+        P = np.diag(vector(what, given, known, defaults, error))
+    elif given.shape == (len(given),) * 2 and n - len(defaults) <= len(given) <= n:
+        P = np.diag(vector(what, 0, known, defaults, error))
+        P[: len(given), : len(given)] = given
+    else:
+        raise error(f"{what} must be {n} by {n}, for {listed(known)}; got shape {given.shape}.")
+    if not np.isfinite(P).all():
+        raise error(f"{what} holds NaN or infinity. Give finite covariances.")
+    for name, variance in zip(known, P.diagonal(), strict=True):
+        if variance < 0:
+            raise error(f"{what} has variance {variance:g} for {name!r}. A variance is zero or positive.")
+    C = _correlation(P)[0]
+    if np.abs(C - C.T).max(initial=0) > 1e-8:
+        raise error(f"{what} is not symmetric. Give a covariance, not a square root of one.")
+    if np.linalg.eigvalsh(C).min(initial=0) < -1e-8 or P[P.diagonal() == 0].any():
+        raise error(f"{what} is not positive semidefinite: its off-diagonal entries are too large. Reduce them.")
+    return (P + P.T) / 2
+
+
+def sensor_covariance(value: Any, known: Names, error: Error = ModelError) -> Array:
+    """``R``, which must be positive definite because the window problem divides residuals by its root."""
+    R = covariance("R", value, known, error=error)
+    if np.linalg.eigvalsh(_correlation(R)[0]).min() < 1e-13:
+        exact = listed(name for name, variance in zip(known, R.diagonal(), strict=True) if variance == 0)
+        cause = f"zero for {exact}" if not R.diagonal().all() else "singular"
+        raise error(f"R is {cause}, but must be positive definite. Give a near-exact sensor a small variance.")
+    return R
+
+
+def lower_root(P: Array) -> Array:
+    """A lower-triangular ``S`` with ``S S' = P``, for a semidefinite ``P`` whose entries differ widely in size."""
+    if np.count_nonzero(P) == np.count_nonzero(P.diagonal()):
+        return np.sqrt(P)
+    C, std = _correlation(P)
+    variances, axes = np.linalg.eigh(C)
+    variances[variances < 1e-14] = 0
+    S = np.linalg.qr((axes * np.sqrt(variances)).T, mode="r").T
+    return std[:, None] * S * np.where(S.diagonal() < 0, -1, 1)
+
+
+def lower_entries(S: Array) -> Array:
+    """The lower triangle by columns, as CasADi stores it."""
+    return S.T[np.tri(len(S), dtype=bool).T]
+
+
+def bounds(what: str, value: Any, known: Names, shared: bool = False) -> tuple[Array, Array]:
+    """Lower and upper limits from a dict of ``(lower, upper)`` pairs, or if ``shared`` from one pair for all."""
+    if value is None:
+        value = {}
+    elif shared and isinstance(value, Sequence) and len(value) == 2:
+        sides = [np.ravel(np.array(side, dtype=object)) for side in value]
+        if any(len(side) not in (1, len(known)) for side in sides):
+            raise ModelError(f"Each side of {what} needs one number, or one for each of: {listed(known)}.")
+        pairs = zip(*(np.resize(side, len(known)) for side in sides), strict=True)
+        value = dict(zip(known, pairs, strict=True))
+    elif not isinstance(value, Mapping):
+        raise ModelError(f"{what} must be a dict such as {{{known[0]!r}: (0, None)}}; got {value!r}.")
+    given = by_name(what, value, known, dict.fromkeys(known))
+    lower, upper = np.array([_pair(f"{what} of {n!r}", pair) for n, pair in zip(known, given, strict=True)]).T
+    return lower.copy(), upper.copy()
+
+
+def _pair(what: str, pair: Any) -> tuple[float, float]:
+    if pair is None:
+        return -math.inf, math.inf
+    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+        raise ModelError(f"{what} must be a pair (lower, upper), with None for an open side; got {pair!r}.")
+    lower, upper = (
+        free if side is None or (isinstance(side, float) and side == free) else number(what, side)
+        for side, free in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if lower > upper:
+        raise ModelError(f"{what} are crossed: {lower:g} is above {upper:g}. Write (lower, upper).")
+    return lower, upper
+
+
+def _correlation(P: Array) -> tuple[Array, Array]:
+    std = np.sqrt(P.diagonal())
+    divisor = np.where(std > 0, std, 1)
+    return P / divisor / divisor[:, None], std

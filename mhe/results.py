@@ -1,0 +1,144 @@
+"""What estimators return. Results own their arrays."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mhe.arrays import Array, Flags
+from mhe.logs.log import Log
+from mhe.model.model import Model
+from mhe.model.values import no_such
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Status = Literal["ok", "unconverged", "fallback"]
+
+
+class _Named:
+    """Access by name, alike for one estimate and for a row of them per sample."""
+
+    __slots__ = ()
+    x: Array
+    P: Array
+    z: Array
+    model: Model
+
+    @property
+    def std(self) -> Array:
+        """The standard deviations of ``x``, in its shape."""
+        return np.sqrt(np.diagonal(self.P, axis1=-2, axis2=-1))
+
+    def _column(self, name: str) -> Array:
+        for names, array in ((self.model.states, self.x), (self.model.algebraic_states, self.z)):
+            if name in names:
+                return array[..., names.index(name)]
+        raise KeyError(f"The estimate was asked for {no_such(name, self.model.states + self.model.algebraic_states)}")
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Estimate(_Named):
+    """The state at one time. ``estimate["h"]`` gives an entry by name.
+
+    Attributes:
+        x: The state, ``(states,)``.
+        P: Its covariance, ``(states, states)``. Bounds and constraints do not narrow it.
+        t: The time at which it holds.
+        z: The algebraic states of a DAE.
+        innovation: The reading less its prediction, ``(outputs,)``; NaN where there was no reading.
+        nis: The normalised innovation squared over the channels used; NaN if there were none.
+        log_likelihood: The log density of the channels used, given earlier readings; 0 if there were none.
+        rejected: For each output, whether the gate turned its reading away.
+        status: ``"ok"``; ``"unconverged"``, if a limit was reached and the iterate is usable; or
+            ``"fallback"``, if the method failed and a simpler one stood in.
+        message: The reason for that status, or a note on the step. Usually empty.
+        window: For MHE, the smoothed states ``(samples, states)``, oldest first, ending in ``x``.
+        solver: For MHE, the solver that found it; empty if none was needed or none succeeded.
+        model: The model estimated.
+    """
+
+    x: Array
+    P: Array
+    t: float
+    z: Array
+    innovation: Array
+    nis: float
+    log_likelihood: float
+    rejected: Flags
+    status: Status
+    message: str
+    window: Array | None
+    solver: str
+    model: Model
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._column(name))
+
+    def __repr__(self) -> str:
+        entries = zip(self.model.states, self.x, self.std, strict=True)
+        states = ", ".join(f"{name}={x:.6g}±{std:.2g}" for name, x, std in entries)
+        return f"Estimate(t={self.t:g}, {states}, status={self.status!r})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(_Named):
+    """The fields of ``Estimate`` with a row per sample, ``log_likelihood`` summed, and the ``log`` they came from."""
+
+    x: Array
+    P: Array
+    t: Array
+    z: Array
+    innovation: Array
+    nis: Array
+    log_likelihood: float
+    rejected: Flags
+    status: NDArray[np.str_]
+    message: tuple[str, ...]
+    window: tuple[Array, ...] | None
+    solver: NDArray[np.str_]
+    model: Model
+    log: Log = field(kw_only=True)
+
+    @classmethod
+    def from_estimates(cls, estimates: Iterable[Estimate], log: Log) -> Self:
+        """Gather one estimate for each row of the log."""
+        rows = list(estimates)
+        stacked = ("x", "P", "t", "z", "innovation", "nis", "rejected", "status", "solver")
+        return cls(
+            **{name: np.array([getattr(row, name) for row in rows]) for name in stacked},
+            log_likelihood=sum(row.log_likelihood for row in rows),
+            message=tuple(row.message for row in rows),
+            window=tuple(row.window for row in rows if row.window is not None) or None,
+            model=rows[0].model,
+            log=log,
+        )
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, name: str) -> Array:
+        return self._column(name)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table of ``t``, each state (algebraic ones last), each ``<state>_std``, and ``status``."""
+        import pandas as pd
+
+        states = self.model.states
+        names = ["t", *states, *self.model.algebraic_states, *(f"{name}_std" for name in states)]
+        frame = pd.DataFrame(np.column_stack([self.t, self.x, self.z, self.std]), columns=names)
+        frame.insert(len(names), "status", self.status, allow_duplicates=True)
+        return frame
+
+    def plot(self, **options: Any) -> "Figure":
+        """Draw each state with its 2-sigma band, beside the truth, the measurements and the bounds."""
+        from mhe.analysis.plots import plot_trajectory
+
+        return plot_trajectory(self, **options)
+
+    def __repr__(self) -> str:
+        flagged = np.count_nonzero(self.status != "ok")
+        return f"Trajectory({len(self)} samples of {list(self.model.states)}, {flagged} not ok)"

@@ -1,0 +1,1 @@
+"""Running CasADi functions on NumPy arrays at little cost per call."""

@@ -1,0 +1,57 @@
+"""A CasADi function bound to buffers. An ordinary call spends some 50 µs on conversions; this one, about 2."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Array, Expression
+
+
+class NotFiniteError(ArithmeticError):
+    """A kernel's result holds a NaN or an infinity. Callers turn this into a diagnosis."""
+
+
+class Buffered:
+    """A function with dense arguments, and one array for each.
+
+    A column is a flat array. Any other matrix appears transposed, so a column per stage is a row per stage.
+    """
+
+    def __init__(self, function: ca.Function) -> None:
+        # The buffer holds bare pointers: the function and the arrays must live as long as it does.
+        self._function = function
+        self.inputs = [_array(function.size_in(i)) for i in range(function.n_in())]
+        self.outputs = [_array(function.size_out(i)) for i in range(function.n_out())]
+        self.buffer, self.evaluate = function.buffer()
+        for bind, arrays in ((self.buffer.set_arg, self.inputs), (self.buffer.set_res, self.outputs)):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    bind(i, memoryview(array.reshape(-1).data))
+
+
+class Kernel(Buffered):
+    """Expressions as a function of arrays. It returns fresh arrays, or raises if they are not all finite."""
+
+    def __init__(self, name: str, inputs: Sequence[Expression], outputs: Sequence[Expression]) -> None:
+        kind = type(inputs[0])
+        dense = [ca.densify(kind(output)) for output in outputs]
+        checksum = ca.sum1(ca.vertcat(*(ca.vec(output) for output in dense)))
+        super().__init__(ca.Function(name, list(inputs), [*dense, checksum]))
+        *self._results, self._checksum = self.outputs
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        for array, argument in zip(self.inputs, arguments, strict=True):
+            array[...] = argument
+        self._checksum[0] = math.nan  # An evaluation that fails midway writes nothing.
+        self.evaluate()
+        if not math.isfinite(self._checksum[0]):
+            raise NotFiniteError
+        return [result.copy() for result in self._results]
+
+
+def _array(shape: tuple[int, int]) -> Array:
+    rows, columns = shape
+    return np.zeros(rows if columns == 1 else (columns, rows))

@@ -1,0 +1,65 @@
+"""The interface of arrival costs, and how their names are found."""
+
+from abc import ABC, abstractmethod
+from importlib.metadata import entry_points
+from typing import NamedTuple
+
+from mhe.algebra.system import Belief, Interval, Reading, System
+from mhe.arrays import Expression
+from mhe.errors import ModelError
+from mhe.model.values import one_of
+
+
+class Departure(NamedTuple):
+    """The sample ``j`` that leaves the window at time ``k``.
+
+    Attributes:
+        reading: Its measurement. Under a robust loss, an outlier's noise is widened to match its weight.
+        interval: The way from it to sample ``j + 1``.
+        filtered: The estimator's own ``x(j|j)``.
+        x: The smoothed state ``x(j|k)``.
+        w: The smoothed process noise over the interval.
+        v: The smoothed measurement noise.
+        following: The smoothed state ``x(j+1|k)``.
+    """
+
+    reading: Reading
+    interval: Interval
+    filtered: Expression
+    x: Expression
+    w: Expression
+    v: Expression
+    following: Expression
+
+
+class ArrivalCost(ABC):
+    """Sums up the data before the window as a Gaussian prior on its first state.
+
+    The methods are called once, on CasADi ``SX`` symbols; the expressions that they return run at every sample.
+    """
+
+    @property
+    def name(self) -> str:
+        """The label in tables and plots."""
+        return type(self).__name__
+
+    def start(self, system: System, prior: Belief) -> Belief:
+        """The arrival cost of the first window, from the model's prior. Override it to set up ``memory``."""
+        return prior
+
+    @abstractmethod
+    def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
+        """The prior on sample ``j + 1``, from the prior on sample ``j`` and what is known of that sample."""
+
+
+def resolve(cost: str | ArrivalCost) -> ArrivalCost:
+    """The object itself, or a new one of the class registered under the name."""
+    if isinstance(cost, ArrivalCost):
+        return cost
+    if not isinstance(cost, str):
+        raise ModelError(f"arrival_cost must be a name, or an instance of a subclass of mhe.ArrivalCost; got {cost!r}.")
+    registered = entry_points(group="mhe.arrival_cost")
+    if not registered:
+        raise ModelError("No arrival cost is registered. Install the package, for instance with `pip install -e .`.")
+    one_of("arrival_cost", cost, sorted(registered.names))
+    return resolve(registered[cost].load()())

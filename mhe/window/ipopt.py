@@ -1,0 +1,90 @@
+"""The window problem as a sparse nonlinear program, solved by IPOPT."""
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+
+from mhe.arrays import Array
+from mhe.runtime.kernel import Buffered
+from mhe.window.problem import Solution, Window
+from mhe.window.program import Program
+
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "error_on_fail": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",  # Otherwise a file ipopt.opt in the working directory changes the results.
+    "ipopt.tol": 1e-9,
+    "ipopt.compl_inf_tol": 1e-11,
+    "ipopt.bound_relax_factor": 1e-10,
+    # When a state is 1e9 times its uncertainty, rounding error keeps the residuals above tol for good.
+    "ipopt.acceptable_tol": 1e-4,
+    "ipopt.acceptable_iter": 5,
+    "ipopt.acceptable_compl_inf_tol": 1e-9,
+}
+_WARM = {
+    "ipopt.warm_start_init_point": "yes",
+    "ipopt.mu_init": 1e-12,
+    "ipopt.warm_start_bound_push": 1e-9,
+    "ipopt.warm_start_bound_frac": 1e-9,
+    "ipopt.warm_start_slack_bound_push": 1e-9,
+    "ipopt.warm_start_slack_bound_frac": 1e-9,
+    "ipopt.warm_start_mult_bound_push": 1e-12,
+    "ipopt.nlp_scaling_method": "none",
+    "ipopt.fast_step_computation": "yes",
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+    "ipopt.max_iter": 40,
+}
+_COLD = {"ipopt.max_iter": 500}
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+
+
+class Ipopt:
+    """Solves from the shifted solution and multipliers with a tiny barrier, or cold with IPOPT's defaults."""
+
+    def __init__(self, program: Program, max_iterations: int | None, deadline: float | None) -> None:
+        self._program = program
+        self._limits: dict[str, Any] = {}
+        self._stops: dict[str, str] = {}
+        if max_iterations is not None:
+            self._limits["ipopt.max_iter"] = max_iterations
+            self._stops["Maximum_Iterations_Exceeded"] = f"Stopped at max_iterations = {max_iterations}."
+        if deadline is not None:
+            self._limits["ipopt.max_wall_time"] = deadline
+            self._stops["Maximum_WallTime_Exceeded"] = f"Stopped at the deadline of {deadline:g} s."
+        self.width = program.multipliers
+        self._warm = self._build(_WARM)
+
+    @cached_property
+    def _cold(self) -> Buffered:
+        return self._build(_COLD)
+
+    def _build(self, options: dict[str, Any]) -> Buffered:
+        nlp, derivatives = self._program.nlp
+        return Buffered(ca.nlpsol("window", "ipopt", nlp, _OPTIONS | options | self._limits | derivatives))
+
+    def solve(self, window: Window, newest: Array, cold: bool = False) -> Solution:
+        solver = self._cold if cold else self._warm
+        for array, value in zip(solver.inputs, self._program.pose(window, newest), strict=True):
+            array[:] = value
+        solver.evaluate()
+        stats = solver.buffer.stats()
+        status = stats["return_status"]
+        if status == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt  # CasADi's check for Ctrl-C throws inside IPOPT, which swallows it.
+        unknowns, _, g, bound_multipliers, multipliers, _ = solver.outputs
+        iterate, memory = self._program.read(window, solver.inputs[1], unknowns, bound_multipliers, multipliers)
+        if status in _SOLVED:
+            return Solution(iterate, memory, "ipopt")
+        if status in self._stops:
+            return Solution(
+                iterate if stats["iter_count"] else window.iterate, memory, "ipopt", limit=self._stops[status]
+            )
+        reason = status.replace("_", " ").lower()
+        return Solution(iterate, memory, "ipopt", failure=f"IPOPT ended with '{reason}'{self._program.culprit(g)}")

@@ -1,0 +1,98 @@
+"""What a residual costs. Losses act on whitened residuals, so their thresholds are in standard deviations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Expression
+from mhe.errors import ModelError
+from mhe.model.tracing import trace
+from mhe.model.values import number, one_of
+
+
+class Loss(ABC):
+    """The cost of one whitened residual ``r``. The squared loss is ``r**2 / 2``."""
+
+    #: The cost also holds this many times ``|r|``, which the solver treats exactly rather than by derivatives.
+    kink = 0.0
+
+    @abstractmethod
+    def __call__(self, r: Expression) -> Expression:
+        """The differentiable part of the cost, entry by entry."""
+
+    def weight(self, r: Expression) -> Expression:
+        """The share of its information that a reading keeps: slope over residual, at most 1."""
+        s = ca.SX.sym("r")
+        ratio = ca.Function("ratio", [s], [(ca.gradient(ca.SX(self(s)), s) + self.kink * ca.sign(s)) / s])
+        entries = (ratio(ca.if_else(ca.fabs(entry) < 1e-8, 1e-8, entry)) for entry in ca.vertsplit(ca.SX(r)))
+        return ca.fmin(ca.fmax(ca.vertcat(*entries), 1e-30), 1)
+
+
+@dataclass(frozen=True)
+class Squared(Loss):
+    """Least squares."""
+
+    def __call__(self, r: Expression) -> Expression:
+        return r**2 / 2
+
+    def weight(self, r: Expression) -> Expression:
+        return ca.DM.ones(r.shape)
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """Squared up to ``threshold`` and linear beyond, so that an outlier pulls with bounded force.
+
+    The default keeps 95% of the efficiency of least squares on Gaussian noise.
+    """
+
+    threshold: float = 1.345
+
+    def __post_init__(self) -> None:
+        number("Huber's threshold", self.threshold, above=0)
+
+    def __call__(self, r: Expression) -> Expression:
+        k = self.threshold
+        return ca.if_else(ca.fabs(r) <= k, r**2 / 2, k * (ca.fabs(r) - k / 2))
+
+
+@dataclass(frozen=True)
+class L1(Loss):
+    """The absolute value, ``|r|``."""
+
+    kink = 1.0
+
+    def __call__(self, r: Expression) -> Expression:
+        return 0 * r
+
+
+class Custom(Loss):
+    """A user's function of one residual."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = trace("loss", lambda r: function(r[0]), {"r": {"r": 1.0}}, ("r",)).function
+        costs = self(ca.DM([0, -1, 1])).full().ravel()
+        if not (np.isfinite(costs).all() and costs[0] < costs[1:].min()):
+            raise ModelError("loss must be finite and grow away from a residual of zero, as r**2 / 2 does.")
+
+    def __call__(self, r: Expression) -> Expression:
+        return self._function(r.T).T
+
+    def __repr__(self) -> str:
+        return f"Custom({self._function(ca.SX.sym('r'))})"
+
+
+def resolve(loss: str | Loss | Callable[[Any], Any]) -> Loss:
+    if isinstance(loss, type):
+        raise ModelError(f"loss must be an object, not a class. Write {loss.__name__}().")
+    if isinstance(loss, Loss):
+        return loss
+    if callable(loss):
+        return Custom(loss)
+    named: dict[str, Loss] = {"squared": Squared(), "huber": Huber(), "l1": L1()}
+    one_of("loss", loss, named)
+    return named[loss]

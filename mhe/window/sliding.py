@@ -1,0 +1,94 @@
+"""Moving the window on: a new stage comes in, and the oldest passes into the arrival cost."""
+
+from functools import cache
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.kalman import Linearized
+from mhe.algebra.packing import BeliefLayout
+from mhe.algebra.system import Belief, System
+from mhe.arrays import Array
+from mhe.errors import ModelError
+from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.window.arrival import ArrivalCost, Departure
+from mhe.window.problem import Problem, Standing, Window
+
+
+class Slider:
+    """The windows of one estimator. ``problems`` has the problem under each rung of the integrator."""
+
+    def __init__(self, problems: list[Problem], cost: ArrivalCost, prior: Belief, unread: Array) -> None:
+        self._problems, self._cost = problems, cost
+        system, data = problems[0].system, problems[0].data
+        start = cost.start(system, prior)
+        self.layout = BeliefLayout(system, start.memory.numel())
+        self._start = ca.evalf(self.layout.write(start)).full().ravel()
+        self._n, self._filtered, self._interval = system.n, data["filtered"], data["interval"]
+        self._standing, self._level = data["standing"].start, data["level"].start
+        self._dt = self._interval.start + system.interval["dt"].start
+        self._u, self._u_applied = system.reading["u"], system.interval["u"]
+        self._blank = np.zeros((1, data.size))
+        self._blank[0, data["reading"]], self._blank[0, self._standing] = unread, Standing.NEW
+        self.departure = cache(self._build_departure)
+
+    def first(self, stages: int, x: Array, width: int) -> Window:
+        """The window before any data: idle stages, then the first sample."""
+        data, iterate = np.repeat(self._blank, stages, axis=0), np.zeros((stages, self._problems[0].iterate.size))
+        data[:-1, self._standing] = Standing.IDLE
+        data[:, self._filtered] = iterate[:, : self._n] = x
+        return Window(self._start, data, iterate, np.zeros((stages, width)))
+
+    def slide(self, window: Window, interval: Array, level: int, x: Array) -> tuple[Window, bool]:
+        """The window one interval on, with ``x`` as the newest state; and whether the arrival cost gave numbers."""
+        arrival, data, iterate, memory = window
+        data = np.concatenate((data, self._blank))
+        data[-2, self._interval], data[-2, self._level] = interval, level
+        data[-1, self._u], data[-1, self._filtered] = interval[self._u_applied], x
+        iterate = np.concatenate((iterate, iterate[-1:]))
+        iterate[-1, : self._n] = x
+        memory, sound = np.concatenate((memory[1:], memory[-1:])), True
+        if data[0, self._standing] != Standing.IDLE:
+            level, arguments = int(data[0, self._level]), (arrival, data[0], iterate[0], iterate[1, : self._n])
+            try:
+                (arrival,) = self.departure(level, False)(*arguments)
+            except NotFiniteError:
+                (arrival,), sound = self.departure(level, True)(*arguments), False
+        return Window(arrival, data[1:], iterate[1:], memory), sound
+
+    def states(self, window: Window) -> Array:
+        """The iterate's states, one per sample time: stages of length zero repeat the next, and are left out."""
+        distinct = window.data[:, self._dt] > 0
+        distinct[-1] = True
+        return window.iterate[distinct, : self._n]
+
+    def _build_departure(self, level: int, stand_in: bool) -> Kernel:
+        problem = self._problems[level]
+        packed, following = self.layout.symbol("arrival"), ca.SX.sym("following", self._n)
+        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
+        stage, prior = problem.stage(data, iterate), self.layout.read(packed)
+        leaving = Departure(
+            problem.weighted(stage), stage.interval, stage.filtered, stage.x, stage.w, stage.v, following
+        )
+        if stand_in:
+            ahead = self._cost.start(problem.system, riccati(problem.system, prior, leaving))
+        else:
+            ahead = self._checked(self._cost.advance(problem.system, prior, leaving), prior)
+        return Kernel("arrival", [packed, data, iterate, following], [self.layout.write(ahead)])
+
+    def _checked(self, ahead: Belief, prior: Belief) -> Belief:
+        if isinstance(ahead, Belief):
+            mean, root, memory = (ca.SX(part) for part in ahead[:3])
+            if mean.shape == (self._n, 1) and root.shape[0] == self._n and memory.numel() == prior.memory.numel():
+                return ahead
+        raise ModelError(
+            f"{self._cost.name}.advance must return a Belief whose mean and root have {self._n} rows, "
+            f"and whose memory has the {prior.memory.numel()} entries that start gave it."
+        )
+
+
+def riccati(system: System, prior: Belief, leaving: Departure) -> Belief:
+    """One step of the Kalman covariance recursion, linearised at the filtered estimate and centred on it."""
+    rule = Linearized()
+    posterior, _ = rule.correct(system, prior, leaving.reading, leaving.filtered)
+    return rule.predict(system, Belief(leaving.filtered, posterior.root), leaving.interval)
