@@ -1,8 +1,8 @@
 """What estimators return. Results own their arrays."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Status = Literal["ok", "unconverged", "fallback"]
+
+
+def headers(model: Model) -> list[str]:
+    """The columns of a table of estimates."""
+    return ["t", *model.states, *model.algebraic_states, *(f"{name}_std" for name in model.states), "status"]
 
 
 class _Named:
@@ -127,17 +132,19 @@ class Trajectory(_Named):
         """A table of ``t``, each state (algebraic ones last), each ``<state>_std``, and ``status``."""
         import pandas as pd
 
-        states = self.model.states
-        names = ["t", *states, *self.model.algebraic_states, *(f"{name}_std" for name in states)]
+        names = headers(self.model)[:-1]
         frame = pd.DataFrame(np.column_stack([self.t, self.x, self.z, self.std]), columns=names)
         frame.insert(len(names), "status", self.status, allow_duplicates=True)
         return frame
 
-    def plot(self, **options: Any) -> "Figure":
-        """Draw each state with its 2-sigma band, beside the truth, the measurements and the bounds."""
+    def plot(self, names: Sequence[str] | None = None) -> "Figure":
+        """Draw each state with its 2-sigma band, beside the truth, the measurements and the bounds.
+
+        ``names`` picks the states and outputs to draw.
+        """
         from mhe.analysis.plots import plot_trajectory
 
-        return plot_trajectory(self, **options)
+        return plot_trajectory(self, names)
 
     def __repr__(self) -> str:
         flagged = np.count_nonzero(self.status != "ok")

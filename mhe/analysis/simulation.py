@@ -1,5 +1,7 @@
 """Simulating a model as the true plant."""
 
+import contextlib
+import io
 from collections.abc import Callable
 from typing import Any
 
@@ -52,7 +54,8 @@ def simulate(
     for k in range(steps):
         try:
             if k:
-                (x,) = advance(x, inputs[k - 1], omega[k])
+                with contextlib.redirect_stderr(io.StringIO()):  # No option stops CasADi listing a failed call.
+                    (x,) = advance(x, inputs[k - 1], omega[k])
             if callable(u):
                 y = measure(x, inputs[k - 1], v[k])[0]
                 inputs[k] = sample("The controller's u", u(float(t[k]), y), model.inputs)

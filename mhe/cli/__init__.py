@@ -1,0 +1,5 @@
+"""The ``mhe`` command."""
+
+from mhe.cli.app import main
+
+__all__ = ["main"]

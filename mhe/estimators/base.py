@@ -42,6 +42,10 @@ class Estimator(ABC):
     The prior holds at the first sample, before its measurement. A call that raises changes nothing.
     """
 
+    _state: State
+    #: The attributes that a copy needs, beside the model and the state, to build the rest.
+    _settings: tuple[str, ...]
+
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"An estimator needs an mhe.Model; got {type(model).__name__}.")
@@ -196,12 +200,13 @@ class Estimator(ABC):
         prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
         outcome = OK
         if prediction is None or not prediction.accurate:
-            usable = prediction is not None and prediction.error <= _ROUGH and move.dt <= 2 * self._model.dt
-            if not usable and self._model.equations.continuous and halvings < _MOST_HALVINGS:
+            rough = prediction is None or prediction.error > _ROUGH
+            divisible = self._model.equations.continuous and halvings < _MOST_HALVINGS
+            if divisible and (rough or move.dt > 2 * self._model.dt):
                 state, first = self._move(state, move._replace(dt=move.dt / 2), halvings + 1)
                 state, second = self._move(state, move._replace(dt=move.dt / 2), halvings + 1)
                 return state, first.then(second)
-            if prediction is None:
+            if prediction is None or rough:
                 raise self._filter.hopeless(state.belief)
             outcome = Outcome(message="No integrator reached its tolerance; the ode may jump or chatter here.")
         if prediction.belief[self._repaired]:
@@ -258,5 +263,3 @@ class Estimator(ABC):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)
         self._build()
-
-    _settings: tuple[str, ...] = ()

@@ -39,6 +39,7 @@ class Filter:
         rungs = ladder(model.equations, model.integrator)
         self.systems = [System(model, integrator, w_bounds, v_bounds) for integrator, _ in rungs]
         self._allowed = [allowed for _, allowed in rungs]
+        self._strict = self._allowed[0]
         self._predictors: dict[tuple[int, bool], Kernel] = {}
 
         system = self.systems[0]
@@ -79,7 +80,8 @@ class Filter:
                 if fault := self._fault(belief, u, "dynamics", "noise"):
                     raise self._failure("The prediction", fault, belief) from None
                 continue
-            if error <= self._allowed[level]:
+            # A long interval gets no slack, since it can be halved instead.
+            if error <= (self._allowed[level] if dt <= 2 * self.model.dt else self._strict):
                 # One rung down multiplies the error by 16 or so.
                 easy = level > self.lowest and dt > 0 and 30 * error <= self._allowed[level - 1]
                 return Prediction(ahead, interval, level, level - easy, error, True)

@@ -124,7 +124,7 @@ class Assembly:
             dynamics=self._function(kind, dynamics(self.x, self.u, 0), self.states, ca.SX(0, 1))
             if self.white
             else dynamics,
-            output=self._function("output", y if self.output_noises else y + v, (), v),
+            output=self._function("output", y if self.output_noises else y + v, self.outputs, v),
             constraints=self._function("constraints", ca.vertcat(self._list("constraints"), *self._algebraic_bounds())),
             soft_constraints=self._function("soft_constraints", self._list("soft_constraints")),
             algebraic=self._function("algebraic", self.z),

@@ -38,8 +38,8 @@ class Integrator(ABC):
         # Uneven, so that the displacement misses no mode of a symmetric plant.
         displacement = std * ca.DM([math.cos(1 + 2.4 * i) for i in range(x.numel())])
         tangents = ca.vertsplit(ca.jtimes(ca.vertcat(coarse - fine, fine), start, displacement), x.numel())
-        size = ca.fabs(fine - start) + std + ca.fabs(tangents[1]) + 1e-5 * ca.fabs(start) + 1e-100
-        errors = (ca.fabs(coarse - fine) / 1e-6 + ca.fabs(tangents[0]) / 1e-4) / size
+        size = ca.fabs(fine - start) + std + 1e-5 * ca.fabs(start) + 1e-100
+        errors = ca.fabs(coarse - fine) / (1e-6 * size) + ca.fabs(tangents[0]) / (1e-4 * (size + ca.fabs(tangents[1])))
         return ca.substitute(ca.norm_2(errors), start, x)
 
 
@@ -93,7 +93,8 @@ class Radau(Integrator):
 
     def noise(self, model: Equations, x: Expression, u: Expression, dt: Expression) -> Expression:
         step, P = _collocation(model.dynamics), ca.SX(x.numel(), x.numel())
-        for share in self._shares():
+        # A fast state's variance is settled in the last moments, so here the steps shorten again toward the end.
+        for share in (share / 2 for share in self._shares() + self._shares()[::-1]):
             ahead = step(x, u, 0, share * dt)
             middle = (x + ahead) / 2
             A = model.linear_dynamics(middle, u, 0)[1]

@@ -82,7 +82,7 @@ def trace(
     """
     _check_signature(what, function, tuple(arguments))
     columns = [ca.SX.sym(label, len(entries)) for label, entries in arguments.items()]
-    symbols = [ca.vertsplit(column) if column.numel() else [] for column in columns]
+    symbols: list[list[Expression]] = [ca.vertsplit(column) if column.numel() else [] for column in columns]
     try:
         value = _expression(what, function(*_signals(arguments, symbols)), results)
     except ModelError:

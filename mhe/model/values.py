@@ -69,7 +69,7 @@ def as_array(what: str, value: Any, error: Error = ModelError) -> Array:
     """A new array of floats. None and masked entries become NaN."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value.full() if isinstance(value, ca.DM) else value)
         if array.dtype.kind in "biufO":
             return array.astype(float)
@@ -154,7 +154,7 @@ def lower_root(P: Array) -> Array:
     C, std = _correlation(P)
     variances, axes = np.linalg.eigh(C)
     variances[variances < 1e-14] = 0
-    S = np.linalg.qr((axes * np.sqrt(variances)).T, mode="r").T
+    S = np.linalg.qr((axes * np.sqrt(variances)).T).R.T
     return std[:, None] * S * np.where(S.diagonal() < 0, -1, 1)
 
 

@@ -46,7 +46,10 @@ class Kernel(Buffered):
         for array, argument in zip(self.inputs, arguments, strict=True):
             array[...] = argument
         self._checksum[0] = math.nan  # An evaluation that fails midway writes nothing.
-        self.evaluate()
+        try:
+            self.evaluate()
+        except RuntimeError as error:  # A solver inside the function gave up, or saw Ctrl-C.
+            raise (KeyboardInterrupt if "KeyboardInterrupt" in str(error) else NotFiniteError) from None
         if not math.isfinite(self._checksum[0]):
             raise NotFiniteError
         return [result.copy() for result in self._results]

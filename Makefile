@@ -1,0 +1,23 @@
+# Each target makes its own virtual environment, so Python is all that it needs.
+PYTHON ?= python3
+BIN := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+
+.PHONY: demo test lint
+
+demo: .venv-demo/installed
+	.venv-demo/$(BIN)/mhe demo
+
+test: .venv/installed
+	.venv/$(BIN)/python -m pytest -n auto
+
+lint: .venv/installed
+	.venv/$(BIN)/ruff check .
+	.venv/$(BIN)/ruff format --check .
+	.venv/$(BIN)/mypy
+
+.venv-demo/installed: EXTRAS :=
+.venv/installed: EXTRAS := [dev]
+.venv-demo/installed .venv/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
+	touch $@

@@ -1,0 +1,170 @@
+"""Monte Carlo comparison of estimators on shared logs."""
+
+import copy
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mhe.analysis import metrics
+from mhe.analysis.progress import tracked
+from mhe.arrays import Array
+from mhe.errors import DataError, ModelError
+from mhe.estimators.base import Estimator
+from mhe.estimators.moving_horizon import MHE
+from mhe.logs.log import Log
+from mhe.model import values
+from mhe.results import Trajectory
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Method = Estimator | Callable[[Log], Trajectory]
+
+# A worker builds its own copy of the estimator, which costs about as much as one run; so it takes several.
+_RUNS_PER_TASK = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What ``compare`` found. Printing it shows ``table``.
+
+    Attributes:
+        table: A row per estimator. ``mse`` is the mean over the runs, and ``mse_se`` its standard error.
+            ``difference`` and ``difference_se`` are the same for the run-by-run difference from the baseline.
+            ``converged`` and ``failed_runs`` count runs. ``violations`` (estimates out of bounds) and
+            ``failed_steps`` (a status other than ok) count samples. ``step_ms`` is the median run's time per sample.
+        runs: A row per estimator and run. ``error`` holds the exception's text if the run failed.
+        errors: By estimator, each run's estimate less truth ``(samples, states)``; None for a failed run.
+        horizons: The arrival cost and horizon of each estimator that is an ``MHE``.
+    """
+
+    table: "pd.DataFrame"
+    runs: "pd.DataFrame"
+    errors: Mapping[str, list[Array | None]]
+    horizons: Mapping[str, tuple[str, int]]
+
+    def plot(self) -> "Figure":
+        """Draw each estimator's root mean squared error against the sample number."""
+        from mhe.analysis.plots import plot_errors
+
+        return plot_errors(self.errors)
+
+    def plot_horizons(self, axes: Any = None) -> "Figure":
+        """Draw the MSE against the horizon: a curve for each arrival cost, and a level for each other estimator."""
+        from mhe.analysis.plots import plot_horizons
+
+        return plot_horizons(self.table, self.horizons, axes)
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.3g}".format)
+
+
+def compare(
+    estimators: Mapping[str, Method],
+    logs: Log | Iterable[Log],
+    jobs: int | None = None,
+    *,
+    skip: int = 0,
+    tolerance: float | None = None,
+    baseline: str | None = None,
+    progress: bool = False,
+) -> Comparison:
+    """Run every estimator on every log, and score it against the true states.
+
+    The estimators are copied, and so left as they are. But for the times, the result does not depend on ``jobs``.
+    A run that raises is left out of the means and reported, in a warning and in ``runs``.
+
+    Args:
+        estimators: By name, an estimator, or a function from a ``Log`` to a ``Trajectory``.
+        logs: Logs with true states, as ``simulate`` gives.
+        jobs: The number of processes, or -1 for all cores. By default one, or what ``joblib.parallel_config`` sets.
+        skip: The number of first samples that the MSE leaves out.
+        tolerance: A run has converged if each state's last error is below it. Without it, that is not reported.
+        baseline: The estimator from which differences are taken. By default the first.
+        progress: Show a progress bar on standard error.
+    """
+    import joblib
+    import pandas as pd
+
+    logs = [logs] if isinstance(logs, Log) else list(logs)
+    _check(estimators, logs, values.count("skip", skip, error=DataError))
+    baseline = next(iter(estimators)) if baseline is None else baseline
+    if baseline not in estimators:
+        raise ModelError(f"baseline is {values.no_such(baseline, [str(name) for name in estimators])}")
+    if jobs is not None and values.count("jobs", jobs, -1) == 0:
+        raise ModelError("jobs must be at least 1, or -1 for all cores; got 0.")
+    limit = math.inf if tolerance is None else values.number("tolerance", tolerance, above=0)
+
+    size = min(_RUNS_PER_TASK, math.ceil(len(logs) * len(estimators) / joblib.effective_n_jobs(jobs)))
+    tasks = [
+        joblib.delayed(_run)(method, logs[first : first + size], skip, limit)
+        for method in estimators.values()
+        for first in range(0, len(logs), size)
+    ]
+    batches = joblib.Parallel(jobs, return_as="generator" if progress else "list")(tasks)
+    rows = [row for batch in tracked(batches, len(tasks), "Comparing", progress) for row in batch]
+
+    errors = [row.pop("errors") for row in rows]
+    index = pd.MultiIndex.from_product([list(estimators), range(len(logs))], names=["estimator", "run"])
+    runs = pd.DataFrame(rows, index=index, columns=[*metrics.Score._fields, "step_ms", "error"])
+    if failed := [
+        f"run {run} of {name}: {row['error']}" for (name, run), row in zip(index, rows, strict=True) if row["error"]
+    ]:
+        warnings.warn(f"{len(failed)} of {len(runs)} runs failed; the first was {failed[0]}", stacklevel=2)
+    table = pd.DataFrame([_summary(runs.loc[name], runs.loc[baseline]) for name in estimators], list(estimators))
+    unasked = ["converged"] if tolerance is None else []
+    return Comparison(
+        table.drop(columns=unasked),
+        runs.drop(columns=unasked),
+        {name: errors[i * len(logs) : (i + 1) * len(logs)] for i, name in enumerate(estimators)},
+        {name: (it.arrival_cost.name, it.horizon) for name, it in estimators.items() if isinstance(it, MHE)},
+    )
+
+
+def _check(estimators: Mapping[str, Method], logs: list[Log], skip: int) -> None:
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise ModelError("estimators must be a dict by name, such as {'EKF': mhe.EKF(model)}.")
+    for name, method in estimators.items():
+        if isinstance(method, type) or not (isinstance(method, Estimator) or callable(method)):
+            raise ModelError(f"{name!r} must be an estimator, such as mhe.EKF(model); got {method!r}.")
+    if not logs:
+        raise DataError("logs is empty. Make some with mhe.simulate.")
+    for run, log in enumerate(logs):
+        if not isinstance(log, Log) or log.x is None:
+            raise DataError(f"logs[{run}] must be a Log with true states x, as mhe.simulate gives.")
+        if skip >= len(log):
+            raise DataError(f"skip = {skip} leaves none of the {len(log)} samples of logs[{run}].")
+
+
+def _run(method: Method, logs: list[Log], skip: int, tolerance: float) -> list[dict[str, Any]]:
+    run = copy.copy(method).run if isinstance(method, Estimator) else method
+    rows = []
+    for log in logs:
+        try:
+            started = time.perf_counter()
+            trajectory = run(log)
+            row = {"step_ms": 1e3 * (time.perf_counter() - started) / len(log), "error": ""}
+            rows.append(row | metrics.score(trajectory, skip, tolerance)._asdict())
+            rows[-1]["errors"] = metrics.errors(trajectory)
+        except Exception as error:
+            rows.append({"error": f"{type(error).__name__}: {error}", "errors": None})
+    return rows
+
+
+def _summary(runs: Any, baseline: Any) -> dict[str, float]:
+    difference = runs["mse"] - baseline["mse"]
+    return {
+        "mse": runs["mse"].mean(),
+        "mse_se": runs["mse"].sem(),
+        "difference": difference.mean(),
+        "difference_se": difference.sem(),
+        **{name: int(runs[name].sum()) for name in ("converged", "violations", "failed_steps")},
+        "failed_runs": int(np.sum(runs["error"] != "")),
+        "step_ms": runs["step_ms"].median(),
+    }

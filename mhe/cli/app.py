@@ -1,0 +1,56 @@
+"""The commands in one program, and how it ends."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Annotated, NoReturn
+
+import typer
+
+from mhe.cli import estimating, experiments
+from mhe.cli.shell import Exit, say
+from mhe.errors import DataError, ModelError, SolverError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit codes: 0 done, 1 no estimate could be computed, 2 wrong usage, model or data, 130 interrupted.",
+)
+for command in (experiments.demo, estimating.run, experiments.simulate, experiments.compare):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"mhe {version('mhe')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Estimate a plant's states from a model file and a log. New here? Try: mhe demo"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. What the user can mend ends in one message and an exit code, with no traceback."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            app(arguments, prog_name="mhe")
+    except (ModelError, DataError) as error:
+        _fail(str(error), Exit.WRONG)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), Exit.WRONG)
+    except SolverError as error:
+        _fail(str(error), Exit.FAILED)
+
+
+def _fail(message: str, code: Exit) -> NoReturn:
+    say(f"error: {message}")
+    sys.exit(code)

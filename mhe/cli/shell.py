@@ -1,0 +1,60 @@
+"""What the commands share on the way out: messages, files and exit codes."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from pathlib import Path
+from typing import IO, Any
+
+import typer
+
+from mhe.errors import DataError
+from mhe.files import replacing
+
+_IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+class Exit(IntEnum):
+    FAILED = 1
+    WRONG = 2
+
+
+def say(message: str) -> None:
+    """Messages go to standard error, so that standard output holds results alone."""
+    typer.echo(message, err=True)
+
+
+@contextmanager
+def opened(output: Path) -> Iterator[IO[str]]:
+    """The file to write text to; ``-`` is standard output."""
+    if str(output) == "-":
+        yield sys.stdout
+    else:
+        with replacing(output, "t") as file:
+            yield file
+
+
+def check_targets(sources: list[Path], *targets: Path | None, image: Path | None = None) -> None:
+    """Refuse, before any work, what could not be written or would overwrite another file of the command."""
+    if image is not None and image.suffix.lower() not in _IMAGES:
+        raise DataError(f"{image} must end in one of {', '.join(_IMAGES)}.")
+    taken = [source.resolve() for source in sources]
+    for target in (each for each in (*targets, image) if each is not None and str(each) != "-"):
+        if target.is_dir():
+            raise DataError(f"{target} is a folder. Name a file.")
+        if not target.parent.is_dir():
+            raise DataError(f"{target} cannot be written, as the folder {target.parent} does not exist.")
+        if target.resolve() in taken:
+            raise DataError(f"{target} is read or written by this command already. Name another file.")
+        taken.append(target.resolve())
+
+
+def save_figure(draw: Callable[[], Any], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = draw()
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+    plt.close(figure)

@@ -1,0 +1,30 @@
+"""Logs and estimates as CSV, with every digit kept."""
+
+import csv
+from collections.abc import Iterable
+from typing import IO
+
+import numpy as np
+
+from mhe.logs.log import Log
+from mhe.model.model import Model
+from mhe.results import Estimate, headers
+
+
+def write_log(file: IO[str], log: Log, model: Model) -> None:
+    """The columns are ``t``, the inputs, the outputs, and each true state as ``<state>_true``."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(_inert, ["t", *model.inputs, *model.outputs, *(f"{name}_true" for name in model.states)]))
+    writer.writerows(np.column_stack([part for part in (log.t, log.u, log.y, log.x) if part is not None]).tolist())
+
+
+def write_estimates(file: IO[str], estimates: Iterable[Estimate], model: Model) -> None:
+    """The columns of ``Trajectory.to_frame``, each row written as it comes."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(_inert, headers(model)))
+    writer.writerows([it.t, *it.x.tolist(), *it.z.tolist(), *it.std.tolist(), it.status] for it in estimates)
+
+
+def _inert(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text

@@ -1,0 +1,37 @@
+"""The benchmark plants against their published values, and reduced runs of the studies."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+import mhe
+from models import batch_reactor, cstr
+from studies import horizon, nonnegativity
+
+
+def test_the_plants():
+    assert_allclose(batch_reactor.logs(1)[0].x[-1], [0.01241103, 0.18586586, 0.66345053], atol=1e-7)
+    assert_allclose(mhe.simulate(cstr.model.replace(Q=0), 300, x0=cstr.model.x0).x[-1], cstr.STEADY_STATE, rtol=1e-5)
+
+
+def test_bounds_rescue_the_batch_reactor():
+    model = batch_reactor.model
+    estimators = {cost: mhe.MHE(model, 3, cost) for cost in nonnegativity.COSTS} | {"EKF": mhe.EKF(model)}
+    table = mhe.compare(estimators, batch_reactor.logs(5), skip=20, tolerance=0.02).table
+    good = table.loc[["ekf", "ukf-matched", "smoothed"]]
+    assert (good["converged"] == 5).all()
+    assert (good["mse"] < 5e-5).all()
+    assert not table["violations"].drop("EKF").any()
+    assert table["converged"]["EKF"] <= 2
+
+
+def test_horizon(tmp_path, monkeypatch):
+    monkeypatch.setattr(horizon, "PAPER", {0.25: horizon.PAPER[0.25]})
+    report = horizon.study(runs=2, samples=40, jobs=1)
+    assert_allclose(report.data[0.25]["mse"], report.data[0.25]["mse"]["EKF"], rtol=0.01)
+    assert report.data[0.25]["mse"]["EKF"] == pytest.approx(0.474, rel=0.5)
+    assert "(2.69)" in report.write("horizon", tmp_path)
+
+
+def test_nonnegativity():
+    table = nonnegativity.study(runs=1, longest=1, jobs=1).data
+    assert table["mse"]["full information"] < 1e-4 < table["mse"]["fixed 1"]

@@ -1,0 +1,51 @@
+"""Filters as the textbooks write them, in plain NumPy. They share no code with the library."""
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.stats import multivariate_normal
+
+
+class Kalman:
+    def __init__(self, x, P):
+        self.x, self.P, self.log_likelihood = np.array(x, float), np.array(P, float), 0.0
+
+    def update(self, y, C, R, offset=0):
+        seen = ~np.isnan(y)
+        if not seen.any():
+            return
+        innovation, C, R = (y - offset - C @ self.x)[seen], C[seen], R[np.ix_(seen, seen)]
+        S = C @ self.P @ C.T + R
+        K = self.P @ C.T @ np.linalg.inv(S)
+        keep = np.eye(len(self.x)) - K @ C
+        self.x, self.P = self.x + K @ innovation, keep @ self.P @ keep.T + K @ R @ K.T
+        self.log_likelihood += multivariate_normal(cov=S).logpdf(innovation)
+
+    def predict(self, A, Q, offset=0):
+        self.x, self.P = A @ self.x + offset, A @ self.P @ A.T + Q
+
+
+def van_loan(A, B, Qc, dt):
+    """The exact discrete A, B and Q of dx/dt = A x + B u + white noise."""
+    n, m = B.shape
+    held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+    noisy = expm(np.block([[-A, Qc], [np.zeros((n, n)), A.T]]) * dt)
+    return held[:n, :n], held[:n, n:], noisy[n:, n:].T @ noisy[:n, n:]
+
+
+def jacobian(f, x, h=1e-30):
+    """By the complex step, which is exact to rounding."""
+    return np.array([np.imag(f(x + 1j * h * e)) / h for e in np.eye(len(x))]).T
+
+
+def sigma_points(x, P, alpha=1.0, beta=2.0, kappa=0.0, root=np.linalg.cholesky):
+    """The points in rows, with their weights for the mean and for the covariance."""
+    n = len(x)
+    lam = alpha**2 * (n + kappa) - n
+    columns = np.sqrt(n + lam) * root(P).T
+    Wm = np.append(lam / (n + lam), np.full(2 * n, 0.5 / (n + lam)))
+    return np.vstack([x, x + columns, x - columns]), Wm, Wm + np.eye(2 * n + 1)[0] * (1 - alpha**2 + beta)
+
+
+def moments(a, b, Wm, Wc):
+    """The mean of the rows of a, and their covariance with the rows of b."""
+    return Wm @ a, (a - Wm @ a).T @ np.diag(Wc) @ (b - Wm @ b)
