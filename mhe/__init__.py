@@ -7,12 +7,14 @@ from mhe.analysis.simulation import simulate
 from mhe.errors import DataError, ModelError, SolverError
 from mhe.estimators.base import Estimator
 from mhe.estimators.filters import EKF, UKF
+from mhe.estimators.gate import Gate
 from mhe.estimators.moving_horizon import MHE
 from mhe.estimators.smoothing import smooth
 from mhe.logs.log import Log
 from mhe.logs.reading import read_log
 from mhe.model.integrators import RK4, Radau
 from mhe.model.model import Model, Unknown
+from mhe.model.tables import lookup
 from mhe.results import Estimate, Trajectory
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Huber
@@ -27,6 +29,7 @@ __all__ = [
     "DataError",
     "Estimate",
     "Estimator",
+    "Gate",
     "Huber",
     "Log",
     "Model",
@@ -36,6 +39,7 @@ __all__ = [
     "Trajectory",
     "Unknown",
     "compare",
+    "lookup",
     "read_log",
     "simulate",
     "smooth",

@@ -12,7 +12,7 @@ import typer
 import mhe
 from studies.report import Report
 
-STUDIES = ("horizon", "nonnegativity")
+STUDIES = ("horizon", "nonnegativity", "robot", "soak")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _settings: dict[str, Any] = {}

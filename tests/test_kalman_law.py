@@ -59,6 +59,22 @@ class Draw:
         assert_allclose(result.x, x, rtol=0, atol=1e-6)
         assert_allclose(result.P, P, rtol=0, atol=1e-6)
         assert result.log_likelihood == pytest.approx(log_likelihood, abs=1e-6)
+        self.check_late(estimator)
+
+    def check_late(self, estimator):
+        """Some readings, whole or in part, arrive only after later ones."""
+        withheld = self.rng.random(self.y.shape) < 0.3
+        # A repeated time has two inputs and two rows, so which of them a late reading belongs to is not defined.
+        alone = (np.diff(self.t, prepend=0) > 0) & (np.diff(self.t, append=self.t[-1]) > 0)
+        withheld[~alone] = False
+        withheld[self.rng.choice(np.flatnonzero(alone))] = True
+        estimator.run(np.where(withheld, np.nan, self.y), self.u, self.t)
+        for k in self.rng.permutation(np.flatnonzero(withheld.any(axis=1))):
+            estimate = estimator.update(np.where(withheld[k], self.y[k], np.nan), t=self.t[k])
+        x, P, _ = self.kalman()
+        assert estimate.t == self.t[-1]
+        assert_allclose(estimate.x, x[-1], rtol=0, atol=1e-6)
+        assert_allclose(estimate.P, P[-1], rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(12))

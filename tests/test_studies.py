@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import mhe
 from models import batch_reactor, cstr
-from studies import horizon, nonnegativity
+from studies import horizon, nonnegativity, robot, soak
 
 
 def test_the_plants():
@@ -35,3 +35,16 @@ def test_horizon(tmp_path, monkeypatch):
 def test_nonnegativity():
     table = nonnegativity.study(runs=1, longest=1, jobs=1).data
     assert table["mse"]["full information"] < 1e-4 < table["mse"]["fixed 1"]
+
+
+def test_soak():
+    results = soak.study(steps=600, jobs=1).data
+    for result in results.values():
+        assert [result[count] for count in ("not finite", "violations", "flagged")] == [0, 0, 1]
+    assert results["Huber, outliers"]["rmse"] < 1.5 * results["Huber, no outliers"]["rmse"] < 0.2
+
+
+def test_robot(real_data):
+    table = robot.study(real_data / "robot/log.csv.gz", rows=700, horizon=3, jobs=1).data
+    for _, _, position, _, worst_heading, failed in table[:3]:
+        assert (position < 4, worst_heading < 0.15, failed) == (True, True, 0)

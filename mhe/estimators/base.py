@@ -12,9 +12,13 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError, ModelError, SolverError
+from mhe.estimators.checkpoint import Format
 from mhe.estimators.filtering import Filter, Prediction
+from mhe.estimators.gate import Gate, judge
+from mhe.estimators.journal import Journal, place
 from mhe.estimators.state import OK, REPAIRED, Outcome, State
 from mhe.estimators.timeline import Clock, Event, Move, Read
+from mhe.files import PathName
 from mhe.logs.log import Log, as_log, sample
 from mhe.model import values
 from mhe.model.equations import uses
@@ -43,13 +47,15 @@ class Estimator(ABC):
     """
 
     _state: State
-    #: The attributes that a copy needs, beside the model and the state, to build the rest.
+    _journal: Journal
+    #: The attributes of a kind that a copy needs to build the rest.
     _settings: tuple[str, ...]
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, gate: float | Gate | None, history: int) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"An estimator needs an mhe.Model; got {type(model).__name__}.")
-        self._model = model
+        self._model, self._history = model, values.count("history", history)
+        self._gate = gate if isinstance(gate, Gate | None) else Gate(gate)
 
     @property
     def model(self) -> Model:
@@ -62,15 +68,18 @@ class Estimator(ABC):
         Args:
             y: A value per output, or a dict by name. NaN, or a name left out, is a missing reading.
             u: The input from this sample on, which ``output`` sees. By default the last one given.
-            t: The time of the reading. A later time than the estimator's predicts up to it first.
+            t: The time of the reading. A later time than the estimator's predicts up to it first. An earlier
+                one is a late reading: the past is redone with it, and the estimate is for the estimator's time.
             R: The noise covariance of this reading, in place of the model's.
         """
         model, state = self._model, self._state
         y = sample("y", y, model.outputs, gaps=True)
-        u = state.u if u is None else sample("u", u, model.inputs)
+        u = None if u is None else sample("u", u, model.inputs)
         R = None if R is None else values.sensor_covariance(R, model.v_names, DataError)
         t = None if t is None else values.number("t", t, error=DataError)
-        return self._commit(*self._play(state, self._lead_up(state, y, u, t, R)))
+        if t is not None and t < state.t and not self._clock.same(t, state.t):
+            return self._late(Read(t, u, y, R))
+        return self._take(self._lead_up(state, y, state.u if u is None else u, t, R))
 
     def predict(self, u: Values | None = None, dt: float | None = None, Q: Values | None = None) -> Estimate:
         """Move to the next sample, and return ``x(k+1|k)``.
@@ -87,7 +96,7 @@ class Estimator(ABC):
         if Q is not None:
             root = values.lower_entries(values.lower_root(values.covariance("Q", Q, model.w_names, error=DataError)))
         now = 0.0 if math.isnan(state.t) else state.t
-        return self._commit(*self._play(state, self._clock.moves(now, dt, now + dt, u, root)))
+        return self._take(self._clock.moves(now, dt, now + dt, u, root))
 
     def run(
         self, y: Log | ArrayLike | Mapping[str, ArrayLike], u: Any = None, t: ArrayLike | None = None
@@ -99,11 +108,11 @@ class Estimator(ABC):
             u: The inputs ``(samples, inputs)``, or one row for all. Row k holds from ``t[k]`` to ``t[k+1]``.
             t: The times ``(samples,)``. By default they lie the model's ``dt`` apart, from 0.
         """
-        log, before = as_log(self._model, y, u, t), self._state
+        log, before = as_log(self._model, y, u, t), (self._state, self._journal)
         try:
             return Trajectory.from_estimates(self.iterate(log), log)
         except BaseException:
-            self._state = before
+            self._state, self._journal = before
             raise
 
     def iterate(self, log: Log) -> Iterator[Estimate]:
@@ -116,7 +125,19 @@ class Estimator(ABC):
 
     def reset(self) -> None:
         """Forget all data, the clock and the last input, and go back to the prior."""
-        self._state = State(math.nan, None, False, self._filter.lowest, self._filter.prior, self._first_window())
+        self._state, self._journal = self._blank, Journal(self._blank)
+
+    def save(self, path: PathName) -> None:
+        """Write a checkpoint of plain arrays. The file at ``path`` is replaced only once the new one is whole."""
+        self._format().write(path, self._state, self._journal)
+
+    def restore(self, path: PathName) -> None:
+        """Continue from a checkpoint that an estimator built the same way has saved.
+
+        Raises:
+            DataError: If the file is damaged, or is from another model or method. Nothing is changed then.
+        """
+        self._state, self._journal = self._format().read(path)
 
     # What each kind of estimator supplies.
 
@@ -131,6 +152,10 @@ class Estimator(ABC):
     @abstractmethod
     def _restrain(self, state: State) -> tuple[State, Outcome]:
         """The state of a sample that has no reading, within whatever limits the estimator keeps."""
+
+    @abstractmethod
+    def _format(self) -> Format:
+        """What a checkpoint records of the method, and how the state is laid out."""
 
     def _first_window(self) -> Any:
         return None
@@ -147,6 +172,8 @@ class Estimator(ABC):
     def _build(self) -> None:
         model, equations = self._model, self._model.equations
         self._filter, self._clock = self._build_filter(), Clock(model)
+        streaks, kernels = np.zeros(len(model.outputs)), self._filter
+        self._blank = State(math.nan, None, False, kernels.lowest, streaks, kernels.prior, self._first_window())
         self._angles = [i for i, name in enumerate(model.states) if name in model.angles]
         self._repaired = self._filter.layout["repaired"].start
         self._no_input, self._no_z = np.zeros(len(model.inputs)), np.zeros(0)
@@ -165,34 +192,47 @@ class Estimator(ABC):
             return [Read(t or 0.0, u, y, R)]
         if t is None or self._clock.same(t, now):
             return [Read(now if t is None or state.read else t, u, y, R)]
-        if t < now:
-            raise DataError(f"t = {t:g} is earlier than the estimator's time, {now:g}.")
         return [*self._clock.moves(now, t - now, t, state.u, None), Read(t, u, y, R)]
 
-    def _play(self, state: State, events: Iterable[Event]) -> tuple[State, Estimate]:
-        outcome, innovation = OK, None
+    def _take(self, events: Iterable[Event]) -> Estimate:
+        state, journal, outcome = self._state, self._journal, OK
         for event in events:
-            if event.u is None and (function := self._needs_input[type(event)]):
-                raise DataError(
-                    f"{function} uses the inputs ({values.listed(self._model.inputs)}), but no u has been given."
-                )
-            if isinstance(event, Move):
-                state, step = self._move(state, event)
-            else:
-                state, step, innovation = self._read(state, event)
-            outcome = outcome.then(step)
+            state, step, innovation = self._apply(state, event)
+            journal, outcome = journal.after(event, state, self._history), outcome.then(step)
+        return self._commit(state, journal, outcome, innovation)
+
+    def _late(self, late: Read) -> Estimate:
+        """Go back to before a late reading, and do all again from there. The innovation reported is its own."""
+        sees_input = self._needs_input[Read] is not None
+        count, events, late = place(self._journal.whole().events, late, self._clock, self._history, sees_input)
+        journal, unchanged = self._journal.rewound(count)
+        state = journal.start
+        for event in (*unchanged, *events):
+            state, outcome, innovation = self._apply(state, event)
+            journal = journal.after(event, state, self._history)
+            if event is late:
+                reported = innovation
+        return self._commit(state, journal, outcome, reported, predicted=innovation is None)
+
+    def _apply(self, state: State, event: Event) -> tuple[State, Outcome, Innovation | None]:
+        if event.u is None and (function := self._needs_input[type(event)]):
+            inputs = values.listed(self._model.inputs)
+            raise DataError(f"{function} uses the inputs ({inputs}), but no u has been given.")
+        return (*self._move(state, event), None) if isinstance(event, Move) else self._read(state, event)
+
+    def _commit(
+        self, state: State, journal: Journal, outcome: Outcome, innovation: Innovation | None, predicted: bool = False
+    ) -> Estimate:
         shown = state
-        if innovation is None:
+        if predicted or innovation is None:
             # Limits shape the prediction that is shown, but not the one that the next reading corrects.
             shown, step = self._restrain(state)
             outcome = outcome.then(step)
-        return state, self._estimate(shown, outcome, innovation)
-
-    def _commit(self, state: State, estimate: Estimate) -> Estimate:
-        self._state = state
+        estimate = self._estimate(shown, outcome, innovation)
         if estimate.message:
             level = logging.INFO if estimate.status == "ok" else logging.WARNING
             logger.log(level, "t = %g, %s: %s", estimate.t, estimate.status, estimate.message)
+        self._state, self._journal = state, journal
         return estimate
 
     def _move(self, state: State, move: Move, halvings: int = 0) -> tuple[State, Outcome]:
@@ -211,12 +251,12 @@ class Estimator(ABC):
             outcome = Outcome(message="No integrator reached its tolerance; the ode may jump or chatter here.")
         if prediction.belief[self._repaired]:
             outcome = outcome.then(REPAIRED)
-        ahead = State(move.t, move.u, False, prediction.hint, prediction.belief, state.window)
+        ahead = State(move.t, move.u, False, prediction.hint, state.streaks, prediction.belief, state.window)
         ahead, step = self._follow(ahead, prediction)
         return ahead, outcome.then(step)
 
     def _read(self, state: State, read: Read) -> tuple[State, Outcome, Innovation]:
-        y, outcome = read.y, OK
+        y, outcome, before = read.y, OK, state
         complete = math.isfinite(sum(y.tolist()))
         if not complete and np.isnan(y).all():
             state, outcome = self._restrain(state._replace(t=read.t, u=read.u))
@@ -226,10 +266,19 @@ class Estimator(ABC):
             state, outcome = self._move(state, Move(read.t, read.u, 0.0, None))
         reading = self._filter.reading(y, self._no_input if read.u is None else read.u, read.R)
         filtered, report = self._filter.correct(state.belief, reading)
+        value = report[: len(y)] if complete else np.where(np.isnan(y), np.nan, report[: len(y)])
+        streaks = state.streaks
+        if self._gate is not None:
+            rejected, streaks = judge(self._gate, value / report[self._filter.report["std"]], streaks)
+            if rejected.any():
+                state, outcome, rest = self._read(before, read._replace(y=np.where(rejected, np.nan, y)))
+                names = values.listed(np.array(self._model.outputs)[rejected])
+                outcome = outcome.then(Outcome(message=f"The gate rejected {names}.", solver=outcome.solver))
+                return state._replace(streaks=streaks), outcome, rest._replace(value=value, rejected=rejected)
         if filtered[self._repaired]:
             outcome = outcome.then(REPAIRED)
-        state, step = self._refine(State(read.t, read.u, True, *state[3:]), filtered, reading)
-        value = report[: len(y)] if complete else np.where(np.isnan(y), np.nan, report[: len(y)])
+        state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window)
+        state, step = self._refine(state, filtered, reading)
         nis, log_likelihood = report[-2:].tolist()
         return state, outcome.then(step), Innovation(value, nis, log_likelihood, self._none_rejected)
 
@@ -258,7 +307,9 @@ class Estimator(ABC):
         return z
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("_model", "_state", *self._settings)}
+        return {
+            name: vars(self)[name] for name in ("_model", "_gate", "_history", "_state", "_journal", *self._settings)
+        }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)

@@ -4,7 +4,9 @@ from mhe.algebra.kalman import Linearized, Rule
 from mhe.algebra.unscented import RootKind, Unscented
 from mhe.arrays import Array
 from mhe.estimators.base import Estimator
+from mhe.estimators.checkpoint import Format, settings
 from mhe.estimators.filtering import Filter
+from mhe.estimators.gate import Gate
 from mhe.estimators.projection import Projection
 from mhe.estimators.state import OK, Outcome, State
 from mhe.model.model import Model
@@ -15,8 +17,8 @@ _INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; 
 class _KalmanFilter(Estimator):
     _settings = ("_rule", "_constrain")
 
-    def __init__(self, model: Model, rule: Rule, constrain: bool) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, rule: Rule, constrain: bool, gate: float | Gate | None, history: int) -> None:
+        super().__init__(model, gate, history)
         self._rule, self._constrain = rule, constrain
         self._build()
         self.reset()
@@ -35,6 +37,10 @@ class _KalmanFilter(Estimator):
         belief, feasible = self._project(state.belief, self._no_input if state.u is None else state.u)
         return state._replace(belief=belief), OK if feasible else _INFEASIBLE
 
+    def _format(self) -> Format:
+        method = {"estimator": "EKF" if isinstance(self, EKF) else "UKF", "constrain": bool(self._constrain)}
+        return Format(self.model, method | settings(self._rule), {"belief": self._filter.layout}, self._blank)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.model!r}, constrain={self._constrain})"
 
@@ -46,10 +52,14 @@ class EKF(_KalmanFilter):
         model: The plant.
         constrain: Move each estimate to the most likely state within the model's bounds and constraints.
             Without it they are ignored.
+        gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
+        history: How many samples back a late reading may lie.
     """
 
-    def __init__(self, model: Model, *, constrain: bool = False) -> None:
-        super().__init__(model, Linearized(), constrain)
+    def __init__(
+        self, model: Model, *, constrain: bool = False, gate: float | Gate | None = None, history: int = 100
+    ) -> None:
+        super().__init__(model, Linearized(), constrain, gate, history)
 
 
 class UKF(_KalmanFilter):
@@ -59,7 +69,7 @@ class UKF(_KalmanFilter):
 
     Args:
         model: The plant.
-        constrain: As for ``EKF``.
+        constrain: As for ``EKF``; likewise ``gate`` and ``history``.
         alpha: Scales the points' distance from the mean.
         beta: Extra weight for the centre in the covariance; 2 suits a Gaussian.
         kappa: Widens the points. None means ``n + kappa = 3``.
@@ -75,5 +85,7 @@ class UKF(_KalmanFilter):
         beta: float = 2.0,
         kappa: float | None = 0.0,
         root: RootKind = "cholesky",
+        gate: float | Gate | None = None,
+        history: int = 100,
     ) -> None:
-        super().__init__(model, Unscented(alpha, beta, kappa, root), constrain)
+        super().__init__(model, Unscented(alpha, beta, kappa, root), constrain, gate, history)

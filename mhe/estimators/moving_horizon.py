@@ -11,7 +11,9 @@ from mhe.algebra.kalman import Linearized
 from mhe.arrays import Array
 from mhe.errors import SolverError
 from mhe.estimators.base import Estimator
+from mhe.estimators.checkpoint import Format, settings
 from mhe.estimators.filtering import Filter, Prediction, prior_of
+from mhe.estimators.gate import Gate
 from mhe.estimators.projection import Projection
 from mhe.estimators.state import OK, REPAIRED, Outcome, State
 from mhe.model import values
@@ -50,6 +52,8 @@ class MHE(Estimator):
         deadline: The same after so many seconds. It is checked between iterations.
         on_failure: When a solve fails even from a cold start: ``"fallback"`` to a filter step within the
             bounds, or ``"raise"`` a ``SolverError``.
+        gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
+        history: How many samples back a late reading may lie. By default 100, or the horizon if that is longer.
     """
 
     _settings = ("_cost", "_loss", "_solving", "_noise_bounds", "_on_failure")
@@ -67,12 +71,16 @@ class MHE(Estimator):
         max_iterations: int | None = None,
         deadline: float | None = None,
         on_failure: str = "fallback",
+        *,
+        gate: float | Gate | None = None,
+        history: int | None = None,
     ) -> None:
-        super().__init__(model)
+        horizon = values.count("horizon", horizon, 0, MOST_HORIZON)
+        super().__init__(model, gate, max(100, horizon) if history is None else history)
         values.one_of("solver", solver, ("ipopt",))
         values.one_of("on_failure", on_failure, ("fallback", "raise"))
         self._solving = Settings(
-            values.count("horizon", horizon, 0, MOST_HORIZON),
+            horizon,
             solver,
             None if max_iterations is None else values.count("max_iterations", max_iterations, 1),
             None if deadline is None else values.number("deadline", deadline, above=0),
@@ -100,11 +108,26 @@ class MHE(Estimator):
         problems = [Problem(system, self._loss) for system in kernels.systems]
         unread = kernels.reading(np.full(len(self.model.outputs), np.nan), np.zeros(len(self.model.inputs)))
         slider = self._slider = Slider(problems, self._cost, prior_of(self.model), unread)
-        settings, self._data = self._solving, problems[0].data
-        self._solver_at = cache(lambda level: WindowSolver(problems[level], settings, slider.layout, kernels.layout))
+        solving, self._data = self._solving, problems[0].data
+        self._solver_at = cache(lambda level: WindowSolver(problems[level], solving, slider.layout, kernels.layout))
         self._lowest = self._solver_at(kernels.lowest)
         slider.departure(kernels.lowest, False)
         return kernels
+
+    def _format(self) -> Format:
+        problem, cost, loss = self._lowest.problem, self._cost, self._loss
+        method = {"estimator": "MHE", "horizon": self.horizon, "arrival_cost": cost.name, "loss": type(loss).__name__}
+        method |= {f"arrival_cost.{name}": value for name, value in settings(cost).items()}
+        method |= {f"loss.{name}": value for name, value in settings(loss).items()}
+        for name, bounds in zip(("w_bounds", "v_bounds"), self._noise_bounds, strict=True):
+            method[name] = bounds and np.array(bounds).tolist()
+        layouts = {"belief": self._filter.layout, "arrival": self._slider.layout, "iterate": problem.iterate}
+        layouts |= {
+            "data": self._data,
+            "data/reading": problem.system.reading,
+            "data/interval": problem.system.interval,
+        }
+        return Format(self.model, method, layouts, self._blank)
 
     def _first_window(self) -> Window:
         return self._slider.first(self.horizon + 1, self._clip(self.model.x0), self._lowest.width)
@@ -161,7 +184,7 @@ class MHE(Estimator):
             iterate, memory = window.iterate.copy(), window.memory
             iterate[-1, self._filter.layout["mean"]] = belief[self._filter.layout["mean"]]
         window.data[-1, self._data["filtered"]] = belief[self._filter.layout["mean"]]
-        return State(*state[:4], belief, Window(window.arrival, window.data, iterate, memory)), outcome
+        return State(*state[:5], belief, Window(window.arrival, window.data, iterate, memory)), outcome
 
     def _filter_step(self, predicted: Array, reading: Array) -> Array:
         """The EKF's update, with each innovation cut to what the loss lets through, then projected."""

@@ -64,7 +64,7 @@ class _Recorder(MHE):
         estimates = []
         for estimate, stage in forward:
             belief = np.concatenate((solution.iterate[stage, :n], P.reshape(-1, n * n)[stage]))
-            state = State(estimate.t, window.data[stage, problem.system.reading["u"]], True, 0, belief)
+            state = self._state._replace(t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
             smoothed = self._estimate(state, Outcome(solver=solution.solver), None)
             kept = {name: getattr(estimate, name) for name in ("innovation", "nis", "log_likelihood")}
             estimates.append(dataclasses.replace(smoothed, **kept))

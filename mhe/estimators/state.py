@@ -15,6 +15,7 @@ class State(NamedTuple):
     u: Array | None  # the last input given
     read: bool  # whether this sample has taken a reading
     level: int  # the rung of the integrator to try first
+    streaks: Array  # by output, the readings in a row that lay beyond the gate
     belief: Array
     window: Window | None = None
 

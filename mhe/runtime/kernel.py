@@ -11,7 +11,7 @@ from mhe.arrays import Array, Expression
 
 
 class NotFiniteError(ArithmeticError):
-    """A kernel's result holds a NaN or an infinity. Callers turn this into a diagnosis."""
+    """A result holds a NaN or an infinity, or a solver inside gave up. Callers turn this into a diagnosis."""
 
 
 class Buffered:
@@ -25,11 +25,20 @@ class Buffered:
         self._function = function
         self.inputs = [_array(function.size_in(i)) for i in range(function.n_in())]
         self.outputs = [_array(function.size_out(i)) for i in range(function.n_out())]
-        self.buffer, self.evaluate = function.buffer()
+        self.buffer, self._evaluate = function.buffer()
         for bind, arrays in ((self.buffer.set_arg, self.inputs), (self.buffer.set_res, self.outputs)):
             for i, array in enumerate(arrays):
                 if array.size:
                     bind(i, memoryview(array.reshape(-1).data))
+
+    def evaluate(self) -> None:
+        try:
+            self._evaluate()
+        except SystemError as error:
+            # A solver saw Ctrl-C or another signal, and returned with the handler's exception still pending.
+            raise (error.__cause__ or error) from None
+        except RuntimeError as error:
+            raise (KeyboardInterrupt if "KeyboardInterrupt" in str(error) else NotFiniteError) from None
 
 
 class Kernel(Buffered):
@@ -46,10 +55,7 @@ class Kernel(Buffered):
         for array, argument in zip(self.inputs, arguments, strict=True):
             array[...] = argument
         self._checksum[0] = math.nan  # An evaluation that fails midway writes nothing.
-        try:
-            self.evaluate()
-        except RuntimeError as error:  # A solver inside the function gave up, or saw Ctrl-C.
-            raise (KeyboardInterrupt if "KeyboardInterrupt" in str(error) else NotFiniteError) from None
+        self.evaluate()
         if not math.isfinite(self._checksum[0]):
             raise NotFiniteError
         return [result.copy() for result in self._results]

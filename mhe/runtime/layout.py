@@ -1,5 +1,6 @@
 """Named fields inside one flat vector, so that a whole record crosses into CasADi in one copy."""
 
+from collections.abc import ItemsView
 from typing import Any
 
 import casadi as ca
@@ -22,6 +23,9 @@ class Layout:
 
     def __getitem__(self, name: str) -> slice:
         return self._slices[name]
+
+    def items(self) -> ItemsView[str, slice]:
+        return self._slices.items()
 
     def symbol(self, name: str) -> Expression:
         return ca.SX.sym(name, self.size)

@@ -32,7 +32,7 @@ class WindowSolver:
     """All that solves the windows of one problem."""
 
     def __init__(self, problem: Problem, settings: Settings, arrival: BeliefLayout, newest: BeliefLayout) -> None:
-        self._problem, self._settings, self._arrival, self._newest = problem, settings, arrival, newest
+        self.problem, self._settings, self._arrival, self._newest = problem, settings, arrival, newest
         self._stages = settings.horizon + 1
         self._standing = problem.data["standing"].start
         program = Program(problem, self._stages, arrival, newest)
@@ -74,7 +74,7 @@ class WindowSolver:
     def _cold(self, window: Window) -> Window:
         """A start that owes nothing to earlier solves: the filtered estimates, and no noise."""
         iterate = np.zeros_like(window.iterate)
-        iterate[:, self._problem.iterate["x"]] = window.data[:, self._problem.data["filtered"]]
+        iterate[:, self.problem.iterate["x"]] = window.data[:, self.problem.data["filtered"]]
         return window._replace(iterate=iterate, memory=np.zeros_like(window.memory))
 
     def _finish(self, window: Window, solution: Solution) -> Solution:
@@ -91,7 +91,7 @@ class WindowSolver:
 
     def _fault(self, window: Window, iterate: Array) -> str:
         """The end of a sentence that names a function which is undefined at the newest states, if one is."""
-        system = self._problem.system
+        system = self.problem.system
         for data, unknowns in zip(window.data[:-20:-1], iterate[::-1], strict=False):
             x, u = unknowns[: system.n], data[system.reading["u"]]
             if fault := system.fault(x, u, "algebraic", "constraints", "soft_constraints", "output", "dynamics"):
@@ -100,7 +100,7 @@ class WindowSolver:
 
     def _build_covariance(self) -> Kernel:
         """The Kalman recursion from the arrival cost to the newest state, linearised along the solution."""
-        problem, rule, n = self._problem, Linearized(), self._problem.system.n
+        problem, rule, n = self.problem, Linearized(), self.problem.system.n
         root = ca.SX.sym("root", ca.Sparsity.lower(n))
         data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
         stage = problem.stage(data, iterate)
@@ -117,7 +117,7 @@ class WindowSolver:
 
     @cached_property
     def _excess(self) -> Kernel:
-        problem = self._problem
+        problem = self.problem
         data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
         stage = problem.stage(data, iterate)
         limits = problem.limits(stage, stage.x, ca.fabs(stage.x)).values()
@@ -127,6 +127,6 @@ class WindowSolver:
         return Kernel("excess", tables, [ca.vertcat(ca.mmax(hard), soft[-1])])
 
     def _symbols(self) -> list[Any]:
-        layouts = (self._problem.data, self._problem.iterate)
+        layouts = (self.problem.data, self.problem.iterate)
         tables = [ca.MX.sym("table", layout.size, self._stages) for layout in layouts]
         return [ca.MX.sym("arrival", self._arrival.size), *tables]

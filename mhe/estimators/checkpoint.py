@@ -1,0 +1,172 @@
+"""An estimator's memory as a file of plain arrays. ``docs/checkpoints.md`` describes the format."""
+
+import dataclasses
+import io
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.errors import DataError
+from mhe.estimators.journal import Journal
+from mhe.estimators.state import State
+from mhe.estimators.timeline import Event, Move, Read
+from mhe.files import PathName, replacing
+from mhe.model.model import Model
+from mhe.runtime.layout import Layout
+from mhe.window.problem import Window
+
+VERSION = 1
+_FORMAT = "mhe checkpoint"
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """The checkpoints of one estimator.
+
+    ``method`` has the settings that give its state a meaning. ``layouts`` names the columns of each packed
+    array, so that the file does not depend on their order. ``blank`` is a state with the right shapes.
+    """
+
+    model: Model
+    method: Mapping[str, Any]
+    layouts: Mapping[str, Layout]
+    blank: State
+
+    def write(self, path: PathName, state: State, journal: Journal) -> None:
+        start, events = journal.whole()
+        header = {"format": _FORMAT, "version": VERSION, **self._identity()}
+        arrays = {"header": np.array(json.dumps(header)), **_event_arrays(self.model, events)}
+        arrays |= {f"model/{name}": value for name, value in _fingerprint(self.model, *_probes(self.model)).items()}
+        for prefix, each in (("now", state), ("start", start)):
+            arrays |= {f"{prefix}/{name}": array for name, array in self._fields(each)}
+        with replacing(path) as file:
+            np.savez(file, allow_pickle=False, **arrays)
+
+    def read(self, path: PathName) -> tuple[State, Journal]:
+        content = Path(path).read_bytes()
+        try:
+            with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
+                arrays = dict(archive)
+            self._require_match(path, json.loads(str(arrays["header"])), arrays)
+            return self._state(arrays, "now"), Journal(self._state(arrays, "start"), _events(self.model, arrays))
+        except DataError:
+            raise
+        except (zipfile.BadZipFile, ValueError, LookupError, TypeError, OSError, EOFError, RuntimeError) as error:
+            raise DataError(f"{path} is truncated or damaged, or is not a checkpoint ({error!r:.100}).") from None
+
+    def _identity(self) -> dict[str, Any]:
+        names = ("states", "inputs", "outputs", "algebraic_states", "noises", "output_noises", "angles")
+        kind = {"continuous": self.model.equations.continuous, "Qc": self.model.equations.white}
+        return {"model": {name: list(getattr(self.model, name)) for name in names} | kind, "method": dict(self.method)}
+
+    def _require_match(self, path: PathName, header: dict[str, Any], arrays: Mapping[str, Array]) -> None:
+        if header["format"] != _FORMAT:
+            raise ValueError(header["format"])
+        if header["version"] != VERSION:
+            raise DataError(f"{path} has format version {header['version']}; this mhe reads {VERSION}. Upgrade mhe.")
+        remedy = "Restore it on an estimator built the same way."
+        # Only what the file records is compared, so that a setting added later does not shut out older files.
+        for part, here in json.loads(json.dumps(self._identity())).items():
+            for name, saved in header[part].items():
+                if here.get(name) != saved:
+                    difference = f"{name} is {saved!r} there and {here.get(name)!r} here"
+                    raise DataError(f"{path} is from another {part}: {difference}. {remedy}")
+        for name, value in _fingerprint(self.model, arrays["model/x"], arrays["model/u"]).items():
+            saved = arrays[f"model/{name}"]
+            if saved.shape != value.shape or not np.allclose(saved, value, rtol=1e-9, atol=0, equal_nan=True):
+                raise DataError(f"{path} is from another model: it differs in {name}. {remedy}")
+
+    def _fields(self, state: State) -> Iterator[tuple[str, Array]]:
+        """Each array of the file. Those of packed arrays are views, so they can be filled as well as read."""
+        yield from ((name, np.asarray(getattr(state, name), float)) for name in ("t", "read", "level", "streaks"))
+        yield "u", _or_nan(state.u, len(self.model.inputs))
+        packed = {"belief": state.belief} | (state.window._asdict() if state.window else {})
+        for name, array in packed.items():
+            yield from self._columns(name, array)
+
+    def _columns(self, name: str, array: Array) -> Iterator[tuple[str, Array]]:
+        if name not in self.layouts:
+            yield name, array
+            return
+        for field, place in self.layouts[name].items():
+            yield from self._columns(f"{name}/{field}", array[..., place])
+
+    def _state(self, arrays: Mapping[str, Array], prefix: str) -> State:
+        blank = self.blank
+        window = blank.window and Window(*(array.copy() for array in blank.window))
+        state = blank._replace(belief=blank.belief.copy(), streaks=blank.streaks.copy(), window=window)
+        fields = dict(self._fields(state))
+        for name, field in fields.items():
+            saved = arrays[f"{prefix}/{name}"]
+            if name == "memory" and saved.shape != field.shape:
+                continue  # It is only a warm start, and another solver's.
+            if saved.shape != field.shape or not (name in ("t", "u") or np.isfinite(saved).all()):
+                raise ValueError(f"{prefix}/{name}")
+            field[...] = saved
+        t, read, level = (fields[name].item() for name in ("t", "read", "level"))
+        return state._replace(t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level))
+
+
+def settings(option: object) -> dict[str, Any]:
+    """The plain fields of a dataclass, such as an arrival cost's or a loss's."""
+    fields = vars(option) if dataclasses.is_dataclass(option) else {}
+    return {name: value for name, value in fields.items() if isinstance(value, bool | int | float | str | None)}
+
+
+def _probes(model: Model) -> tuple[Array, Array]:
+    """A few uneven points around the prior, at which two models that differ are all but sure to show it."""
+    rng, spread = np.random.default_rng(0), np.sqrt(model.P0.diagonal()) + 0.1 * np.abs(model.x0)
+    x = model.x0 + np.where(spread > 0, spread, 1) * rng.uniform(-1, 1, (8, len(model.states)))
+    return np.clip(x, model.lower, model.upper), rng.uniform(0.1, 1, (8, len(model.inputs)))
+
+
+def _fingerprint(model: Model, x: Array, u: Array) -> dict[str, Array]:
+    numbers = {"x": x, "u": u, "dt": np.array(model.dt), "x0": model.x0, "P0": model.P0, "R": model.R}
+    numbers["bounds"] = np.array([model.lower, model.upper])
+    for name in ("dynamics", "output", "noise", "constraints", "soft_constraints"):
+        function = getattr(model.equations, name)
+        noise = [0.1] * (function.n_in() - 2)
+        values = [function(*point, *noise).full().ravel() for point in zip(x, u, strict=True)]
+        numbers["Q" if name == "noise" else name] = np.array(values)
+    return numbers
+
+
+def _event_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    nw, nv = len(model.w_names), len(model.v_names)
+    vectors = {"u": len(model.inputs), "y": len(model.outputs), "root": nw * (nw + 1) // 2}
+    return {"t": (), "dt": (), "R": (nv, nv)} | {name: (size,) for name, size in vectors.items()}
+
+
+def _event_arrays(model: Model, events: tuple[Event, ...]) -> dict[str, Array]:
+    return {
+        f"events/{name}": np.reshape([_or_nan(getattr(it, name, None), shape) for it in events], (len(events), *shape))
+        for name, shape in _event_shapes(model).items()
+    }
+
+
+def _events(model: Model, arrays: Mapping[str, Array]) -> tuple[Event, ...]:
+    count = len(arrays["events/t"])
+    columns = {
+        name: arrays[f"events/{name}"].astype(float).reshape(count, *shape)
+        for name, shape in _event_shapes(model).items()
+    }
+    rows = zip(*(columns[name] for name in ("t", "u", "dt", "root", "y", "R")), strict=True)
+    return tuple(
+        Read(float(t), _or_none(u), y, _or_none(R))
+        if np.isnan(dt)
+        else Move(float(t), _or_none(u), float(dt), _or_none(root))
+        for t, u, dt, root, y, R in rows
+    )
+
+
+def _or_nan(value: Any, shape: int | tuple[int, ...]) -> Array:
+    return np.full(shape, np.nan if value is None else value)
+
+
+def _or_none(array: Array) -> Array | None:
+    return None if np.isnan(array).any() else array

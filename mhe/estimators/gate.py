@@ -1,0 +1,31 @@
+"""Turning away readings that lie too far from their prediction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhe.arrays import Array, Flags
+from mhe.model.values import count, number
+
+
+@dataclass(frozen=True)
+class Gate:
+    """Rejects a channel whose innovation exceeds ``threshold`` of its own standard deviations.
+
+    After ``patience`` rejections in a row the jump is taken to be real. The channel is then accepted until it is
+    back within the threshold, so the estimator cannot lock itself out.
+    """
+
+    threshold: float = 4.0
+    patience: int = 3
+
+    def __post_init__(self) -> None:
+        number("The gate's threshold", self.threshold, above=0)
+        count("The gate's patience", self.patience, 1)
+
+
+def judge(gate: Gate, distances: Array, streaks: Array) -> tuple[Flags, Array]:
+    """The channels to reject, and for each the readings in a row beyond the gate. A missing one has distance NaN."""
+    beyond = np.abs(distances) > gate.threshold
+    streaks = np.where(np.isnan(distances), streaks, beyond * (streaks + 1))
+    return beyond & (streaks <= gate.patience), streaks

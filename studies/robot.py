@@ -1,0 +1,68 @@
+"""A real robot among 17 landmarks, with ground truth, from T. D. Barfoot's lab at the University of Toronto."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+import typer
+
+import mhe
+from models import robot
+from studies.report import Report, grid, legend, markdown
+
+LogFile = Annotated[Path, typer.Argument(help="The log, with landmarks.csv and constants.csv beside it.")]
+
+
+def load(path: Path, rows: int | None = None) -> tuple[mhe.Model, mhe.Log]:
+    """The model from the true first pose, and the log. Where the truth is not valid, it is NaN."""
+    frame, landmarks = pd.read_csv(path, nrows=rows), pd.read_csv(path.with_name("landmarks.csv"))
+    constants = pd.read_csv(path.with_name("constants.csv")).iloc[0]
+    truth = frame[["x_true", "y_true", "th_true"]].to_numpy()
+    model = robot.among(landmarks[["x", "y"]], **{str(name): value for name, value in constants.items()})
+    y = frame[list(model.outputs)].to_numpy()
+    unseen = np.tile(y[:, : len(landmarks)] == 0, 2)
+    # A row's odometry leads into its sample, so it is the input of the row before.
+    u = frame[["v", "om"]].shift(-1, fill_value=0).to_numpy()
+    valid = frame[["true_valid"]].to_numpy() == 1
+    log = mhe.Log(frame["t"].to_numpy(), u, np.where(unseen, np.nan, y), np.where(valid, truth, np.nan))
+    return model.replace(x0=truth[0]), log
+
+
+def study(log: LogFile, rows: int | None = None, horizon: int = 10, jobs: int = -1) -> Report:
+    """MHE beside the EKF and the UKF on a real log: with all landmarks, and with those nearer than 1 m."""
+    model, full = load(log, rows)
+    near = np.tile(full.y[:, : full.y.shape[1] // 2] < 1, 2)
+    cases = {"all": full, "nearer than 1 m": dataclasses.replace(full, y=np.where(near, full.y, np.nan))}
+    estimators = {"EKF": mhe.EKF(model), "UKF": mhe.UKF(model), "MHE": mhe.MHE(model, horizon)}
+    comparison = mhe.compare(estimators, cases.values(), jobs, progress=True)
+    assert full.x is not None
+
+    figure, panels = grid(2, 2, (11, 6.5), width_ratios=[1, 1.4])
+    table = []
+    for run, case in enumerate(cases):
+        plan, course = panels[2 * run : 2 * run + 2]
+        plan.plot(*full.x[:, :2].T, color="0.7", lw=2, label="truth")
+        for (name, runs), colour in zip(comparison.errors.items(), ("C1", "C2", "C0"), strict=True):
+            error = runs[run]
+            assert error is not None
+            distance, heading = np.hypot(*error[:, :2].T), error[:, 2]
+            rms = [np.sqrt(np.nanmean(each**2)) for each in (100 * distance, heading)]
+            failed = comparison.runs["failed_steps"][name, run]
+            table.append([case, name, *rms, np.nanmax(np.abs(heading)), failed])
+            course.plot(full.t, 100 * distance, color=colour, lw=0.6, label=name)
+            if name == "MHE":
+                plan.plot(*(full.x + error)[:, :2].T, color=colour, lw=0.6)
+        plan.set(title=f"Landmarks: {case}", xlabel="x (m)", ylabel="y (m)", aspect="equal")
+        course.set(xlabel="time (s)", ylabel="position error (cm)")
+    legend(figure)
+    header = [
+        "Landmarks",
+        "Estimator",
+        "Position RMSE (cm)",
+        "Heading RMSE (rad)",
+        "Worst heading (rad)",
+        "Steps not ok",
+    ]
+    return Report({"robot": markdown(header, table)}, figure, table)
