@@ -8,7 +8,7 @@ import pytest
 import mhe
 
 EXACT_COSTS = ["ekf", "ukf", "ukf-matched", "smoothed"]
-SOLVERS = ["ipopt"]
+SOLVERS = ["ipopt", "riccati"]
 
 HORIZONS = {
     f"{cost}-{horizon}-{solver}": partial(mhe.MHE, horizon=horizon, arrival_cost=cost, solver=solver)

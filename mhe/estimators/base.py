@@ -24,6 +24,7 @@ from mhe.model import values
 from mhe.model.equations import uses
 from mhe.model.model import Model, Values
 from mhe.results import Estimate, Trajectory
+from mhe.runtime.compiler import Compiler
 
 logger = logging.getLogger("mhe")
 
@@ -51,10 +52,10 @@ class Estimator(ABC):
     #: The attributes of a kind that a copy needs to build the rest.
     _settings: tuple[str, ...]
 
-    def __init__(self, model: Model, gate: float | Gate | None, history: int) -> None:
+    def __init__(self, model: Model, jit: bool, gate: float | Gate | None, history: int) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"An estimator needs an mhe.Model; got {type(model).__name__}.")
-        self._model, self._history = model, values.count("history", history)
+        self._model, self._jit, self._history = model, bool(jit), values.count("history", history)
         self._gate = gate if isinstance(gate, Gate | None) else Gate(gate)
 
     @property
@@ -142,7 +143,7 @@ class Estimator(ABC):
     # What each kind of estimator supplies.
 
     @abstractmethod
-    def _build_filter(self) -> Filter:
+    def _build_filter(self, compiler: Compiler) -> Filter:
         """Build the kernels. They are not pickled: a copy builds its own."""
 
     @abstractmethod
@@ -171,7 +172,7 @@ class Estimator(ABC):
 
     def _build(self) -> None:
         model, equations = self._model, self._model.equations
-        self._filter, self._clock = self._build_filter(), Clock(model)
+        self._filter, self._clock = self._build_filter(Compiler(self._jit)), Clock(model)
         streaks, kernels = np.zeros(len(model.outputs)), self._filter
         self._blank = State(math.nan, None, False, kernels.lowest, streaks, kernels.prior, self._first_window())
         self._angles = [i for i, name in enumerate(model.states) if name in model.angles]
@@ -230,7 +231,7 @@ class Estimator(ABC):
             outcome = outcome.then(step)
         estimate = self._estimate(shown, outcome, innovation)
         if estimate.message:
-            level = logging.INFO if estimate.status == "ok" else logging.WARNING
+            level = logging.WARNING if estimate.status == "fallback" else logging.INFO
             logger.log(level, "t = %g, %s: %s", estimate.t, estimate.status, estimate.message)
         self._state, self._journal = state, journal
         return estimate
@@ -308,7 +309,8 @@ class Estimator(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: vars(self)[name] for name in ("_model", "_gate", "_history", "_state", "_journal", *self._settings)
+            name: vars(self)[name]
+            for name in ("_model", "_jit", "_gate", "_history", "_state", "_journal", *self._settings)
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:

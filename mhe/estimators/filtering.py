@@ -16,6 +16,7 @@ from mhe.model.domain import point
 from mhe.model.integrators import ladder
 from mhe.model.model import Model
 from mhe.model.values import lower_entries, lower_root
+from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.runtime.layout import Layout
 
@@ -34,8 +35,10 @@ class Prediction(NamedTuple):
 class Filter:
     """The kernels of one rule on one model. ``systems`` has the model under each rung of its integrators."""
 
-    def __init__(self, model: Model, rule: Rule, w_bounds: Any = None, v_bounds: Any = None) -> None:
-        self.model, self._rule = model, rule
+    def __init__(
+        self, model: Model, rule: Rule, compiler: Compiler, w_bounds: Any = None, v_bounds: Any = None
+    ) -> None:
+        self.model, self._rule, self._compiler = model, rule, compiler
         rungs = ladder(model.equations, model.integrator)
         self.systems = [System(model, integrator, w_bounds, v_bounds) for integrator, _ in rungs]
         self._allowed = [allowed for _, allowed in rungs]
@@ -107,7 +110,7 @@ class Filter:
             system, self.layout.read(belief), Reading(**system.reading.unpack(reading))
         )
         outputs = [self.layout.write(after), self.report.pack(**innovation._asdict())]
-        return Kernel("correct", [belief, reading], outputs)
+        return Kernel("correct", [belief, reading], outputs, self._compiler)
 
     def _predictor(self, level: int, given: bool) -> Kernel:
         if (level, given) not in self._predictors:
@@ -124,7 +127,7 @@ class Filter:
             error = system.integrator.error(system.equations, belief.mean, u, dt, spread(belief.root))
         ahead = self.layout.write(self._rule.predict(system, belief, interval))
         inputs = [packed, u, dt, *([ca.vertcat(*root.nonzeros())] if given else [])]
-        return Kernel("predict", inputs, [ahead, system.interval.pack(**interval._asdict()), error])
+        return Kernel("predict", inputs, [ahead, system.interval.pack(**interval._asdict()), error], self._compiler)
 
     def _fault(self, belief: Array, u: Array, *functions: str) -> str | None:
         return self.systems[0].fault(belief[self.layout["mean"]], u, "algebraic", *functions)

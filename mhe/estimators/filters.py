@@ -10,6 +10,7 @@ from mhe.estimators.gate import Gate
 from mhe.estimators.projection import Projection
 from mhe.estimators.state import OK, Outcome, State
 from mhe.model.model import Model
+from mhe.runtime.compiler import Compiler
 
 _INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; only the bounds were kept.")
 
@@ -17,14 +18,16 @@ _INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; 
 class _KalmanFilter(Estimator):
     _settings = ("_rule", "_constrain")
 
-    def __init__(self, model: Model, rule: Rule, constrain: bool, gate: float | Gate | None, history: int) -> None:
-        super().__init__(model, gate, history)
+    def __init__(
+        self, model: Model, rule: Rule, constrain: bool, jit: bool, gate: float | Gate | None, history: int
+    ) -> None:
+        super().__init__(model, jit, gate, history)
         self._rule, self._constrain = rule, constrain
         self._build()
         self.reset()
 
-    def _build_filter(self) -> Filter:
-        kernels = Filter(self.model, self._rule)
+    def _build_filter(self, compiler: Compiler) -> Filter:
+        kernels = Filter(self.model, self._rule, compiler)
         self._project = Projection(self.model, kernels.layout) if self._constrain else None
         return kernels
 
@@ -52,14 +55,21 @@ class EKF(_KalmanFilter):
         model: The plant.
         constrain: Move each estimate to the most likely state within the model's bounds and constraints.
             Without it they are ignored.
+        jit: Compile the numerical work to machine code.
         gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
         history: How many samples back a late reading may lie.
     """
 
     def __init__(
-        self, model: Model, *, constrain: bool = False, gate: float | Gate | None = None, history: int = 100
+        self,
+        model: Model,
+        *,
+        constrain: bool = False,
+        jit: bool = False,
+        gate: float | Gate | None = None,
+        history: int = 100,
     ) -> None:
-        super().__init__(model, Linearized(), constrain, gate, history)
+        super().__init__(model, Linearized(), constrain, jit, gate, history)
 
 
 class UKF(_KalmanFilter):
@@ -69,7 +79,7 @@ class UKF(_KalmanFilter):
 
     Args:
         model: The plant.
-        constrain: As for ``EKF``; likewise ``gate`` and ``history``.
+        constrain: As for ``EKF``; likewise ``jit``, ``gate`` and ``history``.
         alpha: Scales the points' distance from the mean.
         beta: Extra weight for the centre in the covariance; 2 suits a Gaussian.
         kappa: Widens the points. None means ``n + kappa = 3``.
@@ -85,7 +95,8 @@ class UKF(_KalmanFilter):
         beta: float = 2.0,
         kappa: float | None = 0.0,
         root: RootKind = "cholesky",
+        jit: bool = False,
         gate: float | Gate | None = None,
         history: int = 100,
     ) -> None:
-        super().__init__(model, Unscented(alpha, beta, kappa, root), constrain, gate, history)
+        super().__init__(model, Unscented(alpha, beta, kappa, root), constrain, jit, gate, history)

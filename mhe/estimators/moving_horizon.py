@@ -18,13 +18,14 @@ from mhe.estimators.projection import Projection
 from mhe.estimators.state import OK, REPAIRED, Outcome, State
 from mhe.model import values
 from mhe.model.model import Bounds, Model
+from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import NotFiniteError
 from mhe.window import arrival, losses
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Loss
-from mhe.window.problem import Problem, Standing, Window
+from mhe.window.problem import Problem, Settings, Standing, Window
 from mhe.window.sliding import Slider
-from mhe.window.solving import Settings, WindowSolver
+from mhe.window.solving import WindowSolver
 
 MOST_HORIZON = 100_000
 
@@ -43,7 +44,8 @@ class MHE(Estimator):
         horizon: The window's intervals; it holds one sample more. Zero is a constrained iterated filter.
         arrival_cost: ``"ekf"``, ``"ukf"``, ``"ukf-matched"``, ``"smoothed"``, ``"fixed"``, the name of an
             installed plug-in, or an ``ArrivalCost``.
-        solver: ``"ipopt"``.
+        solver: ``"ipopt"``; or ``"riccati"``, a much faster Gauss-Newton method that hands over to IPOPT where
+            it cannot converge.
         jit: Compile the numerical work to machine code.
         loss: ``"squared"``, ``"huber"``, ``"l1"``, a ``Huber``, or a function of one whitened residual.
         w_bounds: ``(lower, upper)`` for the process noise: one pair for all, or a dict by name.
@@ -76,8 +78,8 @@ class MHE(Estimator):
         history: int | None = None,
     ) -> None:
         horizon = values.count("horizon", horizon, 0, MOST_HORIZON)
-        super().__init__(model, gate, max(100, horizon) if history is None else history)
-        values.one_of("solver", solver, ("ipopt",))
+        super().__init__(model, jit, gate, max(100, horizon) if history is None else history)
+        values.one_of("solver", solver, ("ipopt", "riccati"))
         values.one_of("on_failure", on_failure, ("fallback", "raise"))
         self._solving = Settings(
             horizon,
@@ -103,13 +105,15 @@ class MHE(Estimator):
         """The method that sums up the data before the window."""
         return self._cost
 
-    def _build_filter(self) -> Filter:
-        kernels = Filter(self.model, Linearized(), *self._noise_bounds)
+    def _build_filter(self, compiler: Compiler) -> Filter:
+        kernels = Filter(self.model, Linearized(), compiler, *self._noise_bounds)
         problems = [Problem(system, self._loss) for system in kernels.systems]
         unread = kernels.reading(np.full(len(self.model.outputs), np.nan), np.zeros(len(self.model.inputs)))
-        slider = self._slider = Slider(problems, self._cost, prior_of(self.model), unread)
+        slider = self._slider = Slider(problems, self._cost, prior_of(self.model), unread, compiler)
         solving, self._data = self._solving, problems[0].data
-        self._solver_at = cache(lambda level: WindowSolver(problems[level], solving, slider.layout, kernels.layout))
+        self._solver_at = cache(
+            lambda level: WindowSolver(problems[level], solving, slider.layout, kernels.layout, compiler)
+        )
         self._lowest = self._solver_at(kernels.lowest)
         slider.departure(kernels.lowest, False)
         return kernels

@@ -15,7 +15,7 @@ from mhe.estimators.state import Outcome, State
 from mhe.logs.log import Log, as_log
 from mhe.model.model import Bounds, Model
 from mhe.results import Trajectory
-from mhe.window.elimination import smoothed_covariances
+from mhe.runtime.compiler import Compiler
 from mhe.window.losses import Loss
 from mhe.window.problem import Problem, Standing, Window
 from mhe.window.solving import WindowSolver
@@ -52,18 +52,17 @@ class _Recorder(MHE):
         self._departed: list[tuple[Array, Array]] = []
         forward = [(estimate, len(self._departed)) for estimate in self.iterate(log)]
         window, problem = self._whole_window()
-        settings = dataclasses.replace(self._solving, horizon=len(window.data) - 1)
-        solver = WindowSolver(problem, settings, self._slider.layout, self._filter.layout)
+        settings = self._solving._replace(horizon=len(window.data) - 1)
+        solver = WindowSolver(problem, settings, self._slider.layout, self._filter.layout, Compiler(False))
         window = window._replace(memory=np.zeros((len(window.data), solver.width)))
         window, solution = solver.solve(window, self._state.belief)
         if solution.failure:
             raise SolverError(f"{solution.failure}.")
 
-        n, root = len(self.model.states), window.arrival[self._slider.layout["root"]]
-        (P,) = smoothed_covariances(problem, len(window.data))(root, window.data, solution.iterate)
+        n, P = len(self.model.states), solver.covariances(window, solution.iterate, self._state.belief)
         estimates = []
         for estimate, stage in forward:
-            belief = np.concatenate((solution.iterate[stage, :n], P.reshape(-1, n * n)[stage]))
+            belief = np.concatenate((solution.iterate[stage, :n], P[stage]))
             state = self._state._replace(t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
             smoothed = self._estimate(state, Outcome(solver=solution.solver), None)
             kept = {name: getattr(estimate, name) for name in ("innovation", "nis", "log_likelihood")}

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression
+from mhe.runtime.compiler import Compiler
 
 
 class NotFiniteError(ArithmeticError):
@@ -18,12 +19,13 @@ class Buffered:
     """A function with dense arguments, and one array for each.
 
     A column is a flat array. Any other matrix appears transposed, so a column per stage is a row per stage.
+    ``shared`` are arrays to use as the inputs, such as another function's outputs.
     """
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, shared: Sequence[Array] = ()) -> None:
         # The buffer holds bare pointers: the function and the arrays must live as long as it does.
         self._function = function
-        self.inputs = [_array(function.size_in(i)) for i in range(function.n_in())]
+        self.inputs = list(shared) or [_array(function.size_in(i)) for i in range(function.n_in())]
         self.outputs = [_array(function.size_out(i)) for i in range(function.n_out())]
         self.buffer, self._evaluate = function.buffer()
         for bind, arrays in ((self.buffer.set_arg, self.inputs), (self.buffer.set_res, self.outputs)):
@@ -44,11 +46,14 @@ class Buffered:
 class Kernel(Buffered):
     """Expressions as a function of arrays. It returns fresh arrays, or raises if they are not all finite."""
 
-    def __init__(self, name: str, inputs: Sequence[Expression], outputs: Sequence[Expression]) -> None:
+    def __init__(
+        self, name: str, inputs: Sequence[Expression], outputs: Sequence[Expression], compiler: Compiler | None = None
+    ) -> None:
         kind = type(inputs[0])
         dense = [ca.densify(kind(output)) for output in outputs]
         checksum = ca.sum1(ca.vertcat(*(ca.vec(output) for output in dense)))
-        super().__init__(ca.Function(name, list(inputs), [*dense, checksum]))
+        function = ca.Function(name, list(inputs), [*dense, checksum])
+        super().__init__(compiler(function) if compiler else function)
         *self._results, self._checksum = self.outputs
 
     def __call__(self, *arguments: Any) -> list[Array]:

@@ -1,48 +1,146 @@
-"""One stage of the linearised window, eliminated by an orthogonal transformation.
+"""Solving the linearised window by one pass forward and one back, at a cost linear in its length.
 
 Write a stage's state as ``mean + S ξ``. All its unknowns ``(ν, ω, ξ)`` then have unit cost, and the reading and
 the next state are linear in them. Triangularising that map is the square-root Kalman filter's step; undoing
 the same reflections is the smoother's. Neither inverts a covariance, so any of them may be singular.
+
+A row that is held at its limit is one more reading, with a noise ``η`` of almost no variance. The sign of ``η``
+is that of the row's multiplier, and the little variance lets rows that repeat each other share it.
 """
 
 import casadi as ca
 
-from mhe.algebra.roots import factorize, triangular
+from mhe.algebra.roots import Factors, factorize, product, solve_lower, triangular
+from mhe.algebra.system import Belief
 from mhe.arrays import Expression
-from mhe.runtime.kernel import Kernel
-from mhe.window.problem import Problem
+from mhe.runtime.layout import Layout
+from mhe.window.linearization import Linear, Linearization
+
+# The standard deviation of a held row. It yields by the square of this, times its multiplier.
+_GIVE = 1e-6
+# What a row or a multiplier must be wrong by to count, in units of the state's uncertainty.
+_SLACK = 1e-9
 
 
-def smoothed_covariances(problem: Problem, stages: int) -> Kernel:
-    """``(root of the arrival cost, data, iterate)`` to each stage's covariance given the whole window."""
-    system, n = problem.system, problem.system.n
-    S = ca.SX.sym("S", ca.Sparsity.lower(n))
-    data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
-    stage = problem.stage(data, iterate)
-    _, H, Sv = system.linear_output(stage.x, problem.weighted(stage), stage.v)
-    _, A, G = system.linear_step(stage.x, stage.interval, stage.w)
-    factors = factorize(ca.horzcat(ca.diagcat(Sv, G @ stage.interval.root), ca.vertcat(H, A) @ S))
+class Sweep:
+    """``function`` takes ``(arrival, iterate, table, scale, sides)`` to ``(step, target, belief, wrong, summary)``.
+
+    ``step`` leads from the iterate to the solution with the rows held that ``sides`` marks, and ``target`` is that
+    solution within the bounds. ``belief`` is in the newest state. ``wrong`` is zero for a row that is held or free
+    as it should be; else it has the size of the fault, and the sign of the change that its side needs.
+    ``summary`` holds the squared length of the step, the solution's cost, the number of wrong rows, and the
+    squared distance by which hard rows yield.
+
+    Unless ``holding``, it takes all sides for zero, which saves most of the work.
+    """
+
+    def __init__(self, linear: Linearization, holding: bool) -> None:
+        self._linear, self._held = linear, linear.rows if holding else 0
+        problem, stages = linear.problem, linear.stages
+        n, lower = problem.system.n, ca.Sparsity.lower(problem.system.n)
+        self._carried = Layout(mean=n, S=lower)
+        forward, backward = self._forward(), self._backward()
+
+        packed, x, carried = linear.arrival.symbol("arrival"), ca.SX.sym("x", n), self._carried.symbol("carried")
+        prior = linear.arrival.read(packed)
+        first = ca.Function("first", [packed, x], [self._carried.pack(mean=prior.mean - x, S=prior.root)])
+        last = ca.Function("last", [carried, x], [linear.newest.write(Belief(x, self._carried.unpack(carried)["S"]))])
+
+        arrival, iterate = ca.MX.sym("arrival", linear.arrival.size), problem.tables(stages)[1]
+        table, sides = ca.MX.sym("table", linear.layout.size, stages), ca.MX.sym("sides", linear.rows, stages)
+        scale = ca.MX.sym("scale", n)
+        carried, kept = forward.mapaccum(stages)(first(arrival, iterate[:n, 0]), table, sides)
+        tables = (each[:, ::-1] for each in (kept, iterate, sides))
+        passed, *results = backward.mapaccum(stages)(ca.MX.zeros(n + 4), *tables, ca.repmat(scale, 1, stages))
+        step, target, wrong = (each[:, ::-1] for each in results)
+        outputs = [step, target, last(carried[:, -1], target[:n, -1]), wrong, passed[n:, -1]]
+        self.function = ca.Function("sweep", [arrival, iterate, table, scale, sides], outputs)
+
+    def _forward(self) -> ca.Function:
+        linear, held = self._linear, self._held
+        carried, column, sides = (
+            self._carried.symbol("carried"),
+            linear.layout.symbol("row"),
+            ca.SX.sym("s", linear.rows),
+        )
+        (mean, S), stage = self._carried.unpack(carried).values(), linear.read(column)
+        on = ca.diag(ca.fabs(sides))[:held, :]
+        give = ca.if_else(sides[:held, 0], self._give()[:held, 0], 1) if held else ca.SX(0, 1)
+        ends = ca.if_else(sides > 0, stage.upper, 0) + ca.if_else(sides < 0, stage.lower, 0) if held else stage.value
+        innovation = ca.vertcat(stage.residual - stage.H @ mean, on @ (ends - stage.value - stage.Jx @ mean))
+
+        factors = _factorize(stage, S, on, ca.diag(give))
+        L, m = factors.lower, innovation.numel()
+        whitened = solve_lower(L[:m, :m], innovation)
+        ahead = self._carried.pack(mean=stage.gap + stage.A @ mean + L[m:, :m] @ whitened, S=L[m:, m:])
+        kept = {"mean": mean, "S": S, "whitened": whitened, "reflectors": factors.reflectors, "gains": factors.gains}
+        kept |= {name: getattr(stage, name) for name in ("value", "lower", "upper", "Jx", "Jv", "Jw", "nu", "dnu")}
+        self._kept = Layout(**{name: part.sparsity() for name, part in kept.items()})
+        return ca.Function("forward", [carried, column, sides], [ahead, self._kept.pack(**kept)])
+
+    def _backward(self) -> ca.Function:
+        linear, held, system = self._linear, self._held, self._linear.problem.system
+        n, model = system.n, system.model
+        passed, column, scale = ca.SX.sym("passed", n + 4), self._kept.symbol("kept"), ca.SX.sym("scale", n)
+        iterate, sides = linear.problem.iterate.symbol("iterate"), ca.SX.sym("sides", linear.rows)
+        kept = self._kept.unpack(column)
+
+        width, known = kept["reflectors"].shape[0], ca.vertcat(kept["whitened"], passed[:n])
+        z = Factors(None, kept["reflectors"], kept["gains"]).restore(ca.vertcat(known, ca.SX(width - known.numel(), 1)))
+        nu, eta, omega, xi = ca.vertsplit(
+            z, [0, *(width - n - system.nw - held + k for k in (0, held)), width - n, width]
+        )
+        change = kept["mean"] + kept["S"] @ xi
+        x, noises = iterate[:n], ca.vertcat(kept["nu"] + kept["dnu"] @ nu, omega)
+        step = ca.vertcat(change, noises - iterate[n:])
+        target = ca.vertcat(ca.fmin(ca.fmax(x + change, model.lower), model.upper), noises)
+
+        value = kept["value"] + kept["Jx"] @ change + kept["Jv"] @ nu + kept["Jw"] @ omega
+        wrong, yielded = value - ca.fmin(ca.fmax(value, kept["lower"]), kept["upper"]), 0
+        if held:
+            pull = sides * eta / self._give()
+            wrong = ca.if_else(sides, -sides * ca.fmax(pull, 0), wrong)
+            yielded = ca.sumsqr(_GIVE * eta[linear.soft :, 0])
+        wrong = wrong * (ca.fabs(wrong) > _SLACK)
+        # Rounding error in a large state is no step, however small that state's uncertainty.
+        length = ca.sumsqr(change / (scale + 1e-6 * ca.fabs(x)))
+        sums = ca.vertcat(length, ca.sumsqr(kept["whitened"]) / 2, ca.sum1(wrong != 0), yielded)
+        outputs = [ca.vertcat(xi, passed[n:] + sums), step, target, wrong]
+        return ca.Function("backward", [passed, column, iterate, sides, scale], [ca.densify(each) for each in outputs])
+
+    def _give(self) -> Expression:
+        return ca.DM([1 if row < self._linear.soft else _GIVE for row in range(self._linear.rows)])
+
+
+def smoothed_covariances(linear: Linearization) -> ca.Function:
+    """``(root of the arrival cost, table)`` to each stage's covariance given the whole window."""
+    system, stages = linear.problem.system, linear.stages
+    n, lower = system.n, ca.Sparsity.lower(system.n)
+    S, column = ca.SX.sym("S", lower), linear.layout.symbol("row")
+    factors = _factorize(linear.read(column), S, ca.SX(0, linear.rows), ca.SX(0, 0))
     # ξ in terms of what the reading fixes, the next stage's ξ, and what no data will ever tell.
     width = factors.reflectors.shape[0]
     blend = ca.densify(factors.restore(ca.SX.eye(width)[:, system.ny :])[width - n :, :])
-    forward = ca.Function("forward", [S, data, iterate], [_lower(factors.lower[-n:, -n:]), S, blend])
+    forward = ca.Function("forward", [S, column], [ca.project(factors.lower[-n:, -n:], lower), S, blend])
 
-    later, weights = ca.SX.sym("later", ca.Sparsity.lower(n)), ca.SX.sym("blend", *blend.shape)
-    root = triangular(weights[:, :n] @ later, weights[:, n:])
-    backward = ca.Function(
-        "backward", [later, S, weights], [_lower(root), ca.vec(ca.densify((S @ root) @ (S @ root).T))]
+    later, weights = ca.SX.sym("later", lower), ca.SX.sym("blend", *blend.shape)
+    root = ca.project(triangular(weights[:, :n] @ later, weights[:, n:]), lower)
+    backward = ca.Function("backward", [later, S, weights], [root, ca.vec(ca.densify((S @ root) @ (S @ root).T))])
+
+    first, table = ca.MX.sym("root", S.nnz()), ca.MX.sym("table", linear.layout.size, stages)
+    _, *kept = forward.mapaccum(stages)(ca.sparsity_cast(first, lower), table)
+    reverse = (ca.horzcat(*ca.horzsplit(blocks, blocks.shape[1] // stages)[::-1]) for blocks in kept)
+    return ca.Function("smoothed", [first, table], [backward.mapaccum(stages)(ca.DM.eye(n), *reverse)[1][:, ::-1]])
+
+
+def _factorize(stage: Linear, S: Expression, on: Expression, give: Expression) -> Factors:
+    """The map from ``(ν, η, ω, ξ)`` to the reading, the rows that ``on`` picks, and the next state."""
+    (m, v), (n, w), held = stage.Sv.shape, stage.G.shape, give.shape[0]
+    noises = ca.blockcat(
+        [
+            [stage.Sv, ca.SX(m, held), ca.SX(m, w)],
+            [on @ stage.Jv, give, on @ stage.Jw],
+            [ca.SX(n, v), ca.SX(n, held), stage.G],
+        ]
     )
-
-    first = ca.MX.sym("root", S.nnz())
-    tables = [ca.MX.sym("table", layout.size, stages) for layout in (problem.data, problem.iterate)]
-    _, roots, blends = forward.mapaccum(stages)(ca.sparsity_cast(first, S.sparsity()), *tables)
-    _, P = backward.mapaccum(stages)(ca.DM.eye(n), _backwards(roots, stages), _backwards(blends, stages))
-    return Kernel("smoothed", [first, *tables], [_backwards(P, stages)])
-
-
-def _lower(S: Expression) -> Expression:
-    return ca.project(S, ca.Sparsity.lower(S.shape[0]))
-
-
-def _backwards(blocks: Expression, stages: int) -> Expression:
-    return ca.horzcat(*ca.horzsplit(blocks, blocks.shape[1] // stages)[::-1])
+    return factorize(ca.horzcat(noises, product(ca.vertcat(stage.H, on @ stage.Jx, stage.A), S)))

@@ -1,5 +1,6 @@
 """The window problem as a sparse nonlinear program, solved by IPOPT."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import casadi as ca
 
 from mhe.arrays import Array
 from mhe.runtime.kernel import Buffered
-from mhe.window.problem import Solution, Window
+from mhe.window.problem import Settings, Solution, Window
 from mhe.window.program import Program
 
 _OPTIONS = {
@@ -48,16 +49,14 @@ _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 class Ipopt:
     """Solves from the shifted solution and multipliers with a tiny barrier, or cold with IPOPT's defaults."""
 
-    def __init__(self, program: Program, max_iterations: int | None, deadline: float | None) -> None:
+    def __init__(self, program: Program, settings: Settings) -> None:
         self._program = program
-        self._limits: dict[str, Any] = {}
-        self._stops: dict[str, str] = {}
-        if max_iterations is not None:
-            self._limits["ipopt.max_iter"] = max_iterations
-            self._stops["Maximum_Iterations_Exceeded"] = f"Stopped at max_iterations = {max_iterations}."
-        if deadline is not None:
-            self._limits["ipopt.max_wall_time"] = deadline
-            self._stops["Maximum_WallTime_Exceeded"] = f"Stopped at the deadline of {deadline:g} s."
+        limits = {"ipopt.max_iter": settings.max_iterations, "ipopt.max_wall_time": settings.deadline}
+        self._limits = {name: limit for name, limit in limits.items() if limit is not None}
+        self._stops = {
+            "Maximum_Iterations_Exceeded": settings.reached(math.inf, 0),
+            "Maximum_WallTime_Exceeded": settings.reached(0, math.inf),
+        }
         self.width = program.multipliers
         self._warm = self._build(_WARM)
 
@@ -82,7 +81,7 @@ class Ipopt:
         iterate, memory = self._program.read(window, solver.inputs[1], unknowns, bound_multipliers, multipliers)
         if status in _SOLVED:
             return Solution(iterate, memory, "ipopt")
-        if status in self._stops:
+        if self._stops.get(status):
             return Solution(
                 iterate if stats["iter_count"] else window.iterate, memory, "ipopt", limit=self._stops[status]
             )

@@ -24,6 +24,13 @@ class Loss(ABC):
     def __call__(self, r: Expression) -> Expression:
         """The differentiable part of the cost, entry by entry."""
 
+    def parabola(self, r: Expression, blend: Expression) -> tuple[Expression, Expression]:
+        """The slope at ``r``, and as curvature the larger of the weight and the second derivative, times ``blend``."""
+        s = ca.SX.sym("r", r.numel())
+        slope = ca.gradient(ca.sum1(ca.SX(self(s))), s)
+        slope, second = ca.substitute([slope, ca.gradient(ca.sum1(slope), s)], [s], [r])
+        return slope, ca.fmax(blend[0] * self.weight(r), blend[1] * second)
+
     def weight(self, r: Expression) -> Expression:
         """The share of its information that a reading keeps: slope over residual, at most 1."""
         s = ca.SX.sym("r")
@@ -38,6 +45,9 @@ class Squared(Loss):
 
     def __call__(self, r: Expression) -> Expression:
         return r**2 / 2
+
+    def parabola(self, r: Expression, blend: Expression) -> tuple[Expression, Expression]:
+        return r, ca.DM.ones(r.shape)
 
     def weight(self, r: Expression) -> Expression:
         return ca.DM.ones(r.shape)

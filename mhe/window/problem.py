@@ -32,6 +32,23 @@ class Standing(IntEnum):
     SOLVED = 4
 
 
+class Settings(NamedTuple):
+    """How windows are solved."""
+
+    horizon: int
+    solver: str
+    max_iterations: int | None
+    deadline: float | None
+
+    def reached(self, iterations: float, seconds: float) -> str:
+        """A sentence on the limit that so many iterations or seconds reach, if they reach one."""
+        if self.max_iterations is not None and iterations >= self.max_iterations:
+            return f"Stopped at max_iterations = {self.max_iterations}."
+        if self.deadline is not None and seconds >= self.deadline:
+            return f"Stopped at the deadline of {self.deadline:g} s."
+        return ""
+
+
 class Window(NamedTuple):
     """The arrival cost, and a row per stage of data, of the latest solution, and of the solver's warm start."""
 
@@ -81,6 +98,10 @@ class Problem:
         )
         # Additive measurement noise follows from the state; any other is an unknown of its own.
         self.iterate = Layout(x=system.n, nu=0 if system.additive_output else system.nv, omega=system.nw)
+
+    def tables(self, stages: int) -> list[Expression]:
+        """Symbols for a window's ``data`` and ``iterate``, a column per stage."""
+        return [ca.MX.sym("data", self.data.size, stages), ca.MX.sym("iterate", self.iterate.size, stages)]
 
     def stage(self, data: Expression, iterate: Expression) -> Stage:
         system, given, unknown = self.system, self.data.unpack(data), self.iterate.unpack(iterate)

@@ -13,6 +13,7 @@ import numpy as np
 from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.roots import spread
 from mhe.arrays import Array, Expression
+from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
 from mhe.window.problem import Problem, Standing, Window
@@ -24,9 +25,11 @@ class Program:
     The last stage has no interval, so its process noise and its dynamics are cut off the two vectors' ends.
     """
 
-    def __init__(self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout) -> None:
+    def __init__(
+        self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout, compiler: Compiler
+    ) -> None:
         system, self._problem, self._stages, self._arrival = problem.system, problem, stages, arrival
-        self._n, self._nw = system.n, system.nw
+        self._n, self._nw, self._compiler = system.n, system.nw, compiler
         self._unknowns = Layout(
             d=system.n,
             nu=0 if system.additive_output else system.nv,
@@ -113,11 +116,14 @@ class Program:
         (blocks,) = mapped("hessian", [hessian], (sigma, Sigma), (lam, by_stage))
         H = ca.diagcat(Sigma * ca.DM.eye(n), block_diagonal(blocks, hessian))[:columns, :columns]
 
-        nlp = {"x": X, "p": given, "f": objective(*mapped("cost", [cost])), "g": constraints(*mapped("rows", [g]))}
-        return nlp, {
-            "grad_f": ca.Function("grad_f", [X, given], [objective(costs), gradient]),
-            "jac_g": ca.Function("jac_g", [X, given], [constraints(G), J]),
-            "hess_lag": ca.Function("hess_lag", [X, given, Sigma, Lam], [H]),
+        def function(name: str, outputs: list[Expression], *more: Expression) -> ca.Function:
+            return self._compiler(ca.Function(name, [X, given, *more], outputs))
+
+        f, g = function("f", [objective(*mapped("cost", [cost]))]), function("g", [constraints(*mapped("rows", [g]))])
+        return {"x": X, "p": given, "f": f(X, given), "g": g(X, given)}, {
+            "grad_f": function("grad_f", [objective(costs), gradient]),
+            "jac_g": function("jac_g", [constraints(G), J]),
+            "hess_lag": function("hess_lag", [H], Sigma, Lam),
         }
 
     def _first_state(self) -> ca.Function:

@@ -10,6 +10,7 @@ from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.system import Belief, System
 from mhe.arrays import Array
 from mhe.errors import ModelError
+from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.window.arrival import ArrivalCost, Departure
 from mhe.window.problem import Problem, Standing, Window
@@ -18,8 +19,10 @@ from mhe.window.problem import Problem, Standing, Window
 class Slider:
     """The windows of one estimator. ``problems`` has the problem under each rung of the integrator."""
 
-    def __init__(self, problems: list[Problem], cost: ArrivalCost, prior: Belief, unread: Array) -> None:
-        self._problems, self._cost = problems, cost
+    def __init__(
+        self, problems: list[Problem], cost: ArrivalCost, prior: Belief, unread: Array, compiler: Compiler
+    ) -> None:
+        self._problems, self._cost, self._compiler = problems, cost, compiler
         system, data = problems[0].system, problems[0].data
         start = cost.start(system, prior)
         self.layout = BeliefLayout(system, start.memory.numel())
@@ -74,7 +77,7 @@ class Slider:
             ahead = self._cost.start(problem.system, riccati(problem.system, prior, leaving))
         else:
             ahead = self._checked(self._cost.advance(problem.system, prior, leaving), prior)
-        return Kernel("arrival", [packed, data, iterate, following], [self.layout.write(ahead)])
+        return Kernel("arrival", [packed, data, iterate, following], [self.layout.write(ahead)], self._compiler)
 
     def _checked(self, ahead: Belief, prior: Belief) -> Belief:
         if isinstance(ahead, Belief):

@@ -1,44 +1,36 @@
 """Solving a window: the attempts in their order, and the covariance of the answer."""
 
 import time
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.kalman import Linearized
 from mhe.algebra.packing import BeliefLayout
-from mhe.algebra.system import Belief
 from mhe.arrays import Array
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Buffered, Kernel, NotFiniteError
+from mhe.window.elimination import smoothed_covariances
 from mhe.window.ipopt import Ipopt
-from mhe.window.problem import Problem, Solution, Standing, Window
+from mhe.window.linearization import Linearization
+from mhe.window.problem import Problem, Settings, Solution, Standing, Window
 from mhe.window.program import Program
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How windows are solved."""
-
-    horizon: int
-    solver: str
-    max_iterations: int | None
-    deadline: float | None
+from mhe.window.riccati import Riccati
 
 
 class WindowSolver:
-    """All that solves the windows of one problem."""
+    """All that solves the windows of one problem. ``width`` is that of a window's ``memory``."""
 
-    def __init__(self, problem: Problem, settings: Settings, arrival: BeliefLayout, newest: BeliefLayout) -> None:
-        self.problem, self._settings, self._arrival, self._newest = problem, settings, arrival, newest
-        self._stages = settings.horizon + 1
+    def __init__(
+        self, problem: Problem, settings: Settings, arrival: BeliefLayout, newest: BeliefLayout, compiler: Compiler
+    ) -> None:
+        self.problem, self._settings, self._compiler = problem, settings, compiler
         self._standing = problem.data["standing"].start
-        program = Program(problem, self._stages, arrival, newest)
-        self._ipopt = Ipopt(program, settings.max_iterations, settings.deadline)
-        self.width = self._ipopt.width
-        self._covariance = self._build_covariance()
+        self._linear = Linearization(problem, settings.horizon + 1, arrival, newest)
+        self._riccati = Riccati(self._linear, settings, compiler)
+        self._fast = settings.solver == "riccati" and not problem.loss.kink
+        # The fast solver reads its active limits off the iterate, and so keeps no multipliers.
+        self.width = 0 if self._fast else self._ipopt.width
         system = problem.system
         general = system.equations.constraints.numel_out(0) + system.equations.soft_constraints.numel_out(0)
         self.has_limits = bool(general or system.w_bounds or system.v_bounds)
@@ -49,15 +41,39 @@ class WindowSolver:
         ``newest`` is the plain filter's belief in the newest state, which sets the units of the problem.
         """
         started = time.perf_counter()
-        solution = self._finish(window, self._ipopt.solve(window, newest))
+        if self._settings.solver == "ipopt":
+            return self._by_ipopt(window, newest, started)
+        reason = "it cannot treat the kink in this loss"
+        if self._fast:
+            solution = self._riccati.solve(window, newest, started)
+            if not solution.failure:
+                return window, self._feasible(window, solution) if solution.limit else solution
+            if not self._time_left(started):
+                return window, solution._replace(failure=f"The deadline passed, and riccati failed: {solution.failure}")
+            reason, window = solution.failure, window._replace(memory=np.zeros((len(window.data), self._ipopt.width)))
+        window, solution = self._by_ipopt(window, newest, started)
+        note = f"riccati handed over to IPOPT: {reason}. {solution.note}".strip()
+        window = window._replace(memory=window.memory[:, : self.width])
+        return window, solution._replace(memory=solution.memory[:, : self.width], note=note)
+
+    def covariances(self, window: Window, iterate: Array, newest: Array) -> Array:
+        """The covariance of each stage's state given the whole window, a flattened row each."""
+        root, table = window.arrival[self._linear.arrival["root"]], self._riccati.table(window, iterate, newest)
+        smoother = Buffered(smoothed_covariances(self._linear), [root, table])
+        smoother.evaluate()
+        return smoother.outputs[0].reshape(len(iterate), -1)
+
+    def _by_ipopt(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
+        """Warm; then cold; then without the limits of the samples whose own solves failed."""
+        solution = self._attempt(window, newest, cold=False)
         if solution.failure and self._time_left(started):
-            solution = self._finish(window, self._ipopt.solve(self._cold(window), newest, cold=True))
+            solution = self._attempt(window, newest, cold=True)
         suspect = window.data[:, self._standing] == Standing.SUSPECT if solution.failure else None
         if suspect is not None and suspect.any() and self._time_left(started):
             data = window.data.copy()
             data[suspect, self._standing] = Standing.RELAXED
             window = window._replace(data=data)
-            solution = self._finish(window, self._ipopt.solve(self._cold(window), newest, cold=True))
+            solution = self._attempt(window, newest, cold=True)
             solution = solution._replace(note="The limits of the earlier samples that failed were left out.")
         return window, solution
 
@@ -77,17 +93,24 @@ class WindowSolver:
         iterate[:, self.problem.iterate["x"]] = window.data[:, self.problem.data["filtered"]]
         return window._replace(iterate=iterate, memory=np.zeros_like(window.memory))
 
-    def _finish(self, window: Window, solution: Solution) -> Solution:
+    def _attempt(self, window: Window, newest: Array, cold: bool) -> Solution:
+        window = self._cold(window) if cold else window
+        solution = self._ipopt.solve(window, newest, cold)
         if solution.failure:
             return solution._replace(failure=solution.failure + self._fault(window, solution.iterate))
         if solution.iterate is window.iterate:
             return solution  # A limit was reached before the first step, so there is nothing to believe yet.
-        if solution.limit and self.has_limits and self.excess(window._replace(iterate=solution.iterate))[0] > 1e-6:
-            return solution._replace(failure=f"{solution.limit[:-1]}, before the constraints were met")
         try:
-            return solution._replace(belief=self._covariance(window.arrival, window.data, solution.iterate)[0])
+            solution = solution._replace(belief=self._riccati.belief(window, solution.iterate, newest))
         except NotFiniteError:
             return solution._replace(failure="The covariance is not finite" + self._fault(window, solution.iterate))
+        return self._feasible(window, solution) if solution.limit else solution
+
+    def _feasible(self, window: Window, solution: Solution) -> Solution:
+        """An iterate that was cut short is of use only if it meets the limits."""
+        if self.has_limits and self.excess(window._replace(iterate=solution.iterate))[0] > 1e-6:
+            return solution._replace(failure=f"{solution.limit[:-1]}, before the constraints were met", belief=None)
+        return solution
 
     def _fault(self, window: Window, iterate: Array) -> str:
         """The end of a sentence that names a function which is undefined at the newest states, if one is."""
@@ -98,22 +121,12 @@ class WindowSolver:
                 return f": {fault}"
         return ""
 
-    def _build_covariance(self) -> Kernel:
-        """The Kalman recursion from the arrival cost to the newest state, linearised along the solution."""
-        problem, rule, n = self.problem, Linearized(), self.problem.system.n
-        root = ca.SX.sym("root", ca.Sparsity.lower(n))
-        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
-        stage = problem.stage(data, iterate)
-        belief, _ = rule.correct(problem.system, Belief(stage.x, root), problem.weighted(stage), v=stage.v)
-        ahead = rule.predict(problem.system, belief, stage.interval, stage.x, stage.w).root
-        step = ca.Function("covariance", [root, data, iterate], [ca.project(ahead, root.sparsity())], {"cse": True})
-
-        packed, x = self._arrival.symbol("arrival"), ca.SX.sym("x", n)
-        first = ca.Function("first", [packed], [self._arrival.read(packed).root])
-        last = ca.Function("last", [x, root], [self._newest.write(Belief(x, root))])
-        arrival, *tables = self._symbols()
-        newest = last(tables[1][:n, -1], step.fold(self._stages)(first(arrival), *tables))
-        return Kernel("covariance", [arrival, *tables], [newest])
+    @cached_property
+    def _ipopt(self) -> Ipopt:
+        linear = self._linear
+        # A rare hand-over is not worth the wait for a compiler.
+        compiler = Compiler(False) if self._fast else self._compiler
+        return Ipopt(Program(self.problem, linear.stages, linear.arrival, linear.newest, compiler), self._settings)
 
     @cached_property
     def _excess(self) -> Kernel:
@@ -122,11 +135,6 @@ class WindowSolver:
         stage = problem.stage(data, iterate)
         limits = problem.limits(stage, stage.x, ca.fabs(stage.x)).values()
         worst = [ca.mmax(ca.densify(ca.vertcat(0, *rows))) for rows in (limits, [problem.soft(stage)])]
-        _, *tables = self._symbols()
-        hard, soft = ca.Function("excess", [data, iterate], worst).map(self._stages)(*tables)
-        return Kernel("excess", tables, [ca.vertcat(ca.mmax(hard), soft[-1])])
-
-    def _symbols(self) -> list[Any]:
-        layouts = (self.problem.data, self.problem.iterate)
-        tables = [ca.MX.sym("table", layout.size, self._stages) for layout in layouts]
-        return [ca.MX.sym("arrival", self._arrival.size), *tables]
+        tables = problem.tables(self._linear.stages)
+        hard, soft = ca.Function("excess", [data, iterate], worst).map(self._linear.stages)(*tables)
+        return Kernel("excess", tables, [ca.vertcat(ca.mmax(hard), soft[-1])], self._compiler)

@@ -1,0 +1,84 @@
+"""Compiling CasADi functions to machine code, once, into a private cache keyed by content."""
+
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import casadi as ca
+
+# Higher levels gain little on straight-line code and take far longer. Without fused multiply-adds the results
+# are those of the interpreter.
+_FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
+
+
+class Compiler:
+    """Gives functions back compiled if ``enabled``. If it cannot, it warns once, and gives them back as they are."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+
+    def __call__(self, function: ca.Function) -> ca.Function:
+        if not self._enabled:
+            return function
+        try:
+            return _compiled(function)
+        except (OSError, RuntimeError) as error:
+            self._enabled = False
+            reason = str(error).strip().splitlines()[-1]
+            warnings.warn(f"jit=True has no effect: {reason}. The answers are the same, but slower.", stacklevel=2)
+            return function
+
+
+def _compiled(function: ca.Function) -> ca.Function:
+    command = [*_find_compiler(), *_FLAGS]
+    generator = ca.CodeGenerator("kernel", {"avoid_stack": False})
+    generator.add(function)
+    source = generator.dump()
+    key = hashlib.sha256("\n".join([*command, sys.platform, platform.machine(), source]).encode()).hexdigest()
+    library = _cache() / f"{key[:32]}{'.dll' if os.name == 'nt' else '.so'}"
+    if not _is_whole(library):
+        # Workers may race to build the same key. Each builds in a folder of its own, and a rename is atomic.
+        with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+            Path(folder, "kernel.c").write_text(source, encoding="utf-8")
+            done = subprocess.run([*command, "kernel.c", "-o", "built", "-lm"], cwd=folder, capture_output=True)
+            if done.returncode:
+                raise OSError(f"{command[0]} failed with {done.stderr.decode(errors='replace')[-200:]!r}")
+            built = next(Path(folder).glob("built*"))
+            content = built.read_bytes()
+            built.write_bytes(content + hashlib.sha256(content).digest())
+            if not _is_whole(library):
+                built.replace(library)
+    return ca.external(function.name(), str(library))
+
+
+def _is_whole(library: Path) -> bool:
+    """Loading a truncated library would crash the process, so each ends in its own checksum."""
+    content = library.read_bytes() if library.exists() else b""
+    return hashlib.sha256(content[:-32]).digest() == content[-32:]
+
+
+def _find_compiler() -> list[str]:
+    named = os.environ.get("CC", "").strip()
+    for name, *options in [shlex.split(named, posix=os.name != "nt")] if named else [["cc"], ["gcc"], ["clang"]]:
+        if found := shutil.which(name):
+            return [os.path.abspath(found), *options]
+    raise OSError("no C compiler was found; install gcc or clang, or set CC")
+
+
+def _cache() -> Path:
+    import platformdirs
+
+    folder = Path(os.environ.get("MHE_CACHE_DIR") or platformdirs.user_cache_dir("mhe", appauthor=False)).absolute()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    # Whoever can write here can run code in this process.
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise OSError(f"others can write to the cache {folder}; make it private, or set MHE_CACHE_DIR")
+    return folder

@@ -1,0 +1,132 @@
+"""The window problem, linearised along an iterate: a row of a table for each stage."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.packing import BeliefLayout
+from mhe.algebra.roots import solve_lower, spread
+from mhe.arrays import Expression
+from mhe.runtime.layout import Layout
+from mhe.window.problem import Problem, Stage
+
+# A limit this near, in units of the state's uncertainty, is guessed to be active.
+_NEAR = 1e-7
+
+
+class Linear(NamedTuple):
+    """One stage, in the change ``δ`` of its state and in its new noises ``ν`` and ``ω``, which have unit cost:
+
+        residual = H δ + Sv ν
+        δ(next)  = gap + A δ + G ω
+        lower   <= value + Jx δ + Jv ν + Jw ω <= upper
+
+    The loss is replaced by a parabola, so the measurement noise of the iterate is ``nu + dnu ν``.
+    """
+
+    residual: Expression
+    H: Expression
+    Sv: Expression
+    gap: Expression
+    A: Expression
+    G: Expression
+    value: Expression
+    lower: Expression
+    upper: Expression
+    Jx: Expression
+    Jv: Expression
+    Jw: Expression
+    nu: Expression
+    dnu: Expression
+
+
+class Linearization:
+    """``function`` takes ``(arrival, newest, data, iterate, blend)`` to ``(table, scale, sides, merit)``.
+
+    The parabola's curvature is the larger of ``blend[0]`` times the loss's weight, and ``blend[1]`` times its
+    second derivative. ``sides`` is -1 or 1 where a row is at its lower or upper limit, else 0. ``merit`` holds the
+    cost, the part of it that the parabolas leave out, the infeasibility, and the number of rows at a limit.
+    """
+
+    def __init__(self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout) -> None:
+        self.problem, self.stages, self.arrival, self.newest = problem, stages, arrival, newest
+        n = problem.system.n
+        packed, last = arrival.symbol("arrival"), newest.symbol("newest")
+        x, prior = ca.SX.sym("x", n), arrival.read(packed)
+        scale = problem.scale(prior, newest.read(last))
+        e = solve_lower(prior.root, x - prior.mean, floor=1e-7 * scale)
+        merit = ca.vertcat(ca.sumsqr(e) / 2, 0, ca.norm_1((x - prior.mean - prior.root @ e) / scale), 0)
+        first = ca.Function("first", [packed, last, x], [ca.densify(scale), merit])
+
+        inputs = [ca.MX.sym("arrival", arrival.size), ca.MX.sym("newest", newest.size), *problem.tables(stages)]
+        data, iterate, blend = *inputs[2:], ca.MX.sym("blend", 2)
+        scale, merit = first(*inputs[:2], iterate[:n, 0])
+        following = iterate[:n, [*range(1, stages), stages - 1]]
+        along = self._stage().map("along", "serial", stages, [3, 4], [2])
+        table, sides, merits = along(data, iterate, following, scale, blend)
+        self.function = ca.Function("linearize", [*inputs, blend], [table, scale, sides, merit + merits])
+
+    def read(self, column: Expression) -> Linear:
+        return Linear(**self.layout.unpack(column))
+
+    def _stage(self) -> ca.Function:
+        problem, system = self.problem, self.problem.system
+        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
+        following, scale, blend = ca.SX.sym("following", system.n), ca.SX.sym("scale", system.n), ca.SX.sym("blend", 2)
+        stage = problem.stage(data, iterate)
+
+        slope, curvature = problem.loss.parabola(stage.nu, blend)
+        nu, dnu = stage.nu - slope / curvature, ca.diag(curvature**-0.5)
+        residual, H, Sv = system.linear_output(stage.x, stage.reading, stage.v)
+        spare = Sv.shape[1] - system.nv
+        residual, Sv = residual - Sv[:, spare:] @ nu, Sv @ ca.diagcat(ca.SX.eye(spare), dnu)
+        ahead, A, G = system.linear_step(stage.x, stage.interval, stage.w)
+
+        value, lower, upper = self._rows(stage, scale)
+        Jx, Jw = ca.jacobian(value, stage.x), ca.jacobian(value, stage.omega)
+        Jv = ca.SX(value.numel(), system.nv) if system.additive_output else ca.jacobian(value, stage.nu)
+        linear = Linear(
+            *(residual, H, Sv, ahead - following - G @ stage.w, A, G @ stage.interval.root),
+            *(value - Jw @ stage.omega + Jv @ (nu - stage.nu), lower, upper),
+            *(Jx, ca.horzcat(ca.SX(value.numel(), spare), Jv @ dnu), Jw),
+            *(
+                (ca.SX(0, 1), ca.SX(0, Sv.shape[1]))
+                if system.additive_output
+                else (nu, ca.horzcat(ca.SX(system.nv, spare), dnu))
+            ),
+        )
+        parts = {name: ca.sparsify(ca.SX(part)) for name, part in linear._asdict().items()}
+        self.layout = Layout(**{name: part.sparsity() for name, part in parts.items()})
+
+        excess = ca.fmax(ca.fmax(value - upper, lower - value), 0)
+        sides = ca.densify((value >= upper - _NEAR) - (value <= lower + _NEAR) * (value < upper - _NEAR))
+        infeasibility = ca.norm_1((ahead - following) / scale) + ca.sum1(excess[self.soft :, 0])
+        if not system.additive_output:
+            infeasibility += ca.norm_1(system.residual(stage.x, stage.reading, stage.v) / spread(Sv))
+        merit = ca.vertcat(
+            problem.smooth_cost(stage) + ca.sumsqr(excess[: self.soft, 0]) / 2,
+            ca.sum1(problem.loss(stage.nu) - slope**2 / curvature / 2),
+            infeasibility,
+            ca.sumsqr(sides),
+        )
+        outputs = [self.layout.pack(**parts), sides, ca.densify(merit)]
+        outputs = ca.substitute(outputs, [self._typical], [stage.x])
+        return ca.Function("stage", [data, iterate, following, scale, blend], outputs, {"cse": True})
+
+    def _rows(self, stage: Stage, scale: Expression) -> tuple[Expression, ...]:
+        """The soft constraints, the limits and the bounded states, each with its lower and upper end."""
+        model = self.problem.system.model
+        # The limits' units are set at the iterate, but are not to be differentiated with it.
+        self._typical = ca.SX.sym("typical", scale.numel())
+        soft = self.problem.soft(stage)
+        general = ca.vertcat(soft, *self.problem.limits(stage, self._typical, scale).values())
+        rows = [(entry, -np.inf, 0) for entry in ca.vertsplit(general)] if general.numel() else []
+        for i in np.flatnonzero(np.isfinite(model.lower) | np.isfinite(model.upper)).tolist():
+            ends = [
+                ca.if_else(stage.enforced, (end - self._typical[i]) / scale[i], free) if np.isfinite(end) else free
+                for end, free in ((model.lower[i], -np.inf), (model.upper[i], np.inf))
+            ]
+            rows.append(((stage.x[i] - self._typical[i]) / scale[i], *ends))
+        self.soft, self.rows = soft.numel(), len(rows)
+        return tuple(ca.vertcat(ca.SX(0, 1), *(row[k] for row in rows)) for k in range(3))
