@@ -45,7 +45,7 @@ class _Named:
         raise KeyError(f"The estimate was asked for {no_such(name, self.model.states + self.model.algebraic_states)}")
 
 
-@dataclass(frozen=True, slots=True, eq=False, repr=False)
+@dataclass(slots=True, eq=False, repr=False)
 class Estimate(_Named):
     """The state at one time. ``estimate["h"]`` gives an entry by name.
 

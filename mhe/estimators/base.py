@@ -250,7 +250,7 @@ class Estimator(ABC):
             if prediction is None or rough:
                 raise self._filter.hopeless(state.belief)
             outcome = Outcome(message="No integrator reached its tolerance; the ode may jump or chatter here.")
-        if prediction.belief[self._repaired]:
+        if prediction.belief.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         ahead = State(move.t, move.u, False, prediction.hint, state.streaks, prediction.belief, state.window)
         ahead, step = self._follow(ahead, prediction)
@@ -276,11 +276,11 @@ class Estimator(ABC):
                 names = values.listed(np.array(self._model.outputs)[rejected])
                 outcome = outcome.then(Outcome(message=f"The gate rejected {names}.", solver=outcome.solver))
                 return state._replace(streaks=streaks), outcome, rest._replace(value=value, rejected=rejected)
-        if filtered[self._repaired]:
+        if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window)
         state, step = self._refine(state, filtered, reading)
-        nis, log_likelihood = report[-2:].tolist()
+        nis, log_likelihood = report.item(-2), report.item(-1)
         return state, outcome.then(step), Innovation(value, nis, log_likelihood, self._none_rejected)
 
     def _estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:

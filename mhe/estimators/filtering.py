@@ -1,6 +1,7 @@
 """A filter rule run on arrays, with an integrator that is checked on every interval."""
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -43,7 +44,7 @@ class Filter:
         self.systems = [System(model, integrator, w_bounds, v_bounds) for integrator, _ in rungs]
         self._allowed = [allowed for _, allowed in rungs]
         self._strict = self._allowed[0]
-        self._predictors: dict[tuple[int, bool], Kernel] = {}
+        self._predictor = cache(self._build_predictor)
 
         system = self.systems[0]
         prior = rule.start(system, prior_of(model))
@@ -78,11 +79,12 @@ class Filter:
         for level in range(hint, len(self.systems)):
             kernel = self._predictor(level, root is not None)
             try:
-                ahead, interval, (error,) = kernel(belief, u, dt) if root is None else kernel(belief, u, dt, root)
+                ahead, interval = kernel(belief, u, dt) if root is None else kernel(belief, u, dt, root)
             except NotFiniteError:
                 if fault := self._fault(belief, u, "dynamics", "noise"):
                     raise self._failure("The prediction", fault, belief) from None
                 continue
+            interval, error = interval[:-1], interval.item(-1)
             # A long interval gets no slack, since it can be halved instead.
             if error <= (self._allowed[level] if dt <= 2 * self.model.dt else self._strict):
                 # One rung down multiplies the error by 16 or so.
@@ -112,11 +114,6 @@ class Filter:
         outputs = [self.layout.write(after), self.report.pack(**innovation._asdict())]
         return Kernel("correct", [belief, reading], outputs, self._compiler)
 
-    def _predictor(self, level: int, given: bool) -> Kernel:
-        if (level, given) not in self._predictors:
-            self._predictors[level, given] = self._build_predictor(level, given)
-        return self._predictors[level, given]
-
     def _build_predictor(self, level: int, given: bool) -> Kernel:
         system = self.systems[level]
         packed, u, dt = self.layout.symbol("belief"), ca.SX.sym("u", system.nu), ca.SX.sym("dt")
@@ -127,7 +124,7 @@ class Filter:
             error = system.integrator.error(system.equations, belief.mean, u, dt, spread(belief.root))
         ahead = self.layout.write(self._rule.predict(system, belief, interval))
         inputs = [packed, u, dt, *([ca.vertcat(*root.nonzeros())] if given else [])]
-        return Kernel("predict", inputs, [ahead, system.interval.pack(**interval._asdict()), error], self._compiler)
+        return Kernel("predict", inputs, [ahead, ca.vertcat(system.interval.pack(**interval._asdict()), error)], self._compiler)
 
     def _fault(self, belief: Array, u: Array, *functions: str) -> str | None:
         return self.systems[0].fault(belief[self.layout["mean"]], u, "algebraic", *functions)

@@ -32,13 +32,13 @@ class _KalmanFilter(Estimator):
         return kernels
 
     def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        return self._restrain(state._replace(belief=filtered))
+        return self._restrain(state.holding(filtered))
 
     def _restrain(self, state: State) -> tuple[State, Outcome]:
         if self._project is None:
             return state, OK
         belief, feasible = self._project(state.belief, self._no_input if state.u is None else state.u)
-        return state._replace(belief=belief), OK if feasible else _INFEASIBLE
+        return state.holding(belief), OK if feasible else _INFEASIBLE
 
     def _format(self) -> Format:
         method = {"estimator": "EKF" if isinstance(self, EKF) else "UKF", "constrain": bool(self._constrain)}

@@ -109,12 +109,14 @@ class MHE(Estimator):
         kernels = Filter(self.model, Linearized(), compiler, *self._noise_bounds)
         problems = [Problem(system, self._loss) for system in kernels.systems]
         unread = kernels.reading(np.full(len(self.model.outputs), np.nan), np.zeros(len(self.model.inputs)))
-        slider = self._slider = Slider(problems, self._cost, prior_of(self.model), unread, compiler)
+        slider = self._slider = Slider(problems, self.horizon + 1, self._cost, prior_of(self.model), unread, compiler)
         solving, self._data = self._solving, problems[0].data
         self._solver_at = cache(
             lambda level: WindowSolver(problems[level], solving, slider.layout, kernels.layout, compiler)
         )
         self._lowest = self._solver_at(kernels.lowest)
+        self._mean, self._outside = kernels.layout["mean"], kernels.layout["outside"].start
+        self._standing, self._filtered = self._data["standing"].start, self._data["filtered"]
         slider.departure(kernels.lowest, False)
         return kernels
 
@@ -134,20 +136,20 @@ class MHE(Estimator):
         return Format(self.model, method, layouts, self._blank)
 
     def _first_window(self) -> Window:
-        return self._slider.first(self.horizon + 1, self._clip(self.model.x0), self._lowest.width)
+        return self._slider.first(self._clip(self.model.x0), self._lowest.width)
 
     def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
-        x = state.belief[self._filter.layout["mean"]]
-        if state.belief[self._outside]:
+        x = state.belief[self._mean]
+        if state.belief.item(self._outside):
             x = self._clip(x)
         try:
             window, sound = self._slider.slide(_window(state), prediction.interval, prediction.level, x)
         except NotFiniteError:
             raise self._filter.hopeless(state.belief) from None
-        outcome = REPAIRED if window.arrival[self._repaired] else OK
+        outcome = REPAIRED if window.arrival.item(self._repaired) else OK
         if not sound:
             outcome = self._failed(f"The {self._cost.name} arrival cost was not finite", "The ekf one stood in.")
-        return state._replace(window=window), outcome
+        return state.holding(state.belief, window), outcome
 
     def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
         arrival, data, iterate, memory = _window(state)
@@ -157,7 +159,7 @@ class MHE(Estimator):
 
     def _restrain(self, state: State) -> tuple[State, Outcome]:
         """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
-        window, outside = _window(state), state.belief[self._outside]
+        window, outside = _window(state), state.belief.item(self._outside)
         if self._lowest.has_limits and state.u is not None:
             window = window._replace(data=window.data.copy())
             window.data[-1, self._filter.systems[0].reading["u"]] = state.u
@@ -165,14 +167,14 @@ class MHE(Estimator):
             return self._solve(state, window._replace(data=window.data.copy()), state.belief)
         if outside:
             belief = state.belief.copy()
-            belief[self._filter.layout["mean"]] = self._clip(belief[self._filter.layout["mean"]])
+            belief[self._mean] = self._clip(belief[self._mean])
             return state._replace(belief=belief, window=window), OK
         return (state._replace(window=window) if self._lowest.has_limits else state), OK
 
     def _solve(self, state: State, window: Window, filtered: Array) -> tuple[State, Outcome]:
         """Solve a window whose ``data`` is this call's own, and record the result in it."""
         window, solution = self._solver(window).solve(window, filtered)
-        standing = window.data[:, self._data["standing"].start]
+        standing = window.data[:, self._standing]
         if solution.belief is not None:
             belief, iterate, memory = solution.belief, solution.iterate, solution.memory
             message = f"{solution.limit} {solution.note}".strip()
@@ -186,9 +188,9 @@ class MHE(Estimator):
                 outcome = Outcome("unconverged", f"{solution.limit} A filter step within the bounds stood in.")
             belief = self._filter_step(state.belief, window.data[-1, self._data["reading"]])
             iterate, memory = window.iterate.copy(), window.memory
-            iterate[-1, self._filter.layout["mean"]] = belief[self._filter.layout["mean"]]
-        window.data[-1, self._data["filtered"]] = belief[self._filter.layout["mean"]]
-        return State(*state[:5], belief, Window(window.arrival, window.data, iterate, memory)), outcome
+            iterate[-1, self._mean] = belief[self._mean]
+        window.data[-1, self._filtered] = belief[self._mean]
+        return state.holding(belief, Window(window.arrival, window.data, iterate, memory)), outcome
 
     def _filter_step(self, predicted: Array, reading: Array) -> Array:
         """The EKF's update, with each innovation cut to what the loss lets through, then projected."""
@@ -220,10 +222,6 @@ class MHE(Estimator):
     @cached_property
     def _project(self) -> Projection:
         return Projection(self.model, self._filter.layout)
-
-    @cached_property
-    def _outside(self) -> int:
-        return self._filter.layout["outside"].start
 
     def __repr__(self) -> str:
         method = f"horizon={self.horizon}, arrival_cost={self._cost.name!r}, solver={self._solving.solver!r}"

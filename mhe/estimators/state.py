@@ -19,6 +19,9 @@ class State(NamedTuple):
     belief: Array
     window: Window | None = None
 
+    def holding(self, belief: Array, window: Window | None = None) -> "State":
+        return State(self.t, self.u, self.read, self.level, self.streaks, belief, window)
+
 
 class Outcome(NamedTuple):
     """How a step went."""

@@ -1,6 +1,7 @@
 """A CasADi function bound to buffers. An ordinary call spends some 50 µs on conversions; this one, about 2."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,16 +55,18 @@ class Kernel(Buffered):
         checksum = ca.sum1(ca.vertcat(*(ca.vec(output) for output in dense)))
         function = ca.Function(name, list(inputs), [*dense, checksum])
         super().__init__(compiler(function) if compiler else function)
-        *self._results, self._checksum = self.outputs
+        self._copies = [result.copy for result in self.outputs[:-1]]
+        self._checksum: Any = self.outputs[-1].data
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        for array, argument in zip(self.inputs, arguments, strict=True):
-            array[...] = argument
+        inputs = self.inputs
+        for i, argument in enumerate(arguments):
+            inputs[i][...] = argument
         self._checksum[0] = math.nan  # An evaluation that fails midway writes nothing.
         self.evaluate()
         if not math.isfinite(self._checksum[0]):
             raise NotFiniteError
-        return [result.copy() for result in self._results]
+        return list(map(operator.call, self._copies))
 
 
 def _array(shape: tuple[int, int]) -> Array:

@@ -9,7 +9,6 @@ is the whitened measurement noise. A window always has ``horizon + 1`` stages, t
 leading ones are idle: they have no reading, and an interval of length zero. So has the last stage's interval.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import casadi as ca
@@ -22,8 +21,11 @@ from mhe.runtime.layout import Layout
 from mhe.window.losses import Loss
 
 
-class Standing(IntEnum):
-    """Whether a stage's bounds and limits apply, which they do from ``SUSPECT`` up."""
+class Standing:
+    """Whether a stage's bounds and limits apply, which they do from ``SUSPECT`` up.
+
+    These are plain numbers, because NumPy takes 10 µs to compare with a member of an enum.
+    """
 
     IDLE = 0
     RELAXED = 1  # they could not be met, and were given up so that later windows can be solved
@@ -109,7 +111,7 @@ class Problem:
         if system.additive_output:
             unknown["nu"] = solve_lower(reading.root, system.residual(unknown["x"], reading))
         interval = Interval(**system.interval.unpack(given["interval"]))
-        return Stage(reading, interval, given["filtered"], given["standing"] >= int(Standing.SUSPECT), **unknown)
+        return Stage(reading, interval, given["filtered"], given["standing"] >= Standing.SUSPECT, **unknown)
 
     def smooth_cost(self, stage: Stage) -> Expression:
         """The cost of a stage, but for the loss's kink and the soft constraints."""

@@ -20,7 +20,7 @@ class Slider:
     """The windows of one estimator. ``problems`` has the problem under each rung of the integrator."""
 
     def __init__(
-        self, problems: list[Problem], cost: ArrivalCost, prior: Belief, unread: Array, compiler: Compiler
+        self, problems: list[Problem], stages: int, cost: ArrivalCost, prior: Belief, unread: Array, compiler: Compiler
     ) -> None:
         self._problems, self._cost, self._compiler = problems, cost, compiler
         system, data = problems[0].system, problems[0].data
@@ -31,13 +31,15 @@ class Slider:
         self._standing, self._level = data["standing"].start, data["level"].start
         self._dt = self._interval.start + system.interval["dt"].start
         self._u, self._u_applied = system.reading["u"], system.interval["u"]
-        self._blank = np.zeros((1, data.size))
-        self._blank[0, data["reading"]], self._blank[0, self._standing] = unread, Standing.NEW
+        self._blank, self._has_inputs = np.zeros(data.size), system.nu > 0
+        self._blank[data["reading"]], self._blank[self._standing] = unread, Standing.NEW
+        self._stages, self._longer = stages, np.append(np.arange(stages), stages - 1)
         self.departure = cache(self._build_departure)
 
-    def first(self, stages: int, x: Array, width: int) -> Window:
+    def first(self, x: Array, width: int) -> Window:
         """The window before any data: idle stages, then the first sample."""
-        data, iterate = np.repeat(self._blank, stages, axis=0), np.zeros((stages, self._problems[0].iterate.size))
+        stages = self._stages
+        data, iterate = np.tile(self._blank, (stages, 1)), np.zeros((stages, self._problems[0].iterate.size))
         data[:-1, self._standing] = Standing.IDLE
         data[:, self._filtered] = iterate[:, : self._n] = x
         return Window(self._start, data, iterate, np.zeros((stages, width)))
@@ -45,14 +47,16 @@ class Slider:
     def slide(self, window: Window, interval: Array, level: int, x: Array) -> tuple[Window, bool]:
         """The window one interval on, with ``x`` as the newest state; and whether the arrival cost gave numbers."""
         arrival, data, iterate, memory = window
-        data = np.concatenate((data, self._blank))
+        data, iterate, sound = data.take(self._longer, 0), iterate.take(self._longer, 0), True
         data[-2, self._interval], data[-2, self._level] = interval, level
-        data[-1, self._u], data[-1, self._filtered] = interval[self._u_applied], x
-        iterate = np.concatenate((iterate, iterate[-1:]))
-        iterate[-1, : self._n] = x
-        memory, sound = np.concatenate((memory[1:], memory[-1:])), True
-        if data[0, self._standing] != Standing.IDLE:
-            level, arguments = int(data[0, self._level]), (arrival, data[0], iterate[0], iterate[1, : self._n])
+        data[-1] = self._blank
+        data[-1, self._filtered] = iterate[-1, : self._n] = x
+        if self._has_inputs:
+            data[-1, self._u] = interval[self._u_applied]
+        if memory.size:
+            memory = memory.take(self._longer[1:], 0)
+        if data.item(0, self._standing) != Standing.IDLE:
+            level, arguments = int(data.item(0, self._level)), (arrival, data[0], iterate[:2])
             try:
                 (arrival,) = self.departure(level, False)(*arguments)
             except NotFiniteError:
@@ -61,15 +65,17 @@ class Slider:
 
     def states(self, window: Window) -> Array:
         """The iterate's states, one per sample time: stages of length zero repeat the next, and are left out."""
+        if np.count_nonzero(window.data[:, self._dt]) == self._stages - 1:
+            return window.iterate[:, : self._n].copy()
         distinct = window.data[:, self._dt] > 0
         distinct[-1] = True
         return window.iterate[distinct, : self._n]
 
     def _build_departure(self, level: int, stand_in: bool) -> Kernel:
         problem = self._problems[level]
-        packed, following = self.layout.symbol("arrival"), ca.SX.sym("following", self._n)
-        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
-        stage, prior = problem.stage(data, iterate), self.layout.read(packed)
+        packed, data = self.layout.symbol("arrival"), problem.data.symbol("data")
+        oldest = ca.SX.sym("oldest", problem.iterate.size, 2)
+        stage, prior, following = problem.stage(data, oldest[:, 0]), self.layout.read(packed), oldest[: self._n, 1]
         leaving = Departure(
             problem.weighted(stage), stage.interval, stage.filtered, stage.x, stage.w, stage.v, following
         )
@@ -77,7 +83,7 @@ class Slider:
             ahead = self._cost.start(problem.system, riccati(problem.system, prior, leaving))
         else:
             ahead = self._checked(self._cost.advance(problem.system, prior, leaving), prior)
-        return Kernel("arrival", [packed, data, iterate, following], [self.layout.write(ahead)], self._compiler)
+        return Kernel("arrival", [packed, data, oldest], [self.layout.write(ahead)], self._compiler)
 
     def _checked(self, ahead: Belief, prior: Belief) -> Belief:
         if isinstance(ahead, Belief):

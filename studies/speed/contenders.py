@@ -1,0 +1,139 @@
+"""The estimators that are timed, each behind one function: a reading and an input in, ``x(k|k)`` out."""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+import mhe
+from studies.speed.problems import Problem
+
+Step = Callable[[np.ndarray, np.ndarray], Any]
+
+
+class Lap(NamedTuple):
+    """One log: each sample's seconds and estimate, and the number of samples handed over to IPOPT."""
+
+    seconds: np.ndarray
+    x: np.ndarray
+    handed_over: int = 0
+
+
+Contender = Callable[[mhe.Log], Lap]
+
+
+def timed(step: Step, log: mhe.Log) -> tuple[np.ndarray, list[Any]]:
+    assert log.u is not None
+    seconds, results = [], []
+    for y, u in zip(log.y, log.u, strict=True):
+        started = time.perf_counter()
+        result = step(y, u)
+        seconds.append(time.perf_counter() - started)
+        results.append(result)
+    return np.array(seconds), results
+
+
+def ours(estimator: mhe.Estimator, fast: bool) -> Contender:
+    def step(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, str]:
+        estimate = estimator.update(y)
+        estimator.predict(u)
+        return estimate.x, estimate.solver
+
+    def lap(log: mhe.Log) -> Lap:
+        estimator.reset()
+        seconds, results = timed(step, log)
+        return Lap(seconds, np.array([x for x, _ in results]), fast * sum(solver != "riccati" for _, solver in results))
+
+    return lap
+
+
+def peer(start: Callable[[], Step]) -> Contender:
+    def lap(log: mhe.Log) -> Lap:
+        seconds, results = timed(start(), log)
+        return Lap(seconds, np.reshape(results, (len(log), -1)))
+
+    return lap
+
+
+def do_mpc(problem: Problem, arrival: np.ndarray) -> Contender:
+    """A discrete model in SX, a warm start with multipliers, and no output or bookkeeping that can be turned off."""
+    with warnings.catch_warnings(action="ignore"):
+        import do_mpc
+
+    model, (step, output) = problem.model, problem.functions()
+    assert model.Q is not None
+    plant = do_mpc.model.Model("discrete", "SX")
+    x = plant.set_variable("_x", "x", (len(model.states), 1))
+    u = plant.set_variable("_tvp", "u", (max(len(model.inputs), 1), 1))
+    plant.set_rhs("x", step(x, u[: len(model.inputs)]), process_noise=True)
+    plant.set_meas("y", output(x), meas_noise=True)
+    plant.setup()
+
+    estimator = do_mpc.estimator.MHE(plant)
+    settings = estimator.settings
+    settings.n_horizon, settings.t_step, settings.meas_from_data = problem.horizon, model.dt, True
+    settings.store_full_solution = settings.store_lagr_multiplier = False
+    settings.store_solver_stats = []
+    settings.supress_ipopt_output()
+    settings.nlpsol_opts |= {"ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-6, "calc_lam_p": False}
+    inverse = np.linalg.inv
+    estimator.set_default_objective(inverse(arrival), inverse(model.R), P_w=inverse(model.Q))
+    estimator.bounds["lower", "_x", "x"], estimator.bounds["upper", "_x", "x"] = model.lower, model.upper
+    inputs = estimator.get_tvp_template()
+    estimator.set_tvp_fun(lambda _: inputs)
+    estimator.setup()
+
+    def start() -> Step:
+        estimator.reset_history()
+        estimator.x0, past = model.x0, np.ones(inputs.size)
+        estimator.set_initial_guess()
+
+        def advance(y: np.ndarray, u: np.ndarray) -> Any:
+            # do-mpc pairs y(k) with u(k-1), so this sample's input joins the window only afterwards.
+            x = estimator.make_step(y[:, None])
+            if len(u):
+                past[:] = np.append(past[len(u) :], u)
+                inputs.master = ca.DM(past)
+            return x
+
+        return advance
+
+    return peer(start)
+
+
+def filterpy(problem: Problem) -> Contender:
+    """filterpy's UKF on the batch reactor, whose functions are written for it in NumPy."""
+    from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+
+    model = problem.model
+    k1, k2, k3, k4, RT = model.parameters.values()
+
+    def rates(x: np.ndarray) -> np.ndarray:
+        a, b, c = x.tolist()
+        r1, r2 = k1 * a - k2 * b * c, k3 * b * b - k4 * c
+        return np.array([-r1, r1 - 2 * r2, r1 + r2])
+
+    def flow(x: np.ndarray, dt: float) -> np.ndarray:
+        first = rates(x)
+        second = rates(x + dt / 2 * first)
+        third = rates(x + dt / 2 * second)
+        return x + dt / 6 * (first + 2 * (second + third) + rates(x + dt * third))
+
+    def start() -> Step:
+        points = MerweScaledSigmaPoints(3, alpha=1, beta=2, kappa=0)
+        ukf = UnscentedKalmanFilter(3, 1, model.dt, lambda x: [RT * x.sum()], flow, points)
+        ukf.x, ukf.P, ukf.Q, ukf.R = model.x0.copy(), model.P0.copy(), model.Q, model.R
+        ukf.sigmas_f = points.sigma_points(ukf.x, ukf.P)
+
+        def advance(y: np.ndarray, u: np.ndarray) -> np.ndarray:
+            ukf.update(y)
+            x = ukf.x
+            ukf.predict()
+            return x
+
+        return advance
+
+    return peer(start)
