@@ -12,7 +12,7 @@ import typer
 import mhe
 from studies.report import Report
 
-STUDIES = ("horizon", "nonnegativity", "robot", "soak")
+STUDIES = ("horizon", "nonnegativity", "robot", "soak", "speed.benchmark")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _settings: dict[str, Any] = {}
@@ -42,8 +42,9 @@ def _command(name: str, study: Callable[..., Report]) -> Callable[..., None]:
     return run
 
 
-for _name in STUDIES:
-    app.command(_name)(_command(_name, importlib.import_module(f"studies.{_name}").study))
+for _module in STUDIES:
+    _name = _module.partition(".")[0]
+    app.command(_name)(_command(_name, importlib.import_module(f"studies.{_module}").study))
 
 if __name__ == "__main__":
     matplotlib.use("agg")

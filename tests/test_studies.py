@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import mhe
 from models import batch_reactor, cstr
 from studies import horizon, nonnegativity, robot, soak
+from studies.speed import benchmark
 
 
 def test_the_plants():
@@ -48,3 +49,12 @@ def test_robot(real_data):
     table = robot.study(real_data / "robot/log.csv.gz", rows=700, horizon=3, jobs=1).data
     for _, _, position, _, worst_heading, failed in table[:3]:
         assert (position < 4, worst_heading < 0.15, failed) == (True, True, 0)
+
+
+def test_speed_reports_what_it_ran(monkeypatch):
+    monkeypatch.setattr(benchmark, "RACES", {benchmark.SATURATED: (["ipopt", "riccati"], 1)})
+    report = benchmark.study()
+    fast, reference = (report.data.loc["saturated reactor, N = 10", name] for name in ("riccati", "ipopt"))
+    assert fast["rmse"] == pytest.approx(reference["rmse"], rel=1e-5)
+    assert fast["on a bound"] > 0.5
+    assert "on 0 of 121 steps" in report.tables["speed"]

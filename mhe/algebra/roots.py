@@ -66,10 +66,6 @@ def factorize(M: Expression) -> Factors:
     return Factors(ca.horzcat(*lower), ca.horzcat(*reflectors), ca.vertcat(*gains))
 
 
-def product(A: Expression, B: Expression) -> Expression:
-    return A @ B
-
-
 def triangular(*blocks: Expression) -> Expression:
     """The lower-triangular ``S`` with ``S S'`` equal to the sum of ``B B'`` over the blocks."""
     return factorize(ca.horzcat(*blocks)).lower

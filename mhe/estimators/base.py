@@ -4,7 +4,8 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -34,7 +35,8 @@ _MOST_HALVINGS = 10
 _ROUGH = 3e4
 
 
-class Innovation(NamedTuple):
+@dataclass(slots=True)
+class Innovation:
     value: Array
     nis: float
     log_likelihood: float
@@ -244,8 +246,8 @@ class Estimator(ABC):
             rough = prediction is None or prediction.error > _ROUGH
             divisible = self._model.equations.continuous and halvings < _MOST_HALVINGS
             if divisible and (rough or move.dt > 2 * self._model.dt):
-                state, first = self._move(state, move._replace(dt=move.dt / 2), halvings + 1)
-                state, second = self._move(state, move._replace(dt=move.dt / 2), halvings + 1)
+                state, first = self._move(state, replace(move, dt=move.dt / 2), halvings + 1)
+                state, second = self._move(state, replace(move, dt=move.dt / 2), halvings + 1)
                 return state, first.then(second)
             if prediction is None or rough:
                 raise self._filter.hopeless(state.belief)
@@ -260,7 +262,7 @@ class Estimator(ABC):
         y, outcome, before = read.y, OK, state
         complete = math.isfinite(sum(y.tolist()))
         if not complete and np.isnan(y).all():
-            state, outcome = self._restrain(state._replace(t=read.t, u=read.u))
+            state, outcome = self._restrain(replace(state, t=read.t, u=read.u))
             return state, outcome, Innovation(y.copy(), math.nan, 0.0, self._none_rejected)
         if state.read:
             # A second reading of one state is a sample of its own, an interval of length zero later.
@@ -272,10 +274,10 @@ class Estimator(ABC):
         if self._gate is not None:
             rejected, streaks = judge(self._gate, value / report[self._filter.report["std"]], streaks)
             if rejected.any():
-                state, outcome, rest = self._read(before, read._replace(y=np.where(rejected, np.nan, y)))
+                state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)))
                 names = values.listed(np.array(self._model.outputs)[rejected])
                 outcome = outcome.then(Outcome(message=f"The gate rejected {names}.", solver=outcome.solver))
-                return state._replace(streaks=streaks), outcome, rest._replace(value=value, rejected=rejected)
+                return replace(state, streaks=streaks), outcome, replace(rest, value=value, rejected=rejected)
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window)
@@ -286,7 +288,8 @@ class Estimator(ABC):
     def _estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
         model = self._model
         n = len(model.states)
-        x, P = state.belief[:n].copy(), state.belief[n : n + n * n].reshape(n, n).copy()
+        own = state.belief[: n + n * n].copy().reshape(-1, n)
+        x, P = own[0], own[1:]
         window = self._smoothed(state)
         for i in self._angles:
             turns = 2 * math.pi * math.floor(x[i] / (2 * math.pi) + 0.5)
@@ -294,7 +297,8 @@ class Estimator(ABC):
             if window is not None:
                 window[:, i] -= turns
         z = self._algebraic(x, state.u) if model.algebraic_states else self._no_z
-        value, nis, log_likelihood, rejected = innovation or (self._missing.copy(), math.nan, 0.0, self._none_rejected)
+        seen = innovation or Innovation(self._missing.copy(), math.nan, 0.0, self._none_rejected)
+        value, nis, log_likelihood, rejected = seen.value, seen.nis, seen.log_likelihood, seen.rejected
         status, message, solver = outcome
         return Estimate(
             x, P, state.t, z, value, nis, log_likelihood, rejected.copy(), status, message, window, solver, model

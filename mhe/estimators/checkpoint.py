@@ -1,10 +1,11 @@
 """An estimator's memory as a file of plain arrays. ``docs/checkpoints.md`` describes the format."""
 
-import dataclasses
+import copy
 import io
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ VERSION = 1
 _FORMAT = "mhe checkpoint"
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Format:
     """The checkpoints of one estimator.
 
@@ -85,9 +86,9 @@ class Format:
         """Each array of the file. Those of packed arrays are views, so they can be filled as well as read."""
         yield from ((name, np.asarray(getattr(state, name), float)) for name in ("t", "read", "level", "streaks"))
         yield "u", _or_nan(state.u, len(self.model.inputs))
-        packed = {"belief": state.belief} | (state.window._asdict() if state.window else {})
-        for name, array in packed.items():
-            yield from self._columns(name, array)
+        yield from self._columns("belief", state.belief)
+        for name in Window.__slots__ if state.window else ():
+            yield from self._columns(name, getattr(state.window, name))
 
     def _columns(self, name: str, array: Array) -> Iterator[tuple[str, Array]]:
         if name not in self.layouts:
@@ -97,9 +98,7 @@ class Format:
             yield from self._columns(f"{name}/{field}", array[..., place])
 
     def _state(self, arrays: Mapping[str, Array], prefix: str) -> State:
-        blank = self.blank
-        window = blank.window and Window(*(array.copy() for array in blank.window))
-        state = blank._replace(belief=blank.belief.copy(), streaks=blank.streaks.copy(), window=window)
+        state = copy.deepcopy(self.blank)
         fields = dict(self._fields(state))
         for name, field in fields.items():
             saved = arrays[f"{prefix}/{name}"]
@@ -109,12 +108,12 @@ class Format:
                 raise ValueError(f"{prefix}/{name}")
             field[...] = saved
         t, read, level = (fields[name].item() for name in ("t", "read", "level"))
-        return state._replace(t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level))
+        return replace(state, t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level))
 
 
 def settings(option: object) -> dict[str, Any]:
     """The plain fields of a dataclass, such as an arrival cost's or a loss's."""
-    fields = vars(option) if dataclasses.is_dataclass(option) else {}
+    fields = vars(option) if is_dataclass(option) else {}
     return {name: value for name, value in fields.items() if isinstance(value, bool | int | float | str | None)}
 
 

@@ -1,8 +1,9 @@
 """A filter rule run on arrays, with an integrator that is checked on every interval."""
 
 import math
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -22,7 +23,8 @@ from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.runtime.layout import Layout
 
 
-class Prediction(NamedTuple):
+@dataclass(slots=True)
+class Prediction:
     """A belief one interval on. ``level`` is the rung of the integrator used, ``hint`` the one to try next."""
 
     belief: Array
@@ -124,7 +126,9 @@ class Filter:
             error = system.integrator.error(system.equations, belief.mean, u, dt, spread(belief.root))
         ahead = self.layout.write(self._rule.predict(system, belief, interval))
         inputs = [packed, u, dt, *([ca.vertcat(*root.nonzeros())] if given else [])]
-        return Kernel("predict", inputs, [ahead, ca.vertcat(system.interval.pack(**interval._asdict()), error)], self._compiler)
+        return Kernel(
+            "predict", inputs, [ahead, ca.vertcat(system.interval.pack(**interval._asdict()), error)], self._compiler
+        )
 
     def _fault(self, belief: Array, u: Array, *functions: str) -> str | None:
         return self.systems[0].fault(belief[self.layout["mean"]], u, "algebraic", *functions)

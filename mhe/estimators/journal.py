@@ -1,6 +1,7 @@
 """The recent past, kept so that a late reading can be put in its place and what followed be done again."""
 
 import itertools
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ class Chapter(NamedTuple):
     events: tuple[Event, ...]
 
 
-class Journal(NamedTuple):
+@dataclass(slots=True)
+class Journal:
     """The events since ``start``, and the chapters before them. Like a state, it is never edited."""
 
     start: State
@@ -63,14 +65,14 @@ def place(
         )
     move = events[i]
     assert isinstance(move, Move)
-    start, late = _start(move), late._replace(u=move.u if late.u is None else late.u)
+    start, late = _start(move), replace(late, u=move.u if late.u is None else late.u)
     if not clock.same(start, late.t):
         before = clock.moves(start, late.t - start, late.t, move.u, move.root)
-        return i, [*before, late, move._replace(dt=move.t - late.t), *events[i + 1 :]], late
+        return i, [*before, late, replace(move, dt=move.t - late.t), *events[i + 1 :]], late
     if i and isinstance(row := events[i - 1], Read):
-        late = late._replace(t=row.t)
+        late = replace(late, t=row.t)
         if _completes(row, late, sees_input):
-            late = row._replace(y=np.where(np.isnan(row.y), late.y, row.y))
+            late = replace(row, y=np.where(np.isnan(row.y), late.y, row.y))
             return i - 1, [late, *events[i:]], late
     return i, [late, *events[i:]], late
 

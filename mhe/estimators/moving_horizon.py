@@ -1,6 +1,7 @@
 """Moving horizon estimation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -23,11 +24,12 @@ from mhe.runtime.kernel import NotFiniteError
 from mhe.window import arrival, losses
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Loss
-from mhe.window.problem import Problem, Settings, Standing, Window
+from mhe.window.problem import Problem, Settings, Solution, Standing, Window
 from mhe.window.sliding import Slider
 from mhe.window.solving import WindowSolver
 
 MOST_HORIZON = 100_000
+_SOLVED = {solver: Outcome(solver=solver) for solver in ("ipopt", "riccati")}
 
 
 class MHE(Estimator):
@@ -79,7 +81,7 @@ class MHE(Estimator):
     ) -> None:
         horizon = values.count("horizon", horizon, 0, MOST_HORIZON)
         super().__init__(model, jit, gate, max(100, horizon) if history is None else history)
-        values.one_of("solver", solver, ("ipopt", "riccati"))
+        values.one_of("solver", solver, _SOLVED)
         values.one_of("on_failure", on_failure, ("fallback", "raise"))
         self._solving = Settings(
             horizon,
@@ -152,45 +154,51 @@ class MHE(Estimator):
         return state.holding(state.belief, window), outcome
 
     def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        arrival, data, iterate, memory = _window(state)
-        data = data.copy()
+        window = _window(state)
+        data = window.data.copy()
         data[-1, : len(reading)] = reading
-        return self._solve(state, Window(arrival, data, iterate, memory), filtered)
+        return self._solve(state, Window(window.arrival, data, window.iterate, window.memory), filtered)
 
     def _restrain(self, state: State) -> tuple[State, Outcome]:
         """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
         window, outside = _window(state), state.belief.item(self._outside)
         if self._lowest.has_limits and state.u is not None:
-            window = window._replace(data=window.data.copy())
+            window = replace(window, data=window.data.copy())
             window.data[-1, self._filter.systems[0].reading["u"]] = state.u
         if outside > 1e-9 or (self._lowest.has_limits and max(self._solver(window).excess(window)) > 1e-8):
-            return self._solve(state, window._replace(data=window.data.copy()), state.belief)
+            return self._solve(state, replace(window, data=window.data.copy()), state.belief)
         if outside:
             belief = state.belief.copy()
             belief[self._mean] = self._clip(belief[self._mean])
-            return state._replace(belief=belief, window=window), OK
-        return (state._replace(window=window) if self._lowest.has_limits else state), OK
+            return replace(state, belief=belief, window=window), OK
+        return (replace(state, window=window) if self._lowest.has_limits else state), OK
 
     def _solve(self, state: State, window: Window, filtered: Array) -> tuple[State, Outcome]:
         """Solve a window whose ``data`` is this call's own, and record the result in it."""
         window, solution = self._solver(window).solve(window, filtered)
-        standing = window.data[:, self._standing]
-        if solution.belief is not None:
-            belief, iterate, memory = solution.belief, solution.iterate, solution.memory
+        if solution.belief is None:
+            return self._stand_in(state, window, solution)
+        data = window.data
+        data[-1, self._filtered], data[-1, self._standing] = solution.belief[self._mean], Standing.SOLVED
+        if len(data) > 1 and data.item(-2, self._standing) != Standing.SOLVED:
+            data[data[:, self._standing] >= Standing.SUSPECT, self._standing] = Standing.SOLVED
+        outcome = _SOLVED[solution.solver]
+        if solution.limit or solution.note:
             message = f"{solution.limit} {solution.note}".strip()
             outcome = Outcome("unconverged" if solution.limit else "ok", message, solution.solver)
-            standing[standing >= Standing.SUSPECT] = Standing.SOLVED
+        return state.holding(solution.belief, Window(window.arrival, data, solution.iterate, solution.memory)), outcome
+
+    def _stand_in(self, state: State, window: Window, solution: Solution) -> tuple[State, Outcome]:
+        """Record a filter step in place of a solution. Nothing of the failed solve is kept."""
+        data, remedy = window.data, "A filter step within the bounds stood in."
+        if solution.failure:
+            outcome = self._failed(solution.failure, remedy)
+            data[data[:, self._standing] == Standing.NEW, self._standing] = Standing.SUSPECT
         else:
-            if solution.failure:
-                outcome = self._failed(solution.failure, "A filter step within the bounds stood in.")
-                standing[standing == Standing.NEW] = Standing.SUSPECT
-            else:
-                outcome = Outcome("unconverged", f"{solution.limit} A filter step within the bounds stood in.")
-            belief = self._filter_step(state.belief, window.data[-1, self._data["reading"]])
-            iterate, memory = window.iterate.copy(), window.memory
-            iterate[-1, self._mean] = belief[self._mean]
-        window.data[-1, self._filtered] = belief[self._mean]
-        return state.holding(belief, Window(window.arrival, window.data, iterate, memory)), outcome
+            outcome = Outcome("unconverged", f"{solution.limit} {remedy}")
+        belief, iterate = self._filter_step(state.belief, data[-1, self._data["reading"]]), window.iterate.copy()
+        data[-1, self._filtered] = iterate[-1, self._mean] = belief[self._mean]
+        return state.holding(belief, replace(window, iterate=iterate)), outcome
 
     def _filter_step(self, predicted: Array, reading: Array) -> Array:
         """The EKF's update, with each innovation cut to what the loss lets through, then projected."""

@@ -1,7 +1,7 @@
 """The full-information estimate: one window over a whole log."""
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,7 @@ class _Recorder(MHE):
         window, problem = self._whole_window()
         settings = self._solving._replace(horizon=len(window.data) - 1)
         solver = WindowSolver(problem, settings, self._slider.layout, self._filter.layout, Compiler(False))
-        window = window._replace(memory=np.zeros((len(window.data), solver.width)))
+        window = replace(window, memory=np.zeros((len(window.data), solver.width)))
         window, solution = solver.solve(window, self._state.belief)
         if solution.failure:
             raise SolverError(f"{solution.failure}.")
@@ -63,10 +63,10 @@ class _Recorder(MHE):
         estimates = []
         for estimate, stage in forward:
             belief = np.concatenate((solution.iterate[stage, :n], P[stage]))
-            state = self._state._replace(t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
+            state = replace(self._state, t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
             smoothed = self._estimate(state, Outcome(solver=solution.solver), None)
             kept = {name: getattr(estimate, name) for name in ("innovation", "nis", "log_likelihood")}
-            estimates.append(dataclasses.replace(smoothed, **kept))
+            estimates.append(replace(smoothed, **kept))
         return Trajectory.from_estimates(estimates, log)
 
     def _whole_window(self) -> tuple[Window, Problem]:

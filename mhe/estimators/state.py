@@ -1,8 +1,10 @@
 """All that an estimator remembers, as plain values. A step makes new ones and never edits old ones.
 
-That is what lets a call that raises change nothing, and a late reading rewind.
+That is what lets a call that raises change nothing, and a late reading rewind. The records that each step makes
+are slotted dataclasses: a frozen one, or a named tuple, takes twice as long to make.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from mhe.arrays import Array
@@ -10,7 +12,8 @@ from mhe.results import Status
 from mhe.window.problem import Window
 
 
-class State(NamedTuple):
+@dataclass(slots=True)
+class State:
     t: float  # NaN until the clock starts
     u: Array | None  # the last input given
     read: bool  # whether this sample has taken a reading

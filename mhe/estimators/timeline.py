@@ -1,7 +1,7 @@
 """Time: turning calls into readings and moves, in the order in which they apply."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from mhe.arrays import Array
 from mhe.errors import DataError
@@ -13,7 +13,8 @@ _JITTER = 0.2
 _MOST_STEPS = 1_000_000
 
 
-class Read(NamedTuple):
+@dataclass(slots=True)
+class Read:
     """A measurement at ``t``. ``R`` is None for the model's."""
 
     t: float
@@ -22,7 +23,8 @@ class Read(NamedTuple):
     R: Array | None
 
 
-class Move(NamedTuple):
+@dataclass(slots=True)
+class Move:
     """An interval of length ``dt`` that ends at ``t``. ``root`` is that of another ``Q`` than the model's."""
 
     t: float

@@ -39,7 +39,7 @@ def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
         row = value.copy()
     else:
         row = as_array(what, _ordered(what, value, names, math.nan if gaps else None), DataError)
-    if row.shape != (len(names),):
+    if row.ndim != 1 or len(row) != len(names):
         if value is None and gaps:
             return np.full(len(names), math.nan)
         if row.size != len(names) or (row.size and row.size != max(row.shape, default=1)):

@@ -38,7 +38,7 @@ class Compiler:
 
 def _compiled(function: ca.Function) -> ca.Function:
     command = [*_find_compiler(), *_FLAGS]
-    generator = ca.CodeGenerator("kernel", {"avoid_stack": False})
+    generator = ca.CodeGenerator("kernel")
     generator.add(function)
     source = generator.dump()
     key = hashlib.sha256("\n".join([*command, sys.platform, platform.machine(), source]).encode()).hexdigest()
@@ -48,9 +48,9 @@ def _compiled(function: ca.Function) -> ca.Function:
         with tempfile.TemporaryDirectory(dir=library.parent) as folder:
             Path(folder, "kernel.c").write_text(source, encoding="utf-8")
             done = subprocess.run([*command, "kernel.c", "-o", "built", "-lm"], cwd=folder, capture_output=True)
-            if done.returncode:
+            built = next(Path(folder).glob("built*"), None)
+            if done.returncode or built is None:
                 raise OSError(f"{command[0]} failed with {done.stderr.decode(errors='replace')[-200:]!r}")
-            built = next(Path(folder).glob("built*"))
             content = built.read_bytes()
             built.write_bytes(content + hashlib.sha256(content).digest())
             if not _is_whole(library):

@@ -10,7 +10,7 @@ is that of the row's multiplier, and the little variance lets rows that repeat e
 
 import casadi as ca
 
-from mhe.algebra.roots import Factors, factorize, product, solve_lower, triangular
+from mhe.algebra.roots import Factors, factorize, solve_lower, triangular
 from mhe.algebra.system import Belief
 from mhe.arrays import Expression
 from mhe.runtime.layout import Layout
@@ -143,4 +143,4 @@ def _factorize(stage: Linear, S: Expression, on: Expression, give: Expression) -
             [ca.SX(n, v), ca.SX(n, held), stage.G],
         ]
     )
-    return factorize(ca.horzcat(noises, product(ca.vertcat(stage.H, on @ stage.Jx, stage.A), S)))
+    return factorize(ca.horzcat(noises, ca.vertcat(stage.H, on @ stage.Jx, stage.A) @ S))

@@ -121,7 +121,9 @@ class Linearization:
         self._typical = ca.SX.sym("typical", scale.numel())
         soft = self.problem.soft(stage)
         general = ca.vertcat(soft, *self.problem.limits(stage, self._typical, scale).values())
-        rows = [(entry, -np.inf, 0) for entry in ca.vertsplit(general)] if general.numel() else []
+        rows: list[tuple[Expression, ...]] = (
+            [(entry, -np.inf, 0) for entry in ca.vertsplit(general)] if general.numel() else []
+        )
         for i in np.flatnonzero(np.isfinite(model.lower) | np.isfinite(model.upper)).tolist():
             ends = [
                 ca.if_else(stage.enforced, (end - self._typical[i]) / scale[i], free) if np.isfinite(end) else free

@@ -9,6 +9,7 @@ is the whitened measurement noise. A window always has ``horizon + 1`` stages, t
 leading ones are idle: they have no reading, and an interval of length zero. So has the last stage's interval.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -51,7 +52,8 @@ class Settings(NamedTuple):
         return ""
 
 
-class Window(NamedTuple):
+@dataclass(slots=True)
+class Window:
     """The arrival cost, and a row per stage of data, of the latest solution, and of the solver's warm start."""
 
     arrival: Array
@@ -60,7 +62,8 @@ class Window(NamedTuple):
     memory: Array
 
 
-class Solution(NamedTuple):
+@dataclass(slots=True)
+class Solution:
     """What a solver found. ``failure`` says why the iterate is of no use, ``limit`` why it is not the optimum."""
 
     iterate: Array

@@ -37,6 +37,7 @@ class Riccati:
         self._table, self._scale, self._at_limit, self._merit = self._linearize.outputs
         self._sides = np.zeros_like(self._at_limit)
         self._shape = (linear.stages, linear.problem.iterate.size)
+        self._limited = bool(settings.reached(math.inf, math.inf))
         self._free = self._sweep(holding=False)
         if settings.solver == "riccati" and linear.rows:
             self._holding  # noqa: B018 - built now, rather than in the middle of a run
@@ -47,7 +48,7 @@ class Riccati:
         try:
             sweep, limit = self._iterate(started)
             _, target, belief, _, _ = sweep.outputs
-            iterate = target.reshape(self._shape).copy()
+            iterate = target.copy() if target.ndim == 2 else target[None].copy()
             plain = sweep is self._free and not self._robust
             belief = belief.copy() if plain else self.belief(window, iterate, newest)
         except StuckError as stuck:
@@ -80,7 +81,7 @@ class Riccati:
 
     def _iterate(self, started: float) -> tuple[Buffered, str]:
         """The sweep that holds the answer, and the limit that cut the search short, if one did."""
-        settings, held = self._settings, self._merit[3]
+        settings, held = self._settings, self._merit.item(3) > 0
         self._sides[...] = self._at_limit
         before, last, share, penalty = math.nan, None, 1.0, 0.0
         for iteration in range(1, (settings.max_iterations or _MOST_ITERATIONS) + 1):
@@ -89,16 +90,22 @@ class Riccati:
             rate = length / before
             if length <= _TOLERANCE or (share == 1 and length < 1e-3 and length * rate <= _TOLERANCE * (1 - rate)):
                 return sweep, ""
-            if limit := settings.reached(iteration, time.perf_counter() - started):
+            if self._limited and (limit := settings.reached(iteration, time.perf_counter() - started)):
                 return sweep, limit
             step, held = sweep.outputs[0], sweep is not self._free
-            if iteration > 2 or length > 10:
-                share, last = self._damped(step, last, share) if length < _SHORT else 1.0, step.copy()
-            share, penalty = self._advance(step, share, cost, penalty, search=length > _SHORT)
+            if self._robust:
+                # Reweighting is safe but slow, and Newton's method fast but rash: trust it more after each full step.
+                self._blend[0] = max(self._blend[0] / 10, 1e-4)
+            if length > _SHORT:
+                (share, penalty), last = self._search(step, cost, penalty), None
+            else:
+                share, last = self._damped(step, last, share), step.copy() if iteration > 2 else None
+                self._point += step if share == 1 else share * step
+                self._linearize.evaluate()
             before = length
         raise StuckError(f"it had not converged after {_MOST_ITERATIONS} iterations")
 
-    def _settle(self, held: float) -> tuple[Buffered, float, float]:
+    def _settle(self, held: bool) -> tuple[Buffered, float, float]:
         """Solve the linearised problem by block principal pivoting: the sweep, its step's length and its cost.
 
         All wrong rows change side at once. That can cycle, so when it stops gaining, only the worst one does.
@@ -121,7 +128,7 @@ class Riccati:
             else:
                 worst = np.abs(wrong).argmax()
                 self._sides.flat[worst] += np.sign(wrong.flat[worst])
-            held = self._sides.any()
+            held = bool(self._sides.any())
         raise StuckError("it could not tell which limits are active")
 
     def _damped(self, step: Array, last: Array | None, share: float) -> float:
@@ -132,23 +139,19 @@ class Riccati:
         shrunk = 1 - np.vdot(a, b) / np.vdot(a, a)
         return 1.0 if shrunk <= 1.2 * share else max(share / shrunk, 0.02)
 
-    def _advance(self, step: Array, share: float, model: float, penalty: float, search: bool) -> tuple[float, float]:
+    def _search(self, step: Array, model: float, penalty: float) -> tuple[float, float]:
         """Move by a share of the step, halved until cost plus penalised infeasibility falls; and linearise there."""
         cost, offset, infeasibility, _ = self._merit.tolist()
         if infeasibility > 1e-9:
             # The least penalty at which the step leads downhill, doubled.
             penalty = max(penalty / 2, 2 * (model + offset - cost) / infeasibility)
         merit = cost + penalty * infeasibility
-        promised = merit - model - offset
-        if self._robust:
-            # Reweighting is safe but slow, and Newton's method fast but rash: trust it more after each full step.
-            self._blend[0] = max(self._blend[0] / 10, 1e-4)
-        self._point += step if share == 1 else share * step
+        promised, share = merit - model - offset, 1.0
+        self._point += step
         for _ in range(_MOST_HALVINGS):
             self._linearize.evaluate()
             cost, _, infeasibility, _ = self._merit.tolist()
-            reached = cost + penalty * infeasibility
-            if reached <= merit - 1e-4 * share * promised or (not search and math.isfinite(reached)):
+            if cost + penalty * infeasibility <= merit - 1e-4 * share * promised:
                 return share, penalty
             share /= 2
             self._point -= share * step

@@ -46,8 +46,8 @@ class Slider:
 
     def slide(self, window: Window, interval: Array, level: int, x: Array) -> tuple[Window, bool]:
         """The window one interval on, with ``x`` as the newest state; and whether the arrival cost gave numbers."""
-        arrival, data, iterate, memory = window
-        data, iterate, sound = data.take(self._longer, 0), iterate.take(self._longer, 0), True
+        arrival, memory, sound = window.arrival, window.memory, True
+        data, iterate = window.data.take(self._longer, 0), window.iterate.take(self._longer, 0)
         data[-2, self._interval], data[-2, self._level] = interval, level
         data[-1] = self._blank
         data[-1, self._filtered] = iterate[-1, : self._n] = x
@@ -65,7 +65,7 @@ class Slider:
 
     def states(self, window: Window) -> Array:
         """The iterate's states, one per sample time: stages of length zero repeat the next, and are left out."""
-        if np.count_nonzero(window.data[:, self._dt]) == self._stages - 1:
+        if 0 not in window.data[:-1, self._dt].tolist():
             return window.iterate[:, : self._n].copy()
         distinct = window.data[:, self._dt] > 0
         distinct[-1] = True

@@ -1,6 +1,7 @@
 """Solving a window: the attempts in their order, and the covariance of the answer."""
 
 import time
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -49,12 +50,12 @@ class WindowSolver:
             if not solution.failure:
                 return window, self._feasible(window, solution) if solution.limit else solution
             if not self._time_left(started):
-                return window, solution._replace(failure=f"The deadline passed, and riccati failed: {solution.failure}")
-            reason, window = solution.failure, window._replace(memory=np.zeros((len(window.data), self._ipopt.width)))
+                return window, replace(solution, failure=f"The deadline passed, and riccati failed: {solution.failure}")
+            reason, window = solution.failure, replace(window, memory=np.zeros((len(window.data), self._ipopt.width)))
         window, solution = self._by_ipopt(window, newest, started)
         note = f"riccati handed over to IPOPT: {reason}. {solution.note}".strip()
-        window = window._replace(memory=window.memory[:, : self.width])
-        return window, solution._replace(memory=solution.memory[:, : self.width], note=note)
+        window = replace(window, memory=window.memory[:, : self.width])
+        return window, replace(solution, memory=solution.memory[:, : self.width], note=note)
 
     def covariances(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The covariance of each stage's state given the whole window, a flattened row each."""
@@ -72,9 +73,9 @@ class WindowSolver:
         if suspect is not None and suspect.any() and self._time_left(started):
             data = window.data.copy()
             data[suspect, self._standing] = Standing.RELAXED
-            window = window._replace(data=data)
+            window = replace(window, data=data)
             solution = self._attempt(window, newest, cold=True)
-            solution = solution._replace(note="The limits of the earlier samples that failed were left out.")
+            solution = replace(solution, note="The limits of the earlier samples that failed were left out.")
         return window, solution
 
     def excess(self, window: Window) -> list[float]:
@@ -91,25 +92,25 @@ class WindowSolver:
         """A start that owes nothing to earlier solves: the filtered estimates, and no noise."""
         iterate = np.zeros_like(window.iterate)
         iterate[:, self.problem.iterate["x"]] = window.data[:, self.problem.data["filtered"]]
-        return window._replace(iterate=iterate, memory=np.zeros_like(window.memory))
+        return replace(window, iterate=iterate, memory=np.zeros_like(window.memory))
 
     def _attempt(self, window: Window, newest: Array, cold: bool) -> Solution:
         window = self._cold(window) if cold else window
         solution = self._ipopt.solve(window, newest, cold)
         if solution.failure:
-            return solution._replace(failure=solution.failure + self._fault(window, solution.iterate))
+            return replace(solution, failure=solution.failure + self._fault(window, solution.iterate))
         if solution.iterate is window.iterate:
             return solution  # A limit was reached before the first step, so there is nothing to believe yet.
         try:
-            solution = solution._replace(belief=self._riccati.belief(window, solution.iterate, newest))
+            solution = replace(solution, belief=self._riccati.belief(window, solution.iterate, newest))
         except NotFiniteError:
-            return solution._replace(failure="The covariance is not finite" + self._fault(window, solution.iterate))
+            return replace(solution, failure="The covariance is not finite" + self._fault(window, solution.iterate))
         return self._feasible(window, solution) if solution.limit else solution
 
     def _feasible(self, window: Window, solution: Solution) -> Solution:
         """An iterate that was cut short is of use only if it meets the limits."""
-        if self.has_limits and self.excess(window._replace(iterate=solution.iterate))[0] > 1e-6:
-            return solution._replace(failure=f"{solution.limit[:-1]}, before the constraints were met", belief=None)
+        if self.has_limits and self.excess(replace(window, iterate=solution.iterate))[0] > 1e-6:
+            return replace(solution, failure=f"{solution.limit[:-1]}, before the constraints were met", belief=None)
         return solution
 
     def _fault(self, window: Window, iterate: Array) -> str:

@@ -1,0 +1,1 @@
+"""The benchmark: ours and the peers, interleaved in one run."""

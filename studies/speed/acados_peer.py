@@ -39,8 +39,9 @@ def acados(problem: Problem, arrival: np.ndarray, method: str, python: Path, cle
 
     def lap(log: mhe.Log) -> Lap:
         assert child.stdout is not None
-        print(json.dumps([np.asarray(log.u).tolist(), log.y.tolist()]), file=child.stdin, flush=True)  # noqa: T201
-        return Lap(*map(np.array, json.loads(child.stdout.readline())))
+        print(json.dumps([np.asarray(log.u).tolist(), log.y.tolist()]), file=child.stdin, flush=True)
+        seconds, x = json.loads(child.stdout.readline())
+        return Lap(np.array(seconds), np.array(x))
 
     if child.stdout is None or child.stdout.readline() != "ready\n":
         raise RuntimeError("acados could not build its solver.")

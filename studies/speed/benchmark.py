@@ -1,0 +1,124 @@
+"""Which contenders meet on which problems, and the tables and figure of the outcome."""
+
+import math
+import multiprocessing
+import os
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any
+from unittest import mock
+
+import pandas as pd
+import psutil
+import typer
+from matplotlib.figure import Figure
+
+import mhe
+from studies.report import Report, grid, legend, markdown
+from studies.speed.problems import Problem
+from studies.speed.race import OURS, race
+
+MAIN = ["do-mpc", "ipopt", "acados", "acados, 1 iteration", "riccati", "riccati, jit"]
+BASE, SATURATED = Problem("batch reactor", 10), Problem("saturated reactor", 10)
+HORIZONS = [Problem("batch reactor", N) for N in (10, 100, 1000)]
+CHAINS = [Problem(f"chain of {n}", 20) for n in (3, 10, 30, 50)]
+# With the contenders and the rounds. do-mpc would take ten minutes to fill the longest window.
+RACES = {
+    BASE: ([*MAIN, *OURS, "UKF", "filterpy UKF"], 30),
+    SATURATED: (MAIN, 10),
+    Problem("CSTR", 10): (MAIN, 5),
+    HORIZONS[1]: (MAIN, 3),
+    HORIZONS[2]: (MAIN[1:], 1),
+    **dict.fromkeys(CHAINS, (MAIN, 2)),
+}
+
+
+def study(
+    acados: Annotated[Path | None, typer.Option(help="The Python of an environment that has acados.")] = None,
+    only: Annotated[str, typer.Option(help="Run only the problems whose name holds this text.")] = "",
+) -> Report:
+    """Time ours beside do-mpc, acados and filterpy, where those are installed."""
+    rows = []
+    for problem, (names, rounds) in RACES.items():
+        if only in str(problem):
+            typer.echo(problem, err=True)
+            # An empty cache, so that build times include the compiler.
+            with (
+                TemporaryDirectory(ignore_cleanup_errors=True) as cache,
+                mock.patch.dict(os.environ, MHE_CACHE_DIR=cache),
+            ):
+                rows += race(problem, names, rounds, acados)
+    if not rows:
+        raise mhe.DataError(f"No problem has {only!r} in its name.")
+    results = pd.DataFrame(rows).set_index(["problem", "contender"])
+    return Report({"speed targets": _targets(results), "speed": _details(results)}, _figure(results), results)
+
+
+def _targets(results: Any) -> str:
+    def median(problem: Problem, name: str) -> float:
+        return results["median"].get((str(problem), name), math.nan)
+
+    rows = []
+    for problem, name, rival, goal in (
+        (BASE, "ipopt", "do-mpc", 3),
+        (BASE, "riccati", "do-mpc", 25),
+        (BASE, "riccati, jit", "acados", 5),
+        (BASE, "riccati, jit", "acados, 1 iteration", 1),
+        (SATURATED, "riccati, jit", "acados", 1),
+        (CHAINS[2], "riccati, jit", "do-mpc", 10),
+        (BASE, "UKF", "filterpy UKF", 5),
+    ):
+        ratio = median(problem, rival) / median(problem, name)
+        rows.append([f"`{name}`: times as fast as {rival}; {problem}", ratio, f"at least {goal}", ratio >= goal])
+    for name in ("ipopt", "riccati"):
+        ratio = median(BASE, f"{name}, uMHE") / median(BASE, name)
+        rows.append([f"`{name}`: uMHE's step over eMHE's", ratio, "at most 1.5", ratio <= 1.5])
+    for name in ("ipopt", "riccati", "riccati, jit"):
+        if (str(HORIZONS[2]), name) in results.index:
+            ratio = median(HORIZONS[2], name) / median(HORIZONS[1], name)
+            with multiprocessing.get_context("spawn").Pool(1) as fresh:
+                size, build = fresh.apply(_megabytes, [name]), results["build"][str(HORIZONS[2]), name]
+            rows.append([f"`{name}`: step at N = 1,000 over that at 100", ratio, "at most 12", ratio <= 12])
+            rows.append([f"`{name}`: whole process at N = 1,000 (MB)", size, "under 500", size < 500])
+            rows.append([f"`{name}`: build at N = 1,000 (s)", build, "under 10", build < 10])
+    measured = ([*row[:3], "yes" if row[3] else "**no**"] for row in rows if not math.isnan(row[1]))
+    return markdown(["Measure", "Result", "Goal", "Met"], measured)
+
+
+def _megabytes(name: str) -> float:
+    problem = HORIZONS[2]
+    estimator = mhe.MHE(problem.model, problem.horizon, **OURS[name])
+    for _ in estimator.iterate(problem.log(0)):
+        pass
+    return psutil.Process().memory_info().rss / 1e6
+
+
+def _details(results: Any) -> str:
+    columns = {"build": "Build (s)", "median": "Median (µs)", "p99": "99% (µs)", "worst": "Worst (µs)", "rmse": "RMSE"}
+    rows = []
+    for problem, group in results.groupby("problem", sort=False):
+        for i, ((_, name), *cells) in enumerate(group.sort_values("median")[list(columns)].itertuples()):
+            rows.append(["" if i else problem, name, *cells])
+    fast = results[results.index.get_level_values("contender").str.startswith("riccati")]
+    text = markdown(["Problem", "Contender", *columns.values()], rows)
+    text += f"\n\n`riccati` handed over to IPOPT on {fast['handed over'].sum()} of {fast['steps'].sum():,} steps."
+    if (str(SATURATED), "riccati") in results.index:
+        share = results["on a bound"][str(SATURATED), "riccati"]
+        text += f" On the saturated reactor, {share:.0%} of the estimates lie on a bound."
+    return text
+
+
+def _figure(results: Any) -> Figure:
+    figure, panels = grid(1, 2, (11, 4.2), sharey=True)
+    sizes = [len(problem.model.states) for problem in CHAINS]
+    for axes, problems, ticks in zip(panels, (HORIZONS, CHAINS), ([10, 100, 1000], sizes), strict=True):
+        for name in MAIN:
+            times = [results["median"].get((str(problem), name), math.nan) / 1e3 for problem in problems]
+            axes.plot(ticks, times, "o-" if name in OURS else "s--", ms=4, label=name)
+        axes.set(xscale="log", yscale="log", xlim=(0.8 * ticks[0], 1.2 * ticks[-1]), ylim=(0.03, 500))
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.set_xticks([], minor=True)
+    panels[0].set(title="Batch reactor", xlabel="horizon", ylabel="median step (ms)")
+    panels[1].set(title="Chain of tanks, N = 20", xlabel="states")
+    legend(figure)
+    return figure

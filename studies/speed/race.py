@@ -1,0 +1,73 @@
+"""Building the contenders for one problem, and letting them take turns."""
+
+import importlib.util
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mhe
+from studies.speed import contenders
+from studies.speed.acados_peer import acados
+from studies.speed.problems import Problem
+
+OURS: dict[str, dict[str, Any]] = {
+    "ipopt": {},
+    "ipopt, uMHE": {"arrival_cost": "ukf"},
+    "riccati": {"solver": "riccati"},
+    "riccati, uMHE": {"solver": "riccati", "arrival_cost": "ukf"},
+    "riccati, jit": {"solver": "riccati", "jit": True},
+    "riccati, jit, default integrator": {"solver": "riccati", "jit": True},
+    "riccati, jit, 1 iteration": {"solver": "riccati", "jit": True, "max_iterations": 1},
+}
+
+
+def race(problem: Problem, names: list[str], rounds: int, python: Path | None) -> list[dict[str, Any]]:
+    """A row for each contender that is installed. Each round is a new log, which all of them run in turn."""
+    with ExitStack() as cleanup, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # do-mpc calls NumPy on CasADi's matrices.
+        built, seconds = {}, {}
+        for name, build in _builders(problem, python, cleanup).items():
+            if name in names:
+                started = time.perf_counter()
+                built[name] = build()
+                seconds[name] = time.perf_counter() - started
+        logs = [problem.log(seed) for seed in range(rounds)]
+        laps = [{name: contender(log) for name, contender in built.items()} for log in logs]
+
+    rows, full = [], slice(problem.horizon + 1, None)
+    for name in built:
+        times = 1e6 * np.concatenate([lap[name].seconds[full] for lap in laps])
+        errors = [(lap[name].x - log.x)[full] for lap, log in zip(laps, logs, strict=True)]
+        x = np.concatenate([lap[name].x[full] for lap in laps])
+        rows.append(
+            {"problem": str(problem), "contender": name, "build": seconds[name]}
+            | dict(zip(("median", "p99", "worst"), np.percentile(times, [50, 99, 100]), strict=True))
+            | {"rmse": np.sqrt(np.mean(np.square(errors))), "steps": sum(map(len, logs))}
+            | {"handed over": sum(lap[name].handed_over for lap in laps)}
+            | {"on a bound": np.mean((np.minimum(x - problem.model.lower, problem.model.upper - x) < 1e-8).any(1))}
+        )
+    return rows
+
+
+def _builders(problem: Problem, python: Path | None, cleanup: ExitStack) -> dict[str, Callable[[], Any]]:
+    def ours(name: str) -> contenders.Contender:
+        model = problem.model.replace(integrator=None) if "default" in name else problem.model
+        return contenders.ours(mhe.MHE(model, problem.horizon, **OURS[name]), fast="riccati" in name)
+
+    builders: dict[str, Callable[[], Any]] = {name: partial(ours, name) for name in OURS}
+    builders["UKF"] = lambda: contenders.ours(mhe.UKF(problem.model), fast=False)
+    arrival = problem.arrival_covariance()
+    if importlib.util.find_spec("do_mpc"):
+        builders["do-mpc"] = partial(contenders.do_mpc, problem, arrival)
+    if python is not None:
+        builders["acados"] = partial(acados, problem, arrival, "SQP", python, cleanup)
+        builders["acados, 1 iteration"] = partial(acados, problem, arrival, "SQP_RTI", python, cleanup)
+    if importlib.util.find_spec("filterpy"):
+        builders["filterpy UKF"] = partial(contenders.filterpy, problem)
+    return builders

@@ -1,0 +1,89 @@
+import os
+import shutil
+import stat
+import subprocess
+import sys
+from functools import partial
+
+import joblib
+import pytest
+from numpy.testing import assert_allclose
+from plants import bent, walk
+
+import mhe
+
+Y = [0.9, 0.1, -0.4, -0.3, 0.2, 1.1]
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+    monkeypatch.setenv("MHE_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.delenv("CC", raising=False)
+    yield tmp_path / "cache"
+    assert not list((tmp_path / "work").iterdir())
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "make", [mhe.EKF, mhe.UKF, partial(mhe.MHE, horizon=2), partial(mhe.MHE, horizon=2, solver="riccati")]
+)
+def test_the_same_answers_and_one_compilation(make, cache, monkeypatch, capfd):
+    model = bent(bounds={"b": (0.1, 0.35)})
+    compiled, plain = make(model, jit=True).run(Y), make(model).run(Y)
+    assert_allclose(compiled.x, plain.x, atol=1e-12)
+    assert_allclose(compiled.P, plain.P, atol=1e-12)
+    assert len(list(cache.iterdir())) >= 2
+    assert stat.S_IMODE(cache.stat().st_mode) == 0o700
+    assert capfd.readouterr() == ("", "")
+    monkeypatch.setattr(subprocess, "run", None)
+    assert_allclose(make(bent(bounds={"b": (0.1, 0.35)}), jit=True).run(Y).x, plain.x, atol=1e-12)
+
+
+@needs_compiler
+def test_a_changed_model_does_not_get_the_old_code():
+    for gain in (1, 2):
+        assert mhe.EKF(walk(step=lambda x, u, p, k=gain: [k * x.x], x0=1), jit=True).predict().x == gain
+
+
+@needs_compiler
+def test_implicit_equations_and_tables_compile():
+    table = mhe.lookup([-9, 0, 9], [-9, 0, 18])
+    model = walk(ode=lambda x, u, p: [-table(x.x) - x.x**3], integrator=mhe.Radau(2))
+    assert_allclose(mhe.EKF(model, jit=True).run(Y).x, mhe.EKF(model).run(Y).x, atol=1e-10)
+
+
+@needs_compiler
+def test_workers_race_for_one_cache_and_mend_a_damaged_entry(cache):
+    program = (
+        "import mhe; print(mhe.EKF(mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1), jit=True).run([1, 2]).x[1].round(9))"
+    )
+    run = joblib.delayed(partial(subprocess.check_output, [sys.executable, "-W", "error", "-c", program], text=True))
+    for _ in range(2):
+        assert joblib.Parallel(3, prefer="threads")(run() for _ in range(3)) == ["[1.4]\n"] * 3
+        assert [path.suffix for path in cache.iterdir()] == [".so", ".so"]
+        for path in cache.iterdir():
+            path.write_bytes(path.read_bytes()[:5000])
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "reason"), [("PATH", "", "no C compiler"), ("CC", f"{sys.executable} -V-", "failed")]
+)
+def test_without_a_working_compiler_there_is_one_warning(variable, value, reason, monkeypatch):
+    monkeypatch.setenv(variable, value)
+    with pytest.warns(UserWarning, match=f"jit=True has no effect: .*{reason}") as caught:
+        result = mhe.MHE(walk(), 1, solver="riccati", jit=True).run([1, 2, 3])
+    assert len(caught) == 1
+    assert result.x[-1] == pytest.approx(2.384615)
+
+
+@needs_compiler
+@pytest.mark.skipif(os.name == "nt", reason="these are POSIX permissions")
+def test_a_cache_that_others_can_write_is_not_used(cache):
+    cache.mkdir()
+    cache.chmod(0o777)
+    with pytest.warns(UserWarning, match="others can write"):
+        mhe.EKF(walk(), jit=True)
+    assert not list(cache.iterdir())
