@@ -3,25 +3,34 @@
 import logging
 
 from mhe.analysis.comparison import Comparison, compare
+from mhe.analysis.propagation import propagate
 from mhe.analysis.simulation import simulate
 from mhe.errors import DataError, ModelError, SolverError
 from mhe.estimators.base import Estimator
 from mhe.estimators.filters import EKF, UKF
 from mhe.estimators.gate import Gate
+from mhe.estimators.moments import CVODES
 from mhe.estimators.moving_horizon import MHE
+from mhe.estimators.nirk import NIRK
 from mhe.estimators.smoothing import smooth
 from mhe.logs.log import Log
 from mhe.logs.reading import read_log
+from mhe.model.design import prior_from_bounds
 from mhe.model.integrators import RK4, Radau
 from mhe.model.model import Model, Unknown
 from mhe.model.tables import lookup
 from mhe.results import Estimate, Trajectory
+from mhe.tuning.fit import Fit
+from mhe.tuning.noise import fit_noise
+from mhe.tuning.parameters import fit_parameters
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Huber
 
 __all__ = [
+    "CVODES",
     "EKF",
     "MHE",
+    "NIRK",
     "RK4",
     "UKF",
     "ArrivalCost",
@@ -29,6 +38,7 @@ __all__ = [
     "DataError",
     "Estimate",
     "Estimator",
+    "Fit",
     "Gate",
     "Huber",
     "Log",
@@ -39,7 +49,11 @@ __all__ = [
     "Trajectory",
     "Unknown",
     "compare",
+    "fit_noise",
+    "fit_parameters",
     "lookup",
+    "prior_from_bounds",
+    "propagate",
     "read_log",
     "simulate",
     "smooth",

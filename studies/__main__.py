@@ -12,7 +12,17 @@ import typer
 import mhe
 from studies.report import Report
 
-STUDIES = ("horizon", "nonnegativity", "robot", "soak", "speed.benchmark")
+STUDIES = (
+    "horizon",
+    "nonnegativity",
+    "schneider",
+    "kulikov",
+    "romanenko",
+    "solberg",
+    "robot",
+    "soak",
+    "speed.benchmark",
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _settings: dict[str, Any] = {}

@@ -78,10 +78,26 @@ class Draw:
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.parametrize("make", [mhe.EKF, mhe.UKF])
-def test_filters(make, seed):
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (mhe.EKF, {}),
+        (mhe.EKF, {"order": 2, "sequential": True}),
+        (mhe.UKF, {}),
+        (mhe.UKF, {"augmented": True, "clip": True, "root": "symmetric"}),
+        (mhe.UKF, {"constrain": "qp"}),
+    ],
+)
+def test_filters(make, options, seed):
     draw = Draw(seed)
-    draw.check(make(draw.model))
+    draw.check(make(draw.model, **options))
+
+
+@pytest.mark.parametrize("seed", [1, 3, 9])
+@pytest.mark.parametrize("integrator", [mhe.NIRK(1e-9, longest_step=3e-4), mhe.CVODES(1e-11, 1e-13)])
+def test_adaptive_time_updates(integrator, seed):
+    draw = Draw(seed)
+    draw.check(mhe.EKF(draw.model, integrator=integrator))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -46,3 +46,13 @@ def test_a_plant_that_breaks_down_is_reported(capfd):
     with pytest.raises(mhe.SolverError, match="near t = 1"):
         mhe.simulate(walk(ode=lambda x, u, p: [x.x**2]), 3, x0=2)
     assert capfd.readouterr() == ("", "")
+
+
+def test_euler_maruyama_has_the_moments_of_its_recursion():
+    model = walk(ode=lambda x, u, p: [u.push - 2 * x.x], inputs=["push"], Qc=3)
+    assert mhe.simulate(model.replace(Qc=0), 2, x0=1, u=0, substeps=4).x[1, 0] == 0.5**4
+    x = mhe.simulate(model, 4000, x0=0, u=1, seed=0, substeps=4).x
+    # Each substep is x/2 + 1/4 plus a variance of 3/4. The exact stationary variance would be 0.75.
+    assert [x.mean(), x.var()] == pytest.approx([0.5, 0.75 / (1 - 0.25)], abs=0.06)
+    with pytest.raises(mhe.ModelError, match="Give the model Qc"):
+        mhe.simulate(walk(), 2, substeps=4)

@@ -29,9 +29,13 @@ def condition(
     Sy, gain, S = joint[:m, :m], joint[m:, :m], joint[m:, m:]
     whitened = solve_lower(Sy, innovation)
     nis = ca.sumsqr(whitened)
-    log_determinant = 2 * ca.sum1(ca.log(ca.fabs(ca.diag(Sy))))
-    log_likelihood = -(nis + log_determinant + ca.sum1(seen) * math.log(2 * math.pi)) / 2
-    return Belief(mean + gain @ whitened, S), Innovation(innovation, spread(Sy), nis, log_likelihood)
+    report = Innovation(innovation, spread(Sy), nis, log_density(nis, ca.diag(Sy), seen))
+    return Belief(mean + gain @ whitened, S), report
+
+
+def log_density(nis: Expression, pivots: Expression, seen: Expression) -> Expression:
+    """The Gaussian log density of a reading, given the diagonal of a triangular root of its covariance."""
+    return -(nis + ca.sum1(seen) * math.log(2 * math.pi)) / 2 - ca.sum1(ca.log(ca.fabs(pivots)))
 
 
 class Rule(ABC):
@@ -57,11 +61,18 @@ class Linearized(Rule):
     def correct(
         self, system: System, belief: Belief, reading: Reading, x: Expression = None, v: Expression = None
     ) -> tuple[Belief, Innovation]:
-        x = belief.mean if x is None else x
-        residual, H, Sv = system.linear_output(x, reading, v)
+        innovation, H, Sv = self.output(system, belief, reading, x, v)
         S = belief.root
         joint = triangular(ca.blockcat(Sv, H @ S, ca.SX(system.n, Sv.shape[1]), S))
-        return condition(belief.mean, joint, residual - H @ (belief.mean - x), reading.seen)
+        return condition(belief.mean, joint, innovation, reading.seen)
+
+    def output(
+        self, system: System, belief: Belief, reading: Reading, x: Expression = None, v: Expression = None
+    ) -> tuple[Expression, ...]:
+        """The innovation, and ``H`` and ``Sv`` such that it is ``H δx + Sv ν``, with ``δx`` from the mean."""
+        x = belief.mean if x is None else x
+        residual, H, Sv = system.linear_output(x, reading, v)
+        return residual - H @ (belief.mean - x), H, Sv
 
     def predict(
         self, system: System, belief: Belief, interval: Interval, x: Expression = None, w: Expression = None

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from mhe.algebra.kalman import Innovation, Rule, condition
-from mhe.algebra.roots import downdate, safe_inverse, safe_sqrt, spread, symmetric_root, triangular
+from mhe.algebra.roots import downdate, safe_inverse, safe_sqrt, solve_lower, spread, symmetric_root, triangular
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
@@ -78,6 +78,7 @@ class Unscented(Rule):
 
     ``augmented`` draws one set of points over ``(x, w, v)`` for a prediction and the update after it.
     ``shorten`` is Qu and Hahn's variant of that: steps end at the bounds, and the points are reweighted.
+    ``clip`` moves the points onto the bounds before they go through the dynamics, and keeps their weights.
     ``kappa=None`` means ``n + kappa = 3``, where ``n`` counts all that the points span.
     """
 
@@ -87,6 +88,7 @@ class Unscented(Rule):
     root: RootKind = "cholesky"
     augmented: bool = False
     shorten: bool = False
+    clip: bool = False
 
     def __post_init__(self) -> None:
         one_of("root", self.root, ("symmetric", "cholesky"))
@@ -103,28 +105,46 @@ class Unscented(Rule):
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         spans_w = self.augmented or system.equations.inner_noises > 0
         cloud, w = self._draw(system, belief, interval if spans_w else None, with_v=self.augmented)
-        pairs = zip(ca.horzsplit(cloud.x), ca.horzsplit(w), strict=True)
+        starts, model = ca.horzsplit(cloud.x), system.model
+        if self.clip:
+            starts = [ca.if_else(interval.dt > 0, ca.fmin(ca.fmax(x, model.lower), model.upper), x) for x in starts]
+        pairs = zip(starts, ca.horzsplit(w), strict=True)
         cloud = cloud._replace(x=ca.horzcat(*(system.step(x, interval, w) for x, w in pairs)))
-        mean = _mean(cloud.x, cloud.weights)
-        noise = ca.SX(system.n, 0) if spans_w else interval.root
-        root, repaired = weighted_root(cloud.x, mean, self._covariance_weights(cloud), noise)
-        return Belief(mean, root, _remember(cloud) if self.augmented else ca.SX(0, 1), repaired)
+        ahead = self.gather(cloud, ca.SX(system.n, 0) if spans_w else interval.root)
+        return ahead._replace(memory=_remember(cloud)) if self.augmented else ahead
 
     def correct(self, system: System, belief: Belief, reading: Reading) -> tuple[Belief, Innovation]:
+        seen = self._observe(system, belief, reading)
+        posterior, report = condition(belief.mean, seen.joint, seen.innovation, reading.seen)
+        return posterior._replace(memory=belief.memory, repaired=seen.repaired), report
+
+    def correct_points(self, system: System, belief: Belief, reading: Reading) -> tuple[Cloud, Expression]:
+        """Each point corrected by its own innovation, and a root of the noise ``K R K'`` that they leave out."""
+        seen, m = self._observe(system, belief, reading), system.ny
+        whitened = solve_lower(seen.joint[:m, :m], ca.horzcat(seen.noise, seen.innovations))
+        moves = seen.joint[m:, :m] @ whitened
+        return seen.cloud._replace(x=seen.cloud.x + moves[:, m:]), moves[:, :m]
+
+    def gather(self, cloud: Cloud, noise: Expression) -> Belief:
+        """The mean and covariance of the points, with ``noise noise'`` added."""
+        mean = _mean(cloud.x, cloud.weights)
+        root, repaired = weighted_root(cloud.x, mean, self._covariance_weights(cloud), noise)
+        return Belief(mean, root, repaired=repaired)
+
+    def _observe(self, system: System, belief: Belief, reading: Reading) -> "_Observed":
         spans_v = self.augmented or not system.additive_output
         cloud = _recall(system, belief) if self.augmented else self._draw(system, belief, None, spans_v)[0]
         pairs = zip(ca.horzsplit(cloud.x), ca.horzsplit(reading.root @ cloud.nu), strict=True)
         residuals = ca.horzsplit(ca.horzcat(*(system.residual(x, reading, v) for x, v in pairs)))
         # Outputs are taken relative to the centre's, so that a set of angles may straddle the cut.
         angles = [name in system.model.angles for name in system.model.outputs]
-        points = ca.vertcat(ca.horzcat(*(wrap(residuals[0] - r, angles) for r in residuals)), cloud.x)
-        mean = _mean(points, cloud.weights)
+        y = ca.horzcat(*(wrap(residuals[0] - r, angles) for r in residuals))
         noise = ca.diag(1 - reading.seen) if spans_v else reading.root
-        noise = ca.vertcat(noise, ca.SX(system.n, system.ny))
-        joint, repaired = weighted_root(points, mean, self._covariance_weights(cloud), noise)
-        innovation = wrap(residuals[0] - mean[: system.ny], angles)
-        posterior, report = condition(belief.mean, joint, innovation, reading.seen)
-        return posterior._replace(memory=belief.memory, repaired=repaired), report
+        both = self.gather(cloud._replace(x=ca.vertcat(y, cloud.x)), ca.vertcat(noise, ca.SX(system.n, system.ny)))
+        expected = both.mean[: system.ny]
+        innovation = wrap(residuals[0] - expected, angles)
+        innovations = ca.repmat(innovation + expected, 1, y.shape[1]) - y
+        return _Observed(cloud, innovation, innovations, noise, both.root, both.repaired)
 
     def _draw(
         self, system: System, belief: Belief, interval: Interval | None, with_v: bool
@@ -162,6 +182,17 @@ class Unscented(Rule):
 
     def _covariance_weights(self, cloud: Cloud) -> Expression:
         return ca.vertcat(cloud.weights[0] + 1 - self.alpha**2 + self.beta, cloud.weights[1:])
+
+
+class _Observed(NamedTuple):
+    """The points, the mean's innovation and each point's, the noise added to them, and the root of ``(y, x)``."""
+
+    cloud: Cloud
+    innovation: Expression
+    innovations: Expression
+    noise: Expression
+    joint: Expression
+    repaired: Expression
 
 
 def _mean(points: Expression, weights: Expression) -> Expression:

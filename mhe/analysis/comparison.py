@@ -28,6 +28,7 @@ Method = Estimator | Callable[[Log], Trajectory]
 
 # A worker builds its own copy of the estimator, which costs about as much as one run; so it takes several.
 _RUNS_PER_TASK = 10
+_TASKS_PER_WORKER = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,7 @@ class Comparison:
     Attributes:
         table: A row per estimator. ``mse`` is the mean over the runs, and ``mse_se`` its standard error.
             ``difference`` and ``difference_se`` are the same for the run-by-run difference from the baseline.
+            ``nees`` is the mean of ``e' inv(P) e``, near the number of states if the covariance is honest.
             ``converged`` and ``failed_runs`` count runs. ``violations`` (estimates out of bounds) and
             ``failed_steps`` (a status other than ok) count samples. ``step_ms`` is the median run's time per sample.
         runs: A row per estimator and run. ``error`` holds the exception's text if the run failed.
@@ -101,7 +103,8 @@ def compare(
         raise ModelError("jobs must be at least 1, or -1 for all cores; got 0.")
     limit = math.inf if tolerance is None else values.number("tolerance", tolerance, above=0)
 
-    size = min(_RUNS_PER_TASK, math.ceil(len(logs) * len(estimators) / joblib.effective_n_jobs(jobs)))
+    share = math.ceil(len(logs) * len(estimators) / joblib.effective_n_jobs(jobs))
+    size = min(share, max(_RUNS_PER_TASK, share // _TASKS_PER_WORKER))
     tasks = [
         joblib.delayed(_run)(method, logs[first : first + size], skip, limit)
         for method in estimators.values()
@@ -164,6 +167,7 @@ def _summary(runs: Any, baseline: Any) -> dict[str, float]:
         "mse_se": runs["mse"].sem(),
         "difference": difference.mean(),
         "difference_se": difference.sem(),
+        "nees": runs["nees"].mean(),
         **{name: int(runs[name].sum()) for name in ("converged", "violations", "failed_steps")},
         "failed_runs": int(np.sum(runs["error"] != "")),
         "step_ms": runs["step_ms"].median(),

@@ -13,6 +13,7 @@ class Score(NamedTuple):
     """One run in numbers. ``violations`` and ``failed_steps`` count samples."""
 
     mse: float
+    nees: float
     converged: bool
     violations: int
     failed_steps: int
@@ -29,12 +30,22 @@ def errors(trajectory: Trajectory) -> Array:
     return np.where(angles, (difference + np.pi) % (2 * np.pi) - np.pi, difference)
 
 
+def nees(trajectory: Trajectory) -> Array:
+    """Each sample's ``e' inv(P) e``, over the directions in which ``P`` is not zero. NaN where the truth is."""
+    error = errors(trajectory)
+    n = error.shape[1]
+    std = np.where(trajectory.std[:, :n] > 0, trajectory.std[:, :n], np.inf)
+    inverse = np.linalg.pinv(trajectory.P[:, :n, :n] / std[:, None] / std[:, :, None], 1e-12, hermitian=True)
+    return np.einsum("ki,kij,kj->k", error / std, inverse, error / std)
+
+
 def score(trajectory: Trajectory, skip: int, tolerance: float) -> Score:
     """The mean squared error is over all states, and the samples from ``skip`` on whose truth is known."""
     model, error = trajectory.model, errors(trajectory)
     outside = (trajectory.x < model.lower) | (trajectory.x > model.upper)
     return Score(
         mse=float(np.nanmean(error[skip:] ** 2)),
+        nees=float(np.nanmean(nees(trajectory)[skip:])),
         converged=bool((np.abs(error[-1]) < tolerance).all()),
         violations=int(outside.any(axis=1).sum()),
         failed_steps=int(np.sum(trajectory.status != "ok")),

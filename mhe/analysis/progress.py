@@ -6,7 +6,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
-def tracked(items: Iterable[Item], total: int, label: str, shown: bool) -> Iterable[Item]:
+def tracked(items: Iterable[Item], total: int | None, label: str, shown: bool) -> Iterable[Item]:
     """The items, with a bar on standard error while they come, if ``shown`` and that is a terminal or a notebook."""
     if not shown:
         return items

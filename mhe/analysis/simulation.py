@@ -2,23 +2,22 @@
 
 import contextlib
 import io
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from mhe.algebra.roots import cholesky
-from mhe.arrays import Array
+from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError, SolverError
-from mhe.logs.log import Log, sample, table
+from mhe.logs.log import Log, inputs_of, sample
 from mhe.model import values
 from mhe.model.domain import point
-from mhe.model.equations import uses, wrap
-from mhe.model.model import Model, Values
+from mhe.model.equations import cvodes, wrap
+from mhe.model.model import Model, Values, require_model
 from mhe.runtime.kernel import Kernel, NotFiniteError
 
-Controller = Callable[[float, Array], Any]
+_TOLERANCES = (1e-10, 1e-16)
 
 
 def simulate(
@@ -27,6 +26,8 @@ def simulate(
     x0: Values | None = None,
     u: Any = None,
     seed: int | np.random.Generator | np.random.SeedSequence | None = None,
+    *,
+    substeps: int | None = None,
 ) -> Log:
     """Simulate ``steps`` samples, ``dt`` apart from ``t = 0``, with the model's noises.
 
@@ -40,22 +41,23 @@ def simulate(
         u: One input for all samples, a row per sample, or a controller ``u(t, y)``. The ``y`` that a controller
             is handed was measured under the previous input (zero at first); the log's is under the new one.
         seed: The same seed gives the same noise, whatever ``x0`` and ``u`` are.
+        substeps: For a model with ``Qc``, integrate by Euler-Maruyama in so many steps per sample. Without it,
+            each sample adds one draw with the covariance that the noise builds up along the noiseless path.
     """
-    if not isinstance(model, Model):
-        raise ModelError(f"simulate needs an mhe.Model; got {type(model).__name__}.")
+    require_model(model)
     steps = values.count("steps", steps, 1, error=DataError)
     prior, process, sensor = np.random.default_rng(seed).spawn(3)
-    omega = process.standard_normal((steps, len(model.w_names)))
     v = sensor.standard_normal((steps, len(model.v_names))) @ np.linalg.cholesky(model.R).T
     x = _first_state(model, x0, prior)
-    inputs = np.zeros((steps, len(model.inputs))) if callable(u) else _inputs(model, u, steps)
+    inputs = np.zeros((steps, len(model.inputs))) if callable(u) else inputs_of(model, u, steps)
     t, states, outputs = model.dt * np.arange(steps), [], []
-    advance, measure = _advance(model), _measure(model)
+    advance, measure = _advance(model) if substeps is None else _euler_maruyama(model, substeps), _measure(model)
     for k in range(steps):
+        omega = process.standard_normal(advance.inputs[2].shape)
         try:
             if k:
                 with contextlib.redirect_stderr(io.StringIO()):  # No option stops CasADi listing a failed call.
-                    (x,) = advance(x, inputs[k - 1], omega[k])
+                    (x,) = advance(x, inputs[k - 1], omega)
             if callable(u):
                 y = measure(x, inputs[k - 1], v[k])[0]
                 inputs[k] = sample("The controller's u", u(float(t[k]), y), model.inputs)
@@ -77,15 +79,6 @@ def _first_state(model: Model, x0: Values | None, rng: np.random.Generator) -> A
     return values.vector("x0", x0, model.states, {name: model.parameters[name] for name in model.unknowns}, DataError)
 
 
-def _inputs(model: Model, u: Any, steps: int) -> Array:
-    if u is not None:
-        return table("u", u, model.inputs, steps)
-    equations = model.equations
-    if any(uses(function, 1) for function in (equations.dynamics, equations.noise, equations.output)):
-        raise DataError(f"The model has inputs ({values.listed(model.inputs)}), so simulate needs u.")
-    return np.zeros((steps, len(model.inputs)))
-
-
 def _measure(model: Model) -> Kernel:
     """``(x, u, v)`` to the outputs and the state, both with their angles wrapped."""
     x, u, v = model.equations.output.sx_in()
@@ -99,23 +92,31 @@ def _advance(model: Model) -> Kernel:
     x, u, held = equations.dynamics.sx_in()
     omega = ca.SX.sym("omega", len(model.w_names))
     if equations.white:
-        P = ca.SX.sym("P", n, n)
-        end = _flow(model, ca.veccat(x, P), u, ca.veccat(*equations.moment_rates(x, u, P)), ca.veccat(x, 0 * P), u)
-        ahead = end[:n] + cholesky(ca.reshape(end[n:], n, n)) @ omega
+        mean, P = equations.solve_moments(x, ca.SX(n, n), u, model.dt, *_TOLERANCES)
+        ahead = mean + cholesky(P) @ omega
     else:
         inner, added = equations.split_noise(cholesky(equations.noise(x, u)) @ omega)
         if equations.continuous:
-            ahead = _flow(model, x, ca.vertcat(u, held), equations.dynamics(x, u, held), x, ca.vertcat(u, inner))
+            flow = cvodes(x, ca.vertcat(u, held), equations.dynamics(x, u, held), *_TOLERANCES)
+            ahead = flow(x, ca.vertcat(u, inner), model.dt)
         else:
             ahead = equations.dynamics(x, u, inner)
         ahead += added
+    return Kernel("advance", [x, u, omega], [_clipped(model, ahead)])
+
+
+def _euler_maruyama(model: Model, substeps: int) -> Kernel:
+    """As ``_advance``, with a row of noise for each substep."""
+    equations, h = model.equations, model.dt / values.count("substeps", substeps, 1, 10**7, DataError)
+    if not equations.white:
+        raise ModelError("substeps is for an ode with white noise. Give the model Qc, or leave substeps out.")
+    (x, u), omega = equations.noise.sx_in(), ca.SX.sym("omega", len(model.states))
+    ahead = x + h * equations.dynamics(x, u, 0) + h**0.5 * cholesky(equations.noise(x, u)) @ omega
+    path = ca.Function("euler", [x, u, omega], [_clipped(model, ahead)]).fold(substeps)
+    x, u, omega = ca.MX.sym("x", x.numel()), ca.MX.sym("u", u.numel()), ca.MX.sym("omega", x.numel(), substeps)
+    return Kernel("advance", [x, u, omega], [path(x, u, omega)])
+
+
+def _clipped(model: Model, x: Expression) -> Expression:
     # fmin and fmax would turn a NaN into the bound.
-    ahead = ca.if_else(ahead < model.lower, model.lower, ca.if_else(ahead > model.upper, model.upper, ahead))
-    return Kernel("advance", [x, u, omega], [ahead])
-
-
-def _flow(model: Model, x: Any, p: Any, rate: Any, start: Any, held: Any) -> Any:
-    options = {"reltol": 1e-10, "abstol": 1e-16, "max_num_steps": 100_000}
-    quiet = {"show_eval_warnings": False, "disable_internal_warnings": True}
-    solver = ca.integrator("plant", "cvodes", {"x": x, "p": p, "ode": rate}, 0, model.dt, options | quiet)
-    return solver(x0=start, p=held)["xf"]
+    return ca.if_else(x < model.lower, model.lower, ca.if_else(x > model.upper, model.upper, x))

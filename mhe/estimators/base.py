@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Flags
-from mhe.errors import DataError, ModelError, SolverError
+from mhe.errors import DataError, SolverError
 from mhe.estimators.checkpoint import Format
 from mhe.estimators.filtering import Filter, Prediction
 from mhe.estimators.gate import Gate, judge
@@ -23,7 +23,7 @@ from mhe.files import PathName
 from mhe.logs.log import Log, as_log, sample
 from mhe.model import values
 from mhe.model.equations import uses
-from mhe.model.model import Model, Values
+from mhe.model.model import Model, Values, require_model
 from mhe.results import Estimate, Trajectory
 from mhe.runtime.compiler import Compiler
 
@@ -55,8 +55,7 @@ class Estimator(ABC):
     _settings: tuple[str, ...]
 
     def __init__(self, model: Model, jit: bool, gate: float | Gate | None, history: int) -> None:
-        if not isinstance(model, Model):
-            raise ModelError(f"An estimator needs an mhe.Model; got {type(model).__name__}.")
+        require_model(model)
         self._model, self._jit, self._history = model, bool(jit), values.count("history", history)
         self._gate = gate if isinstance(gate, Gate | None) else Gate(gate)
 

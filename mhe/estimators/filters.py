@@ -1,14 +1,21 @@
 """The extended and unscented Kalman filters."""
 
+from typing import Any, Literal
+
 from mhe.algebra.kalman import Linearized, Rule
+from mhe.algebra.second_order import SecondOrder
+from mhe.algebra.sequential import Sequential
 from mhe.algebra.unscented import RootKind, Unscented
 from mhe.arrays import Array
+from mhe.errors import ModelError
 from mhe.estimators.base import Estimator
 from mhe.estimators.checkpoint import Format, settings
 from mhe.estimators.filtering import Filter
 from mhe.estimators.gate import Gate
-from mhe.estimators.projection import Projection
+from mhe.estimators.moments import MomentFilter, MomentSolver
+from mhe.estimators.projection import PointProjection, Projection
 from mhe.estimators.state import OK, Outcome, State
+from mhe.model import values
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 
@@ -16,19 +23,21 @@ _INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; 
 
 
 class _KalmanFilter(Estimator):
-    _settings = ("_rule", "_constrain")
+    """``method`` holds the options that a checkpoint must share."""
 
-    def __init__(
-        self, model: Model, rule: Rule, constrain: bool, jit: bool, gate: float | Gate | None, history: int
-    ) -> None:
-        super().__init__(model, jit, gate, history)
-        self._rule, self._constrain = rule, constrain
+    _settings: tuple[str, ...] = ("_rule", "_method")
+
+    def _begin(self, rule: Rule, **method: Any) -> None:
+        self._rule, self._method = rule, method
         self._build()
         self.reset()
 
+    def _kernels(self, compiler: Compiler) -> Filter:
+        return Filter(self.model, self._rule, compiler)
+
     def _build_filter(self, compiler: Compiler) -> Filter:
-        kernels = Filter(self.model, self._rule, compiler)
-        self._project = Projection(self.model, kernels.layout) if self._constrain else None
+        kernels = self._kernels(compiler)
+        self._project = Projection(self.model, kernels.layout) if self._method["constrain"] else None
         return kernels
 
     def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
@@ -37,39 +46,65 @@ class _KalmanFilter(Estimator):
     def _restrain(self, state: State) -> tuple[State, Outcome]:
         if self._project is None:
             return state, OK
-        belief, feasible = self._project(state.belief, self._no_input if state.u is None else state.u)
+        belief, feasible = self._project(state.belief, self._input(state))
         return state.holding(belief), OK if feasible else _INFEASIBLE
 
+    def _input(self, state: State) -> Array:
+        return self._no_input if state.u is None else state.u
+
     def _format(self) -> Format:
-        method = {"estimator": "EKF" if isinstance(self, EKF) else "UKF", "constrain": bool(self._constrain)}
-        return Format(self.model, method | settings(self._rule), {"belief": self._filter.layout}, self._blank)
+        return Format(self.model, self._method, {"belief": self._filter.layout}, self._blank)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.model!r}, constrain={self._constrain})"
+        return f"{type(self).__name__}({self.model!r}, constrain={self._method['constrain']!r})"
 
 
 class EKF(_KalmanFilter):
-    """The extended Kalman filter, in square-root form.
+    """The extended Kalman filter, in square-root form. On a model with ``Qc`` it is the hybrid EKF.
 
     Args:
         model: The plant.
         constrain: Move each estimate to the most likely state within the model's bounds and constraints.
             Without it they are ignored.
+        order: 2 adds what the model's curvature does to the mean and the covariance.
+        sequential: Take the channels of a reading one at a time, each linearised at the latest estimate.
+        integrator: ``NIRK()`` or ``CVODES()``, to integrate the mean and covariance of an ``ode`` in adaptive
+            steps. By default the model's integrator serves.
         jit: Compile the numerical work to machine code.
         gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
         history: How many samples back a late reading may lie.
     """
+
+    _settings = (*_KalmanFilter._settings, "_integrator")
 
     def __init__(
         self,
         model: Model,
         *,
         constrain: bool = False,
+        order: int = 1,
+        sequential: bool = False,
+        integrator: MomentSolver | None = None,
         jit: bool = False,
         gate: float | Gate | None = None,
         history: int = 100,
     ) -> None:
-        super().__init__(model, Linearized(), constrain, jit, gate, history)
+        super().__init__(model, jit, gate, history)
+        if constrain not in (False, True):
+            raise ModelError(f"constrain must be True or False; got {constrain!r}.")
+        if not isinstance(integrator, MomentSolver | None):
+            raise ModelError(f"integrator must be mhe.NIRK() or mhe.CVODES(); got {integrator!r}. Others go to Model.")
+        order, self._integrator = values.count("order", order, 1, 2), integrator
+        if order == 2 and integrator is not None:
+            raise ModelError("order=2 needs the model's own integrator. Leave out one of order and integrator.")
+        linear = SecondOrder() if order == 2 else Linearized()
+        rule = Sequential(linear) if sequential else linear
+        self._begin(rule, estimator="EKF", constrain=bool(constrain), order=order, sequential=bool(sequential))
+
+    def _kernels(self, compiler: Compiler) -> Filter:
+        if self._integrator is None:
+            return super()._kernels(compiler)
+        return MomentFilter(self.model, self._rule, compiler, self._integrator)
 
 
 class UKF(_KalmanFilter):
@@ -79,18 +114,25 @@ class UKF(_KalmanFilter):
 
     Args:
         model: The plant.
-        constrain: As for ``EKF``; likewise ``jit``, ``gate`` and ``history``.
+        constrain: True is as for ``EKF``. ``"qp"`` also keeps each corrected sigma point within the limits.
+        clip: Move the sigma points onto the bounds before they go through the dynamics. Alone, this does not
+            keep the estimate within them.
+        augmented: Draw the points over the noises too, so that ``n`` counts ``x``, ``w`` and ``v``, and use one
+            set for a prediction and the update after it.
         alpha: Scales the points' distance from the mean.
         beta: Extra weight for the centre in the covariance; 2 suits a Gaussian.
         kappa: Widens the points. None means ``n + kappa = 3``.
         root: ``"cholesky"`` or ``"symmetric"``.
+        jit: As for ``EKF``; likewise ``gate`` and ``history``.
     """
 
     def __init__(
         self,
         model: Model,
         *,
-        constrain: bool = False,
+        constrain: bool | Literal["qp"] = False,
+        clip: bool = False,
+        augmented: bool = False,
         alpha: float = 1.0,
         beta: float = 2.0,
         kappa: float | None = 0.0,
@@ -99,4 +141,21 @@ class UKF(_KalmanFilter):
         gate: float | Gate | None = None,
         history: int = 100,
     ) -> None:
-        super().__init__(model, Unscented(alpha, beta, kappa, root), constrain, jit, gate, history)
+        super().__init__(model, jit, gate, history)
+        if constrain not in (False, True, "qp"):
+            raise ModelError(f"constrain must be True, False or 'qp'; got {constrain!r}. For clipping, pass clip=True.")
+        rule = Unscented(alpha, beta, kappa, root, bool(augmented), clip=bool(clip))
+        self._begin(rule, estimator="UKF", constrain="qp" if constrain == "qp" else bool(constrain), **settings(rule))
+
+    def _build_filter(self, compiler: Compiler) -> Filter:
+        kernels, self._qp = super()._build_filter(compiler), None
+        if self._method["constrain"] == "qp":
+            assert isinstance(self._rule, Unscented)
+            assert self._project is not None
+            self._qp = PointProjection(self._rule, kernels.systems[0], kernels.layout, self._project, compiler)
+        return kernels
+
+    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
+        if self._qp is not None:
+            filtered = self._qp(state.belief, filtered, reading, self._input(state))
+        return super()._refine(state, filtered, reading)

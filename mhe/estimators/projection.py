@@ -4,8 +4,11 @@ import casadi as ca
 import numpy as np
 
 from mhe.algebra.packing import BeliefLayout
+from mhe.algebra.system import Reading, System
+from mhe.algebra.unscented import Unscented
 from mhe.arrays import Array
 from mhe.model.model import Model
+from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 
 # Linearisations that seek the nearest point; as many more then seek any feasible one.
@@ -65,6 +68,34 @@ class Projection:
             if self._only_box or (np.abs(x - before) <= 1e-9 * std + 1e-14 * np.abs(x)).all():
                 return x
         return None
+
+
+class PointProjection:
+    """The UKF's QP correction: each corrected sigma point is kept within the limits.
+
+    A point's QP, prior term plus measurement term, is the projection of its Kalman correction under the posterior
+    covariance. ``K R K'`` is added to the points' spread, so that away from the limits this is the plain UKF.
+    """
+
+    def __init__(
+        self, rule: Unscented, system: System, layout: BeliefLayout, project: Projection, compiler: Compiler
+    ) -> None:
+        self._project, self._mean, self._outside = project, layout["mean"], layout["outside"]
+        packed, reading = layout.symbol("belief"), system.reading.symbol("reading")
+        belief = layout.read(packed)
+        cloud, noise = rule.correct_points(system, belief, Reading(**system.reading.unpack(reading)))
+        self._points = Kernel("points", [packed, reading], [cloud.x], compiler)
+        moved = ca.SX.sym("moved", *cloud.x.shape)
+        posterior = rule.gather(cloud._replace(x=moved), noise)._replace(memory=belief.memory)
+        self._gather = Kernel("gather", [packed, reading, moved], [layout.write(posterior)], compiler)
+
+    def __call__(self, predicted: Array, filtered: Array, reading: Array, u: Array) -> Array:
+        (points,), belief = self._points(predicted, reading), filtered.copy()
+        belief[self._outside] = 1
+        for point in points:
+            belief[self._mean] = point
+            point[:] = self._project(belief, u)[0][self._mean]
+        return self._gather(predicted, reading, points)[0]
 
 
 def _least_distance(G: Array, h: Array) -> Array | None:

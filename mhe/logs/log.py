@@ -9,7 +9,8 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.model.model import Model
+from mhe.model.equations import uses
+from mhe.model.model import Model, require_model
 from mhe.model.values import Names, as_array, by_name, listed, no_such
 
 
@@ -52,6 +53,7 @@ def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
 
 def as_log(model: Model, y: Any, u: Any = None, t: Any = None) -> Log:
     """A checked copy of a ``Log``, or of the arrays that make one."""
+    require_model(model)
     x = None
     if isinstance(y, Log):
         if u is not None or t is not None:
@@ -70,6 +72,16 @@ def as_log(model: Model, y: Any, u: Any = None, t: Any = None) -> Log:
             k = backward[0] + 1
             raise DataError(f"t goes back from {t[k - 1]:g} to {t[k]:g} at row {k}. Sort the rows by time.")
     return Log(t, u, y, x)
+
+
+def inputs_of(model: Model, u: Any, rows: int) -> Array:
+    """The inputs as a table. They may be left out only if the model never uses them."""
+    if u is not None:
+        return table("u", u, model.inputs, rows)
+    equations = model.equations
+    if any(uses(function, 1) for function in (equations.dynamics, equations.noise, equations.output)):
+        raise DataError(f"The model has inputs ({listed(model.inputs)}), so it needs u.")
+    return np.zeros((rows, len(model.inputs)))
 
 
 def table(what: str, value: Any, names: Names, rows: int | None = None, gaps: bool = False) -> Array:

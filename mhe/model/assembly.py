@@ -51,7 +51,10 @@ class Assembly:
             raise ModelError(f"{name} applies to an ode only. A step model takes Q, and needs no integrator.")
         self.integrator: Integrator | None = self.definition["integrator"]
         if not isinstance(self.integrator, Integrator | None):
-            raise ModelError(f"integrator must be mhe.RK4(steps), mhe.Radau(steps) or None; got {self.integrator!r}.")
+            raise ModelError(
+                f"integrator must be mhe.RK4(steps), mhe.Radau(steps) or None; got {self.integrator!r}. "
+                "NIRK and CVODES go to the filter: mhe.EKF(model, integrator=...)."
+            )
         if bool(self.definition["algebraic_states"]) != ("algebraic" in given):
             raise ModelError("algebraic_states= and algebraic= go together: the names, and their equations.")
 
@@ -194,18 +197,16 @@ class Assembly:
         return Q
 
     def _varying_noise(self, what: str) -> Expression:
-        names = self.noises or self.own
-        Q, n = self._call(what, None), len(names)
-        if Q.is_vector() and Q.numel() in (1, n):
-            Q = ca.diag(ca.vec(Q) * ca.DM.ones(n))
-        if Q.shape != (n, n):
-            raise ModelError(f"{what} must return a scalar, {n} variances or a {n} by {n} matrix; got {Q.shape}.")
+        Q, own = self._call(what, None), len(self.noises or self.own)
+        # Like a constant, a matrix may cover the unknowns too, in place of their drifts.
+        n = Q.shape[0] if Q.is_square() and own < Q.shape[0] <= len(self.noise_names) else own
+        Q, names = square(what, Q, n), self.noise_names[:n]
         at_prior = ca.Function(what, [self.x, self.u], [Q])(self.x0, 1).full()
         if np.isfinite(at_prior).all() and not ca.depends_on(Q, self.u):
             values.covariance(f"{what} at x0", at_prior, names)
         # A negative variance would otherwise pass for zero.
         Q = ca.sparsify(Q) + ca.diag(ca.if_else(ca.densify(ca.diag(Q)) < 0, math.nan, 0))
-        return ca.diagcat(Q, ca.diag(ca.SX(ca.DM(list(self.drifts.values())))))
+        return ca.diagcat(Q, ca.diag(ca.SX(ca.DM(list(self.drifts.values())[n - own :]))))
 
     def _function(self, name: str, value: Expression, results: Names = (), *noise: Expression) -> ca.Function:
         function = ca.Function(name, [self.x, self.u, *noise], [value])
@@ -217,6 +218,15 @@ class Assembly:
             if fault:
                 raise ModelError(f"{fault}, which is x0. Choose an x0, or a first guess, at which it is defined.")
         return function
+
+
+def square(what: str, Q: Expression, n: int) -> Expression:
+    """What a covariance function returned, as a matrix."""
+    if Q.is_vector() and Q.numel() in (1, n):
+        return ca.diag(ca.vec(Q) * ca.DM.ones(n))
+    if Q.shape != (n, n):
+        raise ModelError(f"{what} must return a scalar, {n} variances or a {n} by {n} matrix; got {Q.shape}.")
+    return Q
 
 
 def _entries(names: Names, column: Expression) -> dict[str, Expression]:

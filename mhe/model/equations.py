@@ -1,7 +1,7 @@
 """A model's equations as CasADi functions of the whole state, with the parameters' values filled in."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -33,6 +33,20 @@ class Equations:
         rate, A = self.linear_dynamics(x, u, 0)
         return rate, A @ P + (A @ P).T + self.noise(x, u)
 
+    def solve_moments(
+        self, x: Expression, P: Expression, u: Expression, dt: Expression, rtol: float, atol: float
+    ) -> tuple[Expression, Expression]:
+        """The mean and covariance after ``dt``, by CVODES."""
+        (mean, held), lower = self.noise.sx_in(), ca.Sparsity.lower(x.numel())
+        half = ca.SX.sym("P", lower)
+
+        def column(x: Expression, P: Expression) -> Expression:
+            return ca.densify(ca.vertcat(x, *ca.project(ca.SX(P), lower).nonzeros()))
+
+        rates = column(*self.moment_rates(mean, held, ca.tril2symm(half)))
+        end = cvodes(column(mean, half), held, rates, rtol, atol)(column(x, P), u, dt)
+        return end[: x.numel()], ca.tril2symm(ca.SX(lower, end[x.numel() :]))
+
     def linear_dynamics(self, x: Expression, u: Expression, w: Expression) -> tuple[Expression, Expression]:
         symbols = self.dynamics.sx_in()
         value = self.dynamics(*symbols)
@@ -56,6 +70,16 @@ class Equations:
                     return False
                 pending += [node.dep(i) for i in range(node.n_dep())]
         return True
+
+
+def cvodes(x: Expression, held: Expression, rate: Expression, rtol: float, atol: float) -> Callable[..., Expression]:
+    """The silent adaptive solution of ``dx/dt = rate``, as a function of the start, the held values and ``dt``."""
+    options = {"reltol": rtol, "abstol": atol, "max_num_steps": 100_000}
+    quiet = {"show_eval_warnings": False, "disable_internal_warnings": True}
+    dt = ca.SX.sym("dt")
+    problem = {"x": x, "p": ca.vertcat(held, dt), "ode": dt * rate}
+    solver = ca.integrator("flow", "cvodes", problem, 0, 1, options | quiet)
+    return lambda start, held, dt: solver(x0=start, p=ca.vertcat(held, dt))["xf"]
 
 
 def wrap(column: Expression, which: Sequence[bool]) -> Expression:

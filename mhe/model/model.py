@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError
-from mhe.model import sources, values
+from mhe.model import design, sources, values
 from mhe.model.assembly import Assembly
 from mhe.model.equations import uses
 from mhe.model.integrators import Integrator
@@ -191,6 +191,25 @@ class Model:
                 raise ModelError(f"{name} must be an Unknown, as in {name}=mhe.Unknown(variance=1.0).")
         return self._from(self._definition, self._unknowns | unknowns)
 
+    def with_parameter_noise(self, covariance: Values, names: Sequence[str] | None = None, factor: float = 1.0) -> Self:
+        """A copy whose process noise is ``factor Jp Cp Jp'``, where ``Jp`` is the dynamics' slope in the parameters.
+
+        It replaces the model's process noise: as the intensity ``Qc`` of an ``ode``, or the ``Q`` of a ``step``.
+
+        Args:
+            covariance: ``Cp``, as ``fit_parameters`` gives it, or a dict of variances by name.
+            names: The parameters that ``covariance`` is of. By default its keys, or else all.
+            factor: Above 1 where the model misses more than its parameters' uncertainty explains.
+        """
+        default = covariance if isinstance(covariance, Mapping) else self.parameters
+        chosen = values.names("names", default if names is None else names)
+        if not chosen:
+            raise ModelError("Noise from parameters needs at least one parameter.")
+        for name in chosen:
+            values.one_of("The uncertain parameter", name, self.parameters)
+        Cp = values.number("factor", factor, above=0) * values.covariance("covariance", covariance, chosen)
+        return self.replace(**design.parameter_noise(self._definition, chosen, Cp))
+
     def measure(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``."""
         states = np.atleast_2d(values.as_array("x", x, DataError))
@@ -219,3 +238,8 @@ class Model:
         groups = {"states": self.states, "inputs": self.inputs, "outputs": self.outputs}
         listing = ", ".join(f"{label}={list(names)}" for label, names in groups.items() if names)
         return f"Model({'ode' if self.equations.continuous else 'step'}, {listing}, dt={self.dt:g})"
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"model must be an mhe.Model; got {type(model).__name__}.")

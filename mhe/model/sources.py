@@ -27,7 +27,7 @@ def linear(A: Any, B: Any, C: Any, D: Any, continuous: bool, settings: Mapping[s
 
     named = {}
     for what, letter, size in (("states", "x", n), ("inputs", "u", B.shape[1]), ("outputs", "y", len(C))):
-        named[what] = values.names(what, settings.get(what, _numbered(letter, size)))
+        named[what] = values.names(what, settings.get(what, values.numbered(letter, size)))
         if len(named[what]) != size:
             raise ModelError(f"The matrices have {size} {what}, but {len(named[what])} names were given.")
     AB, CD = (ca.sparsify(ca.DM(np.hstack(pair))) for pair in ((A, B), (C, D)))
@@ -75,7 +75,7 @@ def from_casadi(given: Mapping[str, Expression], settings: Mapping[str, Any]) ->
         if isinstance(value, ca.SX | ca.MX):
             arguments[what] = _as_function(what, value, symbols)
             if what == "output":
-                arguments.setdefault("outputs", _numbered("y", value.numel()))
+                arguments.setdefault("outputs", values.numbered("y", value.numel()))
     return {"outputs": ()} | arguments
 
 
@@ -93,10 +93,6 @@ def _names(column: Expression) -> Names:
         return tuple(entry.name() for entry in ca.vertsplit(column))
     parts = [(part.name(), part.numel()) for part in column.primitives()]
     return tuple(name if size == 1 else f"{name}_{i}" for name, size in parts for i in range(size))
-
-
-def _numbered(letter: str, size: int) -> Names:
-    return tuple(f"{letter}{i + 1}" for i in range(size))
 
 
 def _as_function(what: str, value: Expression, symbols: Mapping[str, Expression]) -> Any:

@@ -20,6 +20,10 @@ def listed(names: Iterable[object]) -> str:
     return ", ".join(map(str, names)) or "none"
 
 
+def numbered(letter: str, size: int) -> Names:
+    return tuple(f"{letter}{i + 1}" for i in range(size))
+
+
 def no_such(name: object, known: Collection[str]) -> str:
     """The end of a sentence about a name that does not exist, with a guess at the slip."""
     close = difflib.get_close_matches(str(name), known, n=1)

@@ -1,0 +1,1 @@
+"""Fitting a model's parameters and noises to a log, by maximum likelihood."""

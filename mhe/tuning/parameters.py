@@ -1,0 +1,65 @@
+"""Fitting a model's parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe.errors import ModelError
+from mhe.logs.log import as_log
+from mhe.model import families, values
+from mhe.model.model import Bounds, Model
+from mhe.tuning.fit import Fit, Search, fit
+from mhe.tuning.likelihood import Family
+from mhe.tuning.scoring import Limits
+
+
+def fit_parameters(
+    model: Model,
+    y: Any,
+    u: Any = None,
+    t: ArrayLike | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    bounds: Bounds | None = None,
+    jit: bool = False,
+    progress: bool = False,
+) -> Fit:
+    """Fit constant parameters to a log by maximum likelihood, starting from the model's values.
+
+    The likelihood is the EKF's, under the model's noises and prior. With ``Q = 0`` and ``P0 = 0`` that is least
+    squares between the simulated and the measured outputs. The data are as for ``run``.
+
+    Args:
+        names: The parameters to fit. By default those in ``bounds``; else the model's unknowns; else all.
+        bounds: ``(lower, upper)`` by name, with None for an open side. An unknown has its own by default.
+        jit: Compile the likelihood to machine code.
+        progress: Show on standard error that it is at work.
+    """
+    log = as_log(model, y, u, t)
+    known = tuple(model.parameters)
+    given = dict(zip(known, zip(*values.bounds("bounds", bounds, known), strict=True), strict=True)) if known else {}
+    chosen = values.names("names", (bounds or model.unknowns or known) if names is None else names)
+    if not chosen:
+        raise ModelError("There is nothing to fit. Give the model parameters={...}, and name some of them.")
+    for name in chosen:
+        values.one_of("The parameter to fit", name, known)
+    start = dict(model.parameters)
+    for name in model.unknowns:
+        i = model.states.index(name)
+        start[name] = model.x0[i]
+        if name not in (bounds or ()):
+            given[name] = model.lower[i], model.upper[i]
+    lower, upper = np.array([given[name] for name in chosen]).T
+    R = ca.sparsify(ca.SX(model.R))
+    search = Search(
+        Family(families.over_parameters(model, chosen), lambda theta: R),
+        chosen,
+        [np.clip([start[name] for name in chosen], lower, upper)],
+        Limits(lower, upper, np.zeros(len(chosen), bool)),
+        lambda theta: dict(zip(chosen, ca.vertsplit(theta), strict=True)),
+        lambda theta: model.replace(parameters=dict(zip(chosen, theta.tolist(), strict=True))),
+    )
+    return fit(model, log, search, jit, progress)
