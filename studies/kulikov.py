@@ -25,7 +25,7 @@ class Scenario(NamedTuple):
 
 
 SCENARIOS = {
-    "Table 2": Scenario(0.01, 10, 4, 1.2, dict.fromkeys(["NIRK", "ESDIRK"], [(0.0232, 1.11), (0.0068, 0.58)])),
+    "Table 2": Scenario(0.01, 10, 4, 1.2, {name: [(0.0232, 1.11), (0.0068, 0.58)] for name in ("NIRK", "ESDIRK")}),
     "Table 3": Scenario(
         *(2, 100, 50, 2),
         {
@@ -113,8 +113,13 @@ def stiff_example(runs: int, jobs: int) -> tuple[str, Any]:
             errors = mhe.compare(estimators, logs, jobs).errors
         for name, each in errors.items():
             worst[name].append(np.array([np.inf if it is None else np.abs(it[:, 2]).max() for it in each]))
-    rows = [[n, *(f"{np.median(it):.2g} ({it.min():.1g} to {it.max():.2g})" for it in w)] for n, w in worst.items()]
+    rows = [[n, *(_spread(it) for it in each)] for n, each in worst.items()]
     return markdown(["Integrator", "Sampled every 0.1", "every 0.25"], rows), worst
+
+
+def _spread(errors: Any) -> str:
+    median, least, most = (f"{float(f'{value:.2g}'):g}" for value in (np.median(errors), errors.min(), errors.max()))
+    return f"{median} ({least} to {most})"
 
 
 def _stiff_log(dt: float, seed: int) -> mhe.Log:

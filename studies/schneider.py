@@ -6,6 +6,7 @@ from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
 
 import mhe
 from models import batch_reactor
@@ -133,26 +134,29 @@ def unscented(logs: list[mhe.Log], jobs: int) -> tuple[str, Any]:
 
 
 def workflow(logs: list[mhe.Log], jobs: int) -> tuple[str, Any]:
-    """Fit the constants to one experiment, design the prior and the noise from what is known, and estimate."""
+    """Fit the constants to one experiment, design the prior and the noise, and estimate on nine others. Repeatedly."""
+    batches = [logs[first : first + 10] for first in range(0, min(len(logs), 400), 10)]
+    fits, tables = zip(*joblib.Parallel(jobs)(joblib.delayed(_design)(batch) for batch in batches), strict=True)
+    values, errors = (np.array([list(getattr(it, of).values()) for it in fits]) for of in ("values", "standard_errors"))
+    true, theirs = [HYBRID.parameters[name] for name in CONSTANTS], np.sqrt(np.diagonal(FITTED_COVARIANCE))
+    scatter = np.sqrt(((values - true) ** 2).mean(axis=0))
+    constants = zip(CONSTANTS, true, values.mean(axis=0), scatter, errors.mean(axis=0), theirs, strict=True)
+    runs = pd.concat(tables).groupby("estimator", sort=False)
+    rows = [[n, it["mse"].mean(), it["nees"].median(), f"{it['converged'].sum()} of {len(it)}"] for n, it in runs]
+    header = ["Constant", "True", f"Mean of {len(fits)} fits", "Their RMS error", "Mean standard error", "paper's"]
+    text = markdown(header, constants), markdown(["Estimator", "MSE", "Median NEES", "Converged"], rows)
+    return "\n\n".join(text), {"fits": fits, "mse": runs["mse"].mean(), "nees": runs["nees"].median()}
+
+
+def _design(logs: list[mhe.Log]) -> tuple[mhe.Fit, Any]:
     rough = HYBRID.replace(parameters=dict.fromkeys(CONSTANTS, 0.1), x0=TRUE_X0, P0=0, Q=0)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The data cannot tell")  # It is printed below, from the notes.
+        warnings.filterwarnings("ignore", "The data cannot tell")  # Pressure alone hardly separates k2 from k3.
         fit = mhe.fit_parameters(rough, logs[0], bounds=dict.fromkeys(CONSTANTS, (0, 1)))
-    prior = mhe.prior_from_bounds({"cA": (0.1, 0.9), "cB": (0, 0.1), "cC": (0, 0.1)})
-    model = fit.model.replace(**prior).with_parameter_noise(fit.covariance, fit.names)
-    runs = _runs({kind: make(model) for kind, make in _KINDS.items()}, logs[1:], jobs)
-    errors = np.sqrt(np.diagonal(FITTED_COVARIANCE))
-    constants = [
-        [k, HYBRID.parameters[k], f"{fit.values[k]:.4f} ± {fit.standard_errors[k]:.4f}", f"{FITTED[k]:.4f} ± {e:.4f}"]
-        for k, e in zip(CONSTANTS, errors, strict=True)
-    ]
-    rows = [[name, it["mse"].mean(), f"{it['converged'].sum()} of {len(it)}"] for name, it in runs.items()]
-    notes = [f"The fit says: {' '.join(fit.notes)}"] if fit.notes else []
-    tables = (
-        markdown(["Constant", "True", "Fitted", "paper"], constants),
-        markdown(["Estimator", "MSE", "Converged"], rows),
-    )
-    return "\n\n".join([tables[0], *notes, tables[1]]), runs | {"fit": fit}
+    bare = fit.model.replace(**mhe.prior_from_bounds({"cA": (0.1, 0.9), "cB": (0, 0.1), "cC": (0, 0.1)}))
+    model = bare.with_parameter_noise(fit.covariance, fit.names)
+    estimators = {"EKF, Q = 0": mhe.EKF(bare), "EKF, Q(t)": mhe.EKF(model), "MHE, Q(t)": _mhe(model)}
+    return fit, mhe.compare(estimators, logs[1:], 1, tolerance=0.02).runs
 
 
 def _mhe(model: mhe.Model) -> mhe.MHE:
