@@ -5,6 +5,7 @@ import logging
 from mhe.analysis.comparison import Comparison, compare
 from mhe.analysis.propagation import propagate
 from mhe.analysis.simulation import simulate
+from mhe.diagnosis.diagnosis import Diagnosis, diagnose
 from mhe.errors import DataError, ModelError, SolverError
 from mhe.estimators.base import Estimator
 from mhe.estimators.filters import EKF, UKF
@@ -36,6 +37,7 @@ __all__ = [
     "ArrivalCost",
     "Comparison",
     "DataError",
+    "Diagnosis",
     "Estimate",
     "Estimator",
     "Fit",
@@ -49,6 +51,7 @@ __all__ = [
     "Trajectory",
     "Unknown",
     "compare",
+    "diagnose",
     "fit_noise",
     "fit_parameters",
     "lookup",

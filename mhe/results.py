@@ -55,6 +55,7 @@ class Estimate(_Named):
         t: The time at which it holds.
         z: The algebraic states of a DAE.
         innovation: The reading less its prediction, ``(outputs,)``; NaN where there was no reading.
+        innovation_std: The standard deviation that the estimator expected of it; NaN likewise.
         nis: The normalised innovation squared over the channels used; NaN if there were none.
         log_likelihood: The log density of the channels used, given earlier readings; 0 if there were none.
         rejected: For each output, whether the gate turned its reading away.
@@ -71,6 +72,7 @@ class Estimate(_Named):
     t: float
     z: Array
     innovation: Array
+    innovation_std: Array
     nis: float
     log_likelihood: float
     rejected: Flags
@@ -98,6 +100,7 @@ class Trajectory(_Named):
     t: Array
     z: Array
     innovation: Array
+    innovation_std: Array
     nis: Array
     log_likelihood: float
     rejected: Flags
@@ -112,7 +115,7 @@ class Trajectory(_Named):
     def from_estimates(cls, estimates: Iterable[Estimate], log: Log) -> Self:
         """Gather one estimate for each row of the log."""
         rows = list(estimates)
-        stacked = ("x", "P", "t", "z", "innovation", "nis", "rejected", "status", "solver")
+        stacked = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver")
         return cls(
             **{name: np.array([getattr(row, name) for row in rows]) for name in stacked},
             log_likelihood=sum(row.log_likelihood for row in rows),

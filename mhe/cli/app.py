@@ -1,5 +1,6 @@
 """The commands in one program, and how it ends."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from mhe.cli import estimating, experiments
+from mhe.cli import estimating, experiments, tuning
 from mhe.cli.shell import Exit, say
 from mhe.errors import DataError, ModelError, SolverError
 
@@ -17,9 +18,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Exit codes: 0 done, 1 no estimate could be computed, 2 wrong usage, model or data, 130 interrupted.",
+    epilog="Exit codes: 0 done; 1 no estimate could be computed; 2 wrong usage, model or data; "
+    "3 check found a problem, or tune did not converge; 130 interrupted.",
 )
-for command in (experiments.demo, estimating.run, experiments.simulate, experiments.compare):
+for command in (experiments.demo, estimating.run, tuning.check, tuning.tune, experiments.simulate, experiments.compare):
     app.command()(command)
 
 
@@ -38,6 +40,9 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. What the user can mend ends in one message and an exit code, with no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A console's code page may lack ± or a user's letters.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)

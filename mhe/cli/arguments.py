@@ -15,9 +15,12 @@ from mhe.model.values import no_such
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL.py", help="A Python file that defines `model`.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Where to write; - is standard output.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure into this PNG, PDF or SVG file.")]
-Columns = Annotated[
-    list[str] | None,
-    typer.Option("--column", metavar="NAME=HEADER", help="The log's header for an input, an output or t. Repeatable."),
+Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings and plots as one HTML page.")]
+LogFiles = Annotated[
+    list[Path], typer.Argument(metavar="LOG...", help="CSV, TSV, gzip or xlsx. Several files are merged by time.")
+]
+Inputs = Annotated[
+    list[str] | None, typer.Option("--input", metavar="NAME=VALUE", help="Hold an input at a value. Repeatable.")
 ]
 STDOUT = Path("-")
 
@@ -57,6 +60,14 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
             raise DataError(f"{flag} names {name!r} twice.")
         found[name] = value
     return found
+
+
+def held_inputs(given: list[str] | None, model: Model) -> dict[str, float]:
+    held = numbers("--input", given, model.inputs)
+    for name in model.inputs:
+        if name not in held:
+            raise DataError(f"The model has the input {name}. Give its value with --input {name}=VALUE.")
+    return held
 
 
 def numbers(flag: str, given: list[str] | None, known: tuple[str, ...]) -> dict[str, float]:

@@ -1,49 +1,41 @@
 """``mhe run``: from a log to estimates."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterator
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 import mhe
 from mhe.analysis.progress import tracked
-from mhe.cli.arguments import STDOUT, Columns, ModelFile, Output, Plot, load_model, pairs
-from mhe.cli.shell import check_targets, opened, save_figure, say
+from mhe.cli import options
+from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, Output, Plot, Report, load_model
+from mhe.cli.shell import check_targets, opened, save_figure, save_report, say
 from mhe.logs.writing import write_estimates
 
 
-class Kind(StrEnum):
-    MHE = "mhe"
-    EKF = "ekf"
-    UKF = "ukf"
-
-
+@options.taking(method=options.method, read=options.reader)
 def run(
+    method: options.Method,
+    read: options.Reader,
     model_file: ModelFile,
-    log_file: Annotated[Path, typer.Argument(metavar="LOG", help="The measurements and inputs, a row per sample.")],
+    log_files: LogFiles,
     output: Output = STDOUT,
-    estimator: Annotated[Kind, typer.Option(case_sensitive=False, help="The method.")] = Kind.MHE,
-    horizon: Annotated[int, typer.Option(metavar="N", help="MHE's window, in intervals.")] = 10,
-    arrival_cost: Annotated[
-        str, typer.Option(metavar="NAME", help="ekf, ukf, ukf-matched, smoothed, fixed, or a plug-in's name.")
-    ] = "ekf",
-    column: Columns = None,
     plot: Plot = None,
+    report: Report = None,
 ) -> None:
     """Estimate the states along a log, and write t, each state, each <state>_std and status as CSV."""
-    check_targets([model_file, log_file], output, image=plot)
+    sources = [model_file, *log_files]
+    check_targets(sources, output, image=plot, report=report)
     model = load_model(model_file)
-    log = mhe.read_log(log_file, model, pairs("--column", column))
-    if estimator is Kind.MHE:
-        method: mhe.Estimator = mhe.MHE(model, horizon, arrival_cost)
-    else:
-        method = mhe.EKF(model) if estimator is Kind.EKF else mhe.UKF(model)
-    estimates = estimate(method, log, output, keep=plot is not None)
-    if plot is not None:
-        save_figure(mhe.Trajectory.from_estimates(estimates, log).plot, plot)
+    estimator, log = method(model), read(log_files, model)
+    if estimates := estimate(estimator, log, output, keep=plot is not None or report is not None):
+        trajectory = mhe.Trajectory.from_estimates(estimates, log)
+        if plot is not None:
+            save_figure(trajectory.plot, plot)
+        if report is not None:
+            diagnosis = mhe.diagnose(trajectory)
+            save_report(diagnosis, report, sources)
+            say(f"{diagnosis.verdict} See {report}.")
 
 
 def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -> list[mhe.Estimate]:
@@ -53,7 +45,9 @@ def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -
     stopped: list[BaseException] = []
 
     def rows() -> Iterator[mhe.Estimate]:
-        for row in tracked(estimator.iterate(log), len(log), "Estimating", shown=output != STDOUT):
+        for row in tracked(
+            estimator.iterate(log), len(log), "Estimating", shown=output != STDOUT or not sys.stdout.isatty()
+        ):
             yield row
             if row.status != "ok" and not statuses[row.status]:
                 say(f"First {row.status} step, at t = {row.t:g}: {row.message}")

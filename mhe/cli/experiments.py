@@ -10,16 +10,13 @@ import numpy as np
 import typer
 
 import mhe
-from mhe.cli.arguments import STDOUT, ModelFile, Output, Plot, load_model, numbers
+from mhe.cli.arguments import STDOUT, Inputs, ModelFile, Output, Plot, held_inputs, load_model, numbers
 from mhe.cli.estimating import estimate
 from mhe.cli.shell import check_targets, opened, save_figure, say
 from mhe.logs.writing import write_log
 
 Steps = Annotated[int, typer.Option(min=1, metavar="N", help="The number of samples in a log.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same noise.")]
-Inputs = Annotated[
-    list[str] | None, typer.Option("--input", metavar="NAME=VALUE", help="Hold an input at a value. Repeatable.")
-]
 Start = Annotated[
     list[str] | None,
     typer.Option("--x0", metavar="NAME=VALUE", help="A true first state. With none, all are drawn from the prior."),
@@ -103,9 +100,6 @@ def compare(
 
 
 def _simulated(model: mhe.Model, steps: int, seeds: list, inputs: Inputs, x0: Start) -> list[mhe.Log]:
-    held, start = numbers("--input", inputs, model.inputs), numbers("--x0", x0, model.states)
-    for name in model.inputs:
-        if name not in held:
-            raise mhe.DataError(f"The model has the input {name}. Give its value with --input {name}=VALUE.")
+    held, start = held_inputs(inputs, model), numbers("--x0", x0, model.states)
     first = dict(zip(model.states, model.x0.tolist(), strict=True)) | start if start else None
     return [mhe.simulate(model, steps, first, held, seed) for seed in seeds]

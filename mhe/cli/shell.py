@@ -9,6 +9,7 @@ from typing import IO, Any
 
 import typer
 
+from mhe.diagnosis.diagnosis import Diagnosis
 from mhe.errors import DataError
 from mhe.files import replacing
 
@@ -18,6 +19,7 @@ _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 class Exit(IntEnum):
     FAILED = 1
     WRONG = 2
+    PROBLEMS = 3
 
 
 def say(message: str) -> None:
@@ -35,12 +37,16 @@ def opened(output: Path) -> Iterator[IO[str]]:
             yield file
 
 
-def check_targets(sources: list[Path], *targets: Path | None, image: Path | None = None) -> None:
+def check_targets(
+    sources: list[Path], output: Path | None = None, *, image: Path | None = None, report: Path | None = None
+) -> None:
     """Refuse, before any work, what could not be written or would overwrite another file of the command."""
     if image is not None and image.suffix.lower() not in _IMAGES:
         raise DataError(f"{image} must end in one of {', '.join(_IMAGES)}.")
+    if str(report) == "-":
+        raise DataError("--report needs the name of a file.")
     taken = [source.resolve() for source in sources]
-    for target in (each for each in (*targets, image) if each is not None and str(each) != "-"):
+    for target in (each for each in (output, image, report) if each is not None and str(each) != "-"):
         if target.is_dir():
             raise DataError(f"{target} is a folder. Name a file.")
         if not target.parent.is_dir():
@@ -51,10 +57,21 @@ def check_targets(sources: list[Path], *targets: Path | None, image: Path | None
 
 
 def save_figure(draw: Callable[[], Any], path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("agg")
+    plt = _pyplot()
     figure = draw()
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
     plt.close(figure)
+
+
+def save_report(diagnosis: Diagnosis, path: Path, sources: list[Path]) -> None:
+    _pyplot()
+    diagnosis.write_html(path, " on ".join(filter(None, [sources[0].name, ", ".join(it.name for it in sources[1:])])))
+
+
+def _pyplot() -> Any:
+    """Loaded only for a figure, and set to need no display."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    return plt

@@ -20,7 +20,8 @@ from mhe.estimators.journal import Journal, place
 from mhe.estimators.state import OK, REPAIRED, Outcome, State
 from mhe.estimators.timeline import Clock, Event, Move, Read
 from mhe.files import PathName
-from mhe.logs.log import Log, as_log, sample
+from mhe.logs.log import Log, sample, table
+from mhe.logs.reading import as_log
 from mhe.model import values
 from mhe.model.equations import uses
 from mhe.model.model import Model, Values, require_model
@@ -38,6 +39,7 @@ _ROUGH = 3e4
 @dataclass(slots=True)
 class Innovation:
     value: Array
+    std: Array
     nis: float
     log_likelihood: float
     rejected: Flags
@@ -106,7 +108,7 @@ class Estimator(ABC):
         """Start from the prior, and return ``x(k|k)`` for each row. The estimator is left at the last.
 
         Args:
-            y: A ``Log``, or the measurements ``(samples, outputs)``.
+            y: A ``Log``; a DataFrame, whose columns are found as by ``read_log``; or ``(samples, outputs)``.
             u: The inputs ``(samples, inputs)``, or one row for all. Row k holds from ``t[k]`` to ``t[k+1]``.
             t: The times ``(samples,)``. By default they lie the model's ``dt`` apart, from 0.
         """
@@ -124,6 +126,29 @@ class Estimator(ABC):
         times = self._model.dt * np.arange(len(log)) if log.t is None else log.t
         for k, t in enumerate(times.tolist()):
             yield self.update(log.y[k], None if log.u is None else log.u[k], t)
+
+    def forecast(self, steps: int, u: Any = None, dt: ArrayLike | None = None) -> Trajectory:
+        """Return ``x(k+1|k)`` to ``x(k+steps|k)`` with their covariances, and leave the estimator as it is.
+
+        Args:
+            steps: The number of intervals.
+            u: The inputs ``(steps, inputs)``, or one row for all. Row i leads to row i of the result. By default
+                the last input is held.
+            dt: The intervals' lengths ``(steps,)``, or one for all. By default the model's.
+        """
+        model, steps = self._model, values.count("steps", steps, 1, error=DataError)
+        u = self._state.u if u is None else u
+        inputs = None if u is None else table("u", u, model.inputs, steps)
+        lengths = table("dt", model.dt if dt is None else dt, ("dt",), steps)[:, 0].tolist()
+        before = self._state, self._journal
+        try:
+            rows = [self.predict(None if inputs is None else inputs[i], lengths[i]) for i in range(steps)]
+        finally:
+            self._state, self._journal = before
+        # A log's row holds the input that follows its sample.
+        following = None if inputs is None else np.vstack((inputs[1:], inputs[-1:]))
+        unread = np.full((steps, len(model.outputs)), np.nan)
+        return Trajectory.from_estimates(rows, Log(np.array([row.t for row in rows]), following, unread))
 
     def reset(self) -> None:
         """Forget all data, the clock and the last input, and go back to the prior."""
@@ -262,27 +287,29 @@ class Estimator(ABC):
         complete = math.isfinite(sum(y.tolist()))
         if not complete and np.isnan(y).all():
             state, outcome = self._restrain(replace(state, t=read.t, u=read.u))
-            return state, outcome, Innovation(y.copy(), math.nan, 0.0, self._none_rejected)
+            return state, outcome, self._no_innovation()
         if state.read:
             # A second reading of one state is a sample of its own, an interval of length zero later.
             state, outcome = self._move(state, Move(read.t, read.u, 0.0, None))
         reading = self._filter.reading(y, self._no_input if read.u is None else read.u, read.R)
         filtered, report = self._filter.correct(state.belief, reading)
-        value = report[: len(y)] if complete else np.where(np.isnan(y), np.nan, report[: len(y)])
+        value, std = report[: len(y)], report[len(y) : -2]
+        if not complete:
+            value, std = np.where(np.isnan(y), np.nan, (value, std))
         streaks = state.streaks
         if self._gate is not None:
-            rejected, streaks = judge(self._gate, value / report[self._filter.report["std"]], streaks)
+            rejected, streaks = judge(self._gate, value / std, streaks)
             if rejected.any():
                 state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)))
                 names = values.listed(np.array(self._model.outputs)[rejected])
                 outcome = outcome.then(Outcome(message=f"The gate rejected {names}.", solver=outcome.solver))
-                return replace(state, streaks=streaks), outcome, replace(rest, value=value, rejected=rejected)
+                return replace(state, streaks=streaks), outcome, replace(rest, value=value, std=std, rejected=rejected)
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window)
         state, step = self._refine(state, filtered, reading)
         nis, log_likelihood = report.item(-2), report.item(-1)
-        return state, outcome.then(step), Innovation(value, nis, log_likelihood, self._none_rejected)
+        return state, outcome.then(step), Innovation(value, std, nis, log_likelihood, self._none_rejected)
 
     def _estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
         model = self._model
@@ -296,12 +323,12 @@ class Estimator(ABC):
             if window is not None:
                 window[:, i] -= turns
         z = self._algebraic(x, state.u) if model.algebraic_states else self._no_z
-        seen = innovation or Innovation(self._missing.copy(), math.nan, 0.0, self._none_rejected)
-        value, nis, log_likelihood, rejected = seen.value, seen.nis, seen.log_likelihood, seen.rejected
-        status, message, solver = outcome
-        return Estimate(
-            x, P, state.t, z, value, nis, log_likelihood, rejected.copy(), status, message, window, solver, model
-        )
+        seen, (status, message, solver) = innovation or self._no_innovation(), outcome
+        reading = seen.value, seen.std, seen.nis, seen.log_likelihood, seen.rejected.copy()
+        return Estimate(x, P, state.t, z, *reading, status, message, window, solver, model)
+
+    def _no_innovation(self) -> Innovation:
+        return Innovation(self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected)
 
     def _algebraic(self, x: Array, u: Array | None) -> Array:
         u = self._no_input if u is None else u

@@ -12,7 +12,8 @@ from mhe.errors import SolverError
 from mhe.estimators.filtering import Prediction
 from mhe.estimators.moving_horizon import MHE
 from mhe.estimators.state import Outcome, State
-from mhe.logs.log import Log, as_log
+from mhe.logs.log import Log
+from mhe.logs.reading import as_log
 from mhe.model.model import Bounds, Model
 from mhe.results import Trajectory
 from mhe.runtime.compiler import Compiler
@@ -65,7 +66,7 @@ class _Recorder(MHE):
             belief = np.concatenate((solution.iterate[stage, :n], P[stage]))
             state = replace(self._state, t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
             smoothed = self._estimate(state, Outcome(solver=solution.solver), None)
-            kept = {name: getattr(estimate, name) for name in ("innovation", "nis", "log_likelihood")}
+            kept = {name: getattr(estimate, name) for name in ("innovation", "innovation_std", "nis", "log_likelihood")}
             estimates.append(replace(smoothed, **kept))
         return Trajectory.from_estimates(estimates, log)
 

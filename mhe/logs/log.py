@@ -10,7 +10,7 @@ import numpy as np
 from mhe.arrays import Array
 from mhe.errors import DataError
 from mhe.model.equations import uses
-from mhe.model.model import Model, require_model
+from mhe.model.model import Model
 from mhe.model.values import Names, as_array, by_name, listed, no_such
 
 
@@ -51,14 +51,8 @@ def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
     return row
 
 
-def as_log(model: Model, y: Any, u: Any = None, t: Any = None) -> Log:
-    """A checked copy of a ``Log``, or of the arrays that make one."""
-    require_model(model)
-    x = None
-    if isinstance(y, Log):
-        if u is not None or t is not None:
-            raise DataError("A Log holds its own u and t. Pass either the Log alone, or arrays.")
-        y, u, t, x = y.y, y.u, y.t, y.x
+def checked(model: Model, t: Any, u: Any, y: Any, x: Array | None = None) -> Log:
+    """A log of checked copies of these arrays."""
     y = table("y", y, model.outputs, gaps=True)
     if len(y) == 0:
         raise DataError("y has no samples.")

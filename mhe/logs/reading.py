@@ -1,28 +1,113 @@
-"""Reading a log from a file."""
+"""The ways in which data become a ``Log``. Those that need pandas load it when they are first used."""
 
-from collections.abc import Mapping
-from os import PathLike
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
 
 from mhe.errors import DataError
-from mhe.logs.log import Log, as_log
-from mhe.model.model import Model
-from mhe.model.values import no_such
+from mhe.files import PathName
+from mhe.logs.decoding import ZIP, unpacked
+from mhe.logs.headers import Wanted
+from mhe.logs.log import Log, checked
+from mhe.logs.options import Options
+from mhe.model.model import Model, require_model
 
 
-def read_log(path: str | PathLike[str], model: Model, columns: Mapping[str, str] | None = None) -> Log:
-    """Read a CSV file. ``columns`` gives the header of each name, ``t`` included, that is not its own."""
-    import pandas as pd
+def read_log(
+    path: PathName | Sequence[PathName] | Any,
+    model: Model,
+    columns: Mapping[str, str | int | None] | None = None,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    dates: Literal["dmy", "mdy", "ymd", "serial"] | None = None,
+    time_unit: Literal["ms", "s", "min", "h", "d"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    hold: bool = False,
+    sort: bool = False,
+) -> Log:
+    """Read a model's inputs and outputs, the times, and any ``<state>_true``, from CSV, TSV, gzip or xlsx.
 
-    columns = dict(columns or {})
-    frame = pd.read_csv(path, skipinitialspace=True, index_col=False).rename(columns=str.strip)
+    The layout is worked out from the file. Where that leaves a doubt, an error or a warning names the option.
 
-    def take(names: tuple[str, ...]) -> object:
-        for name in names:
-            if columns.get(name, name) not in frame:
-                raise DataError(f"{path} needs the column {no_such(columns.get(name, name), list(frame.columns))}")
-        return frame[[columns.get(name, name) for name in names]].to_numpy()
+    Args:
+        path: A file or a DataFrame; or a list of them, which are merged by time.
+        model: Its names are looked for in the header, in any case and with any unit.
+        columns: By name, a header that differs from it, or a column's number from 1. ``"t"`` is the time; None
+            for it means that the rows lie ``dt`` apart, and ``"Day+Clock"`` joins two columns.
+        encoding: Such as ``"cp1251"``.
+        separator: One character, ``"tab"`` or ``"space"``.
+        decimal: The decimal mark.
+        missing: Words or numbers that stand for no reading, beside the usual spellings of NA.
+        dates: The order of day, month and year; or ``"serial"`` for a spreadsheet's count of days.
+        time_unit: The model's unit of time, into which dates and headers such as ``Time (min)`` are converted.
+            Dates count from the first, by default in seconds.
+        timezone: The zone of local dates, such as ``"Europe/Berlin"``, for a log across a change of summer time.
+        sheet: The name of a workbook's sheet.
+        hold: Keep an input's last value where its cell is empty, and use its first from the start.
+        sort: Put rows that are out of order into the order of time.
 
-    t = take(("t",)) if "t" in columns or "t" in frame else None
-    log = as_log(model, take(model.outputs), take(model.inputs), t)
-    truth = [f"{name}_true" for name in model.states]
-    return Log(log.t, log.u, log.y, frame[truth].to_numpy() if set(truth) <= set(frame) else None)
+    Raises:
+        DataError: If the file is not such a log. It names the file, the row and the column.
+    """
+    require_model(model)
+    if not isinstance(columns, Mapping | None):
+        raise DataError(f"columns must be a dict such as {{'t': 'Time (s)'}}; got {columns!r}.")
+    words = [missing] if isinstance(missing, str | int | float) else missing
+    options = Options(
+        {name: str(header) for name, header in (columns or {}).items()},
+        *(encoding, {"tab": "\t", "\\t": "\t", "space": " "}.get(str(separator), separator), decimal),
+        *(tuple(str(word).strip() for word in words), dates, time_unit, timezone, sheet, hold, sort),
+    )
+    sources = path if isinstance(path, list | tuple) else [path]
+    if not sources:
+        raise DataError("path is an empty list. Name at least one file.")
+    return _read(sources, model, options, model.inputs + model.outputs)
+
+
+def as_log(model: Model, y: Any, u: Any = None, t: Any = None) -> Log:
+    """A checked copy of a ``Log``, of a DataFrame with the model's columns, or of the arrays that make a log."""
+    require_model(model)
+    if isinstance(y, Log):
+        if u is not None or t is not None:
+            raise DataError("A Log holds its own u and t. Pass either the Log alone, or arrays.")
+        return checked(model, y.t, y.u, y.y, y.x)
+    if isinstance(y, str | os.PathLike):
+        raise DataError(f"y is the name of a file. Read it first: mhe.read_log({str(y)!r}, model).")
+    if _is_frame(y):
+        options = Options({} if t is None else {"t": "none"})
+        if Wanted(model, options).locate("The DataFrame", [str(label) for label in y.columns]).signals:
+            log = _read([y], model, options, model.outputs)
+            return checked(model, log.t if t is None else t, log.u if u is None else u, log.y, log.x)
+    return checked(model, t, u, y)
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "iloc") and hasattr(value, "columns")
+
+
+def _read(sources: Sequence[Any], model: Model, options: Options, needed: Sequence[str]) -> Log:
+    from mhe.logs.merging import assemble
+
+    wanted = Wanted(model, options)
+    return assemble([_table(source, wanted, options) for source in sources], model, wanted, options, needed)
+
+
+def _table(source: Any, wanted: Wanted, options: Options) -> Any:
+    from mhe.logs.tables import FrameTable
+    from mhe.logs.text import text_table
+
+    if _is_frame(source):
+        return FrameTable(source)
+    if not isinstance(source, str | os.PathLike):
+        raise DataError(f"path must be a file's name or a DataFrame; got {type(source).__name__}.")
+    data = unpacked(Path(source))
+    if data.startswith(ZIP):
+        from mhe.logs.workbook import sheet_table
+
+        return sheet_table(str(source), data, wanted, options)
+    return text_table(str(source), data, wanted, options)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression, Flags
 from mhe.errors import ModelError
-from mhe.logs.log import as_log
+from mhe.logs.reading import as_log
 from mhe.model import families, values
 from mhe.model.model import Model
 from mhe.model.values import Names

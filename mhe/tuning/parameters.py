@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe.errors import ModelError
-from mhe.logs.log import as_log
+from mhe.logs.reading import as_log
 from mhe.model import families, values
 from mhe.model.model import Bounds, Model
 from mhe.tuning.fit import Fit, Search, fit

@@ -1,0 +1,84 @@
+"""Groups of options that several commands take. Each is the parameters of a function that makes one object."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mhe
+from mhe.cli.arguments import pairs
+
+Reader = Callable[[list[Path], mhe.Model], mhe.Log]
+Method = Callable[[mhe.Model], mhe.Estimator]
+
+
+def taking(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Show each group's options in place of the command's parameter of that name, and pass it what they make."""
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            made = {name: groups[name](**{key: given.pop(key) for key in members[name]}) for name in groups}
+            command(**given, **made)
+
+        own = [it for it in inspect.signature(command).parameters.values() if it.name not in groups]
+        every = [*own, *(it for each in members.values() for it in each.values())]
+        vars(run)["__signature__"] = inspect.Signature([it.replace(kind=it.KEYWORD_ONLY) for it in every])
+        run.__annotations__ = {it.name: it.annotation for it in every}
+        return run
+
+    return decorate
+
+
+def _log(metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Reading the log (where it leaves a doubt)")
+
+
+def reader(
+    column: Annotated[
+        list[str] | None, _log("NAME=HEADER", "The header, or number, of an input, an output or t. Repeatable.")
+    ] = None,
+    missing: Annotated[list[str] | None, _log("VALUE", "What stands for no reading, such as -999. Repeatable.")] = None,
+    encoding: Annotated[str | None, _log("NAME", "Such as cp1251.")] = None,
+    separator: Annotated[str | None, _log("CHAR", "One character, tab or space.")] = None,
+    decimal: Annotated[str | None, _log("CHAR", "The decimal mark: a point or a comma.")] = None,
+    dates: Annotated[str | None, _log("ORDER", "dmy, mdy, ymd, or serial for a spreadsheet's day counts.")] = None,
+    time_unit: Annotated[str | None, _log("UNIT", "The model's unit of time: ms, s, min, h or d.")] = None,
+    timezone: Annotated[str | None, _log("ZONE", "That of local dates, such as Europe/Berlin.")] = None,
+    sheet: Annotated[str | None, _log("NAME", "The sheet of a workbook.")] = None,
+    hold: Annotated[bool, _log(None, "Keep an input's last value over empty cells.", "--hold")] = False,
+    sort: Annotated[bool, _log(None, "Put the rows into the order of time.", "--sort")] = False,
+) -> Reader:
+    settled = {name: value for name, value in locals().items() if name not in ("column", "missing")}
+    return functools.partial(mhe.read_log, columns=pairs("--column", column), missing=missing or (), **settled)
+
+
+class Kind(StrEnum):
+    MHE = "mhe"
+    EKF = "ekf"
+    UKF = "ukf"
+
+
+def _method(metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, case_sensitive=False, rich_help_panel="The estimator")
+
+
+def method(
+    estimator: Annotated[Kind, _method(None, "The method.")] = Kind.MHE,
+    horizon: Annotated[int, _method("N", "MHE's window, in intervals.")] = 10,
+    arrival_cost: Annotated[str, _method("NAME", "ekf, ukf, ukf-matched, smoothed, fixed, or a plug-in's.")] = "ekf",
+    solver: Annotated[str, _method("NAME", "MHE's solver: ipopt, or the faster riccati.")] = "ipopt",
+    loss: Annotated[str, _method("NAME", "MHE's loss: squared; or against outliers, huber or l1.")] = "squared",
+    gate: Annotated[float | None, _method("SIGMAS", "Reject readings this far from their prediction.")] = None,
+    jit: Annotated[bool, _method(None, "Compile to machine code.", "--jit")] = False,
+) -> Method:
+    if estimator is Kind.MHE:
+        return lambda model: mhe.MHE(model, horizon, arrival_cost, solver, jit, loss, gate=gate)
+    if loss != "squared":
+        raise mhe.ModelError(f"--loss is for MHE. Against outliers, give the {estimator.upper()} --gate 5.")
+    return functools.partial(mhe.EKF if estimator is Kind.EKF else mhe.UKF, jit=jit, gate=gate)

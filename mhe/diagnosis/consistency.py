@@ -1,0 +1,172 @@
+"""Whether the innovations and the errors are what the estimator's own covariances promise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, stats
+
+from mhe.analysis import metrics
+from mhe.arrays import Array
+from mhe.diagnosis.finding import Finding
+from mhe.model.values import listed
+from mhe.results import Trajectory
+
+# A problem must be beyond chance at this level, and also large enough to matter: a long log shows up any flaw.
+CHANCE = 1e-3
+_VARIANCE_FACTOR, _BIAS, _CORRELATION = 1.5, 0.2, 0.2
+_OUTLIER = 5
+_LEAST_READINGS = 10
+LAGS = 10
+
+
+def settled(trajectory: Trajectory) -> slice:
+    """The samples that are judged. In the first few, a nonlinear estimator is still leaving its prior."""
+    return slice(min(len(trajectory) // 10, 100), None)
+
+
+def normalised(trajectory: Trajectory) -> Array:
+    """Each innovation in its own standard deviations; NaN where no reading was used."""
+    return np.where(trajectory.rejected, np.nan, trajectory.innovation / trajectory.innovation_std)
+
+
+def band(dof: Array | float, chance: float) -> tuple[Array, Array]:
+    """The limits of a chi-square variable over its degrees of freedom."""
+    return stats.chi2.ppf(chance / 2, dof) / dof, stats.chi2.isf(chance / 2, dof) / dof
+
+
+def autocorrelation(z: Array, lags: int) -> Array:
+    """At lags 1 to ``lags``, about zero."""
+    size = fft.next_fast_len(2 * len(z) + lags)
+    sums = fft.irfft(np.abs(fft.rfft(z, size)) ** 2, size)
+    return sums[1 : lags + 1] / sums[0] if sums[0] else np.zeros(lags)
+
+
+def channels(trajectory: Trajectory) -> dict[str, Array]:
+    """The settled, normalised innovations of each output that has enough of them."""
+    columns = zip(trajectory.model.outputs, normalised(trajectory)[settled(trajectory)].T, strict=True)
+    return {name: z[~np.isnan(z)] for name, z in columns if np.count_nonzero(~np.isnan(z)) >= _LEAST_READINGS}
+
+
+def innovations(trajectory: Trajectory) -> Iterator[Finding]:
+    series = channels(trajectory)
+    if scarce := tuple(name for name in trajectory.model.outputs if name not in series):
+        text = f"There are too few readings of {listed(scarce)} to judge the noise by."
+        yield Finding("note", "NIS", text, "Use a longer log.", scarce)
+    if series:
+        chance = CHANCE / len(series)
+        outlying = {name: _outlying(z) for name, z in series.items()}
+        usual = {name: z[~outlying[name]] for name, z in series.items()}
+        yield _size(trajectory, usual, chance, clean=not any(each.any() for each in outlying.values()))
+        yield _whiteness(usual, chance)
+        yield _bias(usual, chance)
+        if counts := {name: int(each.sum()) for name, each in outlying.items() if each.any()}:
+            text = f"Some readings lie far beyond all others: {listed(f'{n} of {name}' for name, n in counts.items())}."
+            remedy = "If they are faults of the sensor, pass --loss huber or --gate 5 (in Python, loss= and gate=)."
+            yield Finding("note", "outliers", text, remedy, tuple(counts))
+
+
+def _outlying(z: Array) -> Array:
+    """The few that are far out, both by the estimator's measure and by the spread of the others."""
+    far = np.abs(z) > _OUTLIER * max(1, float(np.median(np.abs(z)) / stats.norm.ppf(0.75)))
+    return far & (far.mean() < 0.1)
+
+
+def _beyond(ratio: float, dof: float, chance: float) -> bool:
+    low, high = band(dof, chance)
+    return not min(low, 1 / _VARIANCE_FACTOR) <= ratio <= max(high, _VARIANCE_FACTOR)
+
+
+def _size(trajectory: Trajectory, series: dict[str, Array], chance: float, clean: bool) -> Finding:
+    rows = settled(trajectory)
+    dof = np.count_nonzero(~np.isnan(normalised(trajectory)[rows]))
+    mean, (low, high) = np.nansum(trajectory.nis[rows]) / dof, band(dof, CHANCE)
+    text = f"The mean NIS per reading is {mean:.3g}, where chance allows {low:.2f} to {high:.2f}."
+    ratios = {name: float(np.mean(z**2)) for name, z in series.items()}
+    off = {name: ratio for name, ratio in ratios.items() if _beyond(ratio, len(series[name]), chance)}
+    if not off and clean and _beyond(mean, dof, CHANCE):
+        remedy = "Each output alone is in order, so fit the correlations too: mhe tune --Q full --R full."
+        return Finding("problem", "NIS", text, remedy)
+    if not off:
+        return Finding(
+            "ok",
+            "NIS",
+            f"{text} {'The' if clean else 'Outliers aside, the'} innovations are about as large as expected.",
+        )
+    worst = max(off, key=lambda name: max(off[name], 1 / max(off[name], 1e-300)))
+    factors = listed(f"{ratio:.3g} for {name}" for name, ratio in off.items())
+    text += f" The innovations' variance over what the estimator expects is {factors}."
+    # An estimator that chases its sensor's noise overshoots, and the next innovation has the other sign.
+    lagging = autocorrelation(series[worst], 1)[0] > _CORRELATION
+    if off[worst] < 1:
+        cause = f"R is too large for {worst}, or Q is. The bands are wider than they need be."
+    elif lagging:
+        cause = f"Q is too small, or the model is wrong, for {worst}; R may be too small too. The bands are too narrow."
+    else:
+        cause = f"R is too small for {worst}, by a factor of {off[worst]:.3g} or more. The bands are too narrow."
+    return Finding("problem", "NIS", text, f"{cause} Fit Q and R with mhe tune (in Python, fit_noise).", tuple(off))
+
+
+def _whiteness(series: dict[str, Array], chance: float) -> Finding:
+    """By the test of Ljung and Box."""
+    peaks = {}
+    for name, z in series.items():
+        lags = np.arange(1, min(LAGS, len(z) // 4) + 1)
+        rho = autocorrelation(z - z.mean(), len(lags))
+        statistic, k = len(z) * (len(z) + 2) * np.sum(rho**2 / (len(z) - lags)), np.argmax(np.abs(rho))
+        # On short logs this statistic has a heavier tail than the chi-square.
+        if stats.chi2.sf(statistic, len(lags)) < chance / 10 and abs(rho[k]) > _CORRELATION:
+            peaks[name] = rho[k], lags[k]
+    if not peaks:
+        return Finding("ok", "whiteness", "No innovation foretells much of the next.")
+    found = listed(f"{rho:+.2f} at lag {lag} for {name}" for name, (rho, lag) in peaks.items())
+    rho, lag = max(peaks.values(), key=lambda peak: abs(peak[0]))
+    remedy = "The estimate trails the plant. Raise Q, or look for missing dynamics, a delay or a filtered sensor."
+    if rho < 0 and lag == 1:
+        remedy = "The estimate chases the sensor's noise. Raise R, or lower Q."
+    return Finding("problem", "whiteness", f"The innovations are correlated in time: {found}.", remedy, tuple(peaks))
+
+
+def _bias(series: dict[str, Array], chance: float) -> Finding:
+    """By a t-test on the innovations' own spread, widened for their correlation, so that a wrong R is no bias."""
+    biased = {}
+    for name, z in series.items():
+        rho = np.clip(autocorrelation(z - z.mean(), 1)[0], 0, 0.99)
+        error = z.std(ddof=1) * np.sqrt((1 + rho) / (1 - rho) / len(z))
+        if abs(z.mean()) > max(stats.t.isf(chance / 2, len(z) - 1) * error, _BIAS):
+            biased[name] = z.mean()
+    if not biased:
+        return Finding("ok", "bias", "The innovations average about zero.")
+    sides = (f"{abs(m):.2g} standard deviations {'above' if m > 0 else 'below'} for {n}" for n, m in biased.items())
+    text = f"On average the readings lie off their predictions: {listed(sides)}."
+    remedy = "Check the sensor's zero and the parameters. Estimate a doubtful one with with_unknowns, or add an offset."
+    return Finding("problem", "bias", text, remedy, tuple(biased))
+
+
+def errors(trajectory: Trajectory) -> Iterator[Finding]:
+    """Errors are correlated in time, so the band is that of as many independent samples as they are worth."""
+    if trajectory.log.x is None:
+        return
+    rows = settled(trajectory)
+    nees, error = metrics.nees(trajectory)[rows], metrics.errors(trajectory)[rows]
+    std = trajectory.std[rows, : error.shape[1]]
+    known, free = ~np.isnan(nees), (std > 0).any(axis=0)
+    if known.sum() < _LEAST_READINGS or not free.any():
+        return
+    z = (error / np.where(std > 0, std, np.inf))[known][:, free]
+    memory = max(1 + 2 * np.sum(autocorrelation(column, len(z) - 1) ** 2) for column in z.T)
+    n, mean = int(free.sum()), float(nees[known].mean())
+    dof = max(n * len(z) / memory, 1)
+    low, high = band(dof, CHANCE)
+    text = f"The mean NEES is {mean:.3g} for {n} states, where chance allows {n * low:.2g} to {n * high:.3g}."
+    if not _beyond(mean / n, dof, CHANCE):
+        yield Finding("ok", "NEES", f"{text} The true errors fit the covariance.")
+    elif mean < n:
+        yield Finding(
+            "note", "NEES", f"{text} The bands are wider than the errors.", "Unless bounds are active, lower Q."
+        )
+    else:
+        worst = str(np.array(trajectory.model.states[: len(free)])[free][np.argmax((z**2).mean(axis=0))])
+        remedy = f"Raise Q or P0 for {worst}, or look for a bias in the sensors or the model."
+        yield Finding(
+            "problem", "NEES", f"{text} The errors exceed the bands, most of all for {worst}.", remedy, (worst,)
+        )

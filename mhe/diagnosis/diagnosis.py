@@ -1,0 +1,126 @@
+"""All the checks in one call, and their result."""
+
+import textwrap
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mhe.diagnosis import limits
+from mhe.diagnosis.finding import Finding
+from mhe.diagnosis.structure import Start, Structure
+from mhe.errors import DataError
+from mhe.files import PathName, replacing
+from mhe.logs.log import Log, inputs_of
+from mhe.model.model import Model
+from mhe.model.values import listed, lower_root
+from mhe.results import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Observability is tried from so many places, each for at least so many samples.
+_STARTS, _LENGTH = 6, 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """What ``diagnose`` found. Printing it shows each finding and its remedy.
+
+    Attributes:
+        findings: The problems first, then the notes, then what is in order.
+        model: The model that was checked.
+        trajectory: The estimates that were checked, if there were any.
+    """
+
+    findings: tuple[Finding, ...]
+    model: Model
+    trajectory: Trajectory | None
+
+    @property
+    def problems(self) -> tuple[Finding, ...]:
+        """The findings that call for a change."""
+        return tuple(finding for finding in self.findings if finding.level == "problem")
+
+    @property
+    def passed(self) -> bool:
+        """Whether there is no problem."""
+        return not self.problems
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in a sentence."""
+        count = len(self.problems)
+        return f"{count} problem{'s' * (count > 1)} found." if count else "All checks passed."
+
+    def plot(self) -> "Figure":
+        """Draw the NIS and any NEES in their bands, and each output's innovations with their autocorrelation."""
+        from mhe.diagnosis.plots import plot_consistency
+
+        if self.trajectory is None:
+            raise DataError("Only the model was checked, so there is nothing to draw. Diagnose a trajectory.")
+        return plot_consistency(self.trajectory)
+
+    def write_html(self, path: PathName, title: str = "Estimation report") -> None:
+        """Write the findings and the plots as one page that needs no other file and no network."""
+        from mhe.diagnosis.page import page
+
+        text = page(title, self.verdict, self.findings, self.model, self.trajectory)
+        with replacing(path, "t") as file:
+            file.write(text)
+
+    def __repr__(self) -> str:
+        lines = []
+        for level, topic, text, remedy, _ in self.findings:
+            label = f"{level.upper() if level == 'problem' else level:9}"
+            for first, words in ((label, f"{topic}: {text}"), (" " * 9, remedy and f"-> {remedy}")):
+                lines += textwrap.wrap(
+                    words, 110, initial_indent=first, subsequent_indent=" " * 9, break_on_hyphens=False
+                )
+        return "\n".join([*lines, self.verdict])
+
+
+def diagnose(subject: Trajectory | Model, u: Any = None) -> Diagnosis:
+    """Check whether estimates can be trusted, and say what to change if not.
+
+    Args:
+        subject: What an estimator's ``run`` returned. Or a model, of which only the structure can be checked.
+        u: With a model, the inputs to try it under: one row for all samples, or a row for each. By default each
+            input steps at random between 0 and 1.
+    """
+    if isinstance(subject, Model):
+        return _sorted(_of_model(subject, u), subject, None)
+    if not isinstance(subject, Trajectory) or u is not None:
+        raise DataError("diagnose takes a Trajectory, as in mhe.diagnose(estimator.run(log)); or a Model and its u.")
+    from mhe.diagnosis import consistency
+
+    checks = (consistency.innovations, consistency.errors, limits.bounds, limits.solves, limits.learning)
+    findings = [finding for check in checks for finding in check(subject)]
+    model, count = subject.model, len(subject)
+    structure = Structure(model, replace(subject.log, t=subject.t, u=inputs_of(model, subject.log.u, count)))
+    rows = np.unique(np.linspace(0, count, _STARTS, endpoint=False, dtype=int)).tolist()
+    starts = [Start(k, subject.x[k], subject.P[k]) for k in rows]
+    findings += structure.observability(starts, max(_LENGTH, -(-count // _STARTS)))
+    findings += structure.linearity(starts)
+    return _sorted(findings, model, subject)
+
+
+def _of_model(model: Model, u: Any) -> list[Finding]:
+    rng, findings = np.random.default_rng(0), []
+    if u is None and model.inputs:
+        u = np.repeat(rng.random((_LENGTH // 10, len(model.inputs))), 10, axis=0)
+        text = f"With no log, the model was tried with {listed(model.inputs)} stepping between 0 and 1."
+        findings.append(Finding("note", "inputs", text, "Give a log, to check it under the real inputs and noise."))
+    count = len(u) if np.ndim(u) == 2 or (len(model.inputs) == 1 and np.size(u) > 1) else _LENGTH
+    log = Log(model.dt * np.arange(count), inputs_of(model, u, count), np.zeros((count, len(model.outputs))))
+    # x0 alone may be a state of rest, from which nothing shows.
+    offsets = [0, *(rng.standard_normal((_STARTS - 1, len(model.x0))) @ lower_root(model.P0).T)]
+    starts = [Start(0, np.clip(model.x0 + offset, model.lower, model.upper), model.P0) for offset in offsets]
+    structure = Structure(model, log)
+    return [*findings, *structure.observability(starts, count), *structure.linearity(starts[:1])]
+
+
+def _sorted(findings: list[Finding], model: Model, trajectory: Trajectory | None) -> Diagnosis:
+    return Diagnosis(
+        tuple(sorted(findings, key=lambda it: ("problem", "note", "ok").index(it.level))), model, trajectory
+    )

@@ -1,0 +1,85 @@
+"""What the estimates did at their bounds, how the solves went, and what the log taught about the unknowns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mhe.diagnosis.finding import Finding
+from mhe.model.values import listed
+from mhe.results import Trajectory
+
+# An interior-point solver stops just short of a bound. This is in standard deviations.
+_TOUCHING = 1e-3
+_OFTEN = 0.05
+
+
+def time_on_bounds(trajectory: Trajectory) -> dict[tuple[str, str], float]:
+    """By state and side, the share of samples on or beyond each finite bound."""
+    model, slack = trajectory.model, _TOUCHING * trajectory.std
+    sides = {"lower": (model.lower, trajectory.x - slack <= model.lower)}
+    sides["upper"] = model.upper, trajectory.x + slack >= model.upper
+    return {
+        (name, side): float(reached[:, i].mean())
+        for i, name in enumerate(model.states)
+        for side, (bounds, reached) in sides.items()
+        if np.isfinite(bounds[i])
+    }
+
+
+def bounds(trajectory: Trajectory) -> Iterator[Finding]:
+    model, shares = trajectory.model, time_on_bounds(trajectory)
+    outside = ((trajectory.x < model.lower) | (trajectory.x > model.upper)).mean(axis=0)
+    if beyond := {name: share for name, share in zip(model.states, outside, strict=True) if share}:
+        text = f"Estimates lie outside their bounds: {listed(f'{n} in {_percent(s)}' for n, s in beyond.items())}."
+        yield Finding("problem", "bounds", text, "Use MHE, or give the filter constrain=True.", tuple(beyond))
+    elif shares:
+        touched = listed(f"{name} {side} {_percent(share)}" for (name, side), share in shares.items() if share)
+        text = f"Time on a bound: {touched}." if any(shares.values()) else "No estimate touches a bound."
+        often = tuple(dict.fromkeys(name for (name, _), share in shares.items() if share > _OFTEN))
+        stuck = tuple(name for (name, _), share in shares.items() if share > 0.5 and name in model.unknowns)
+        if stuck:
+            remedy = f"The data push {listed(stuck)} past what you allow. Widen that bound, or mend the model."
+            yield Finding("problem", "bounds", text, remedy, stuck)
+        elif often:
+            remedy = "That is right if the plant really runs there. If not, the bound hides an error in the model."
+            yield Finding("note", "bounds", text, remedy, often)
+        else:
+            yield Finding("ok", "bounds", text)
+
+
+def solves(trajectory: Trajectory) -> Iterator[Finding]:
+    remedies = {
+        "fallback": "Check the constraints and the model at that time.",
+        "unconverged": "Allow more iterations or time.",
+    }
+    for status, remedy in remedies.items():
+        if (steps := np.flatnonzero(trajectory.status == status)).size:
+            first = f"at t = {trajectory.t[steps[0]]:g}: {trajectory.message[steps[0]]}"
+            text = f"{len(steps)} of {len(trajectory)} steps have the status {status}. The first was {first}"
+            yield Finding("problem" if status == "fallback" else "note", "solver", text, remedy)
+    if trajectory.rejected.any():
+        names = tuple(np.array(trajectory.model.outputs)[trajectory.rejected.any(axis=0)].tolist())
+        share = trajectory.rejected.sum() / np.count_nonzero(~np.isnan(trajectory.innovation))
+        text = f"The gate rejected {_percent(share)} of the readings, of {listed(names)}."
+        remedy = "If the sensors do not fail that often, Q or R is too small."
+        yield Finding("problem" if share > 0.2 else "note", "outliers", text, remedy, names)
+
+
+def learning(trajectory: Trajectory) -> Iterator[Finding]:
+    model = trajectory.model
+    before, after = (dict(zip(model.states, P.diagonal(), strict=True)) for P in (model.P0, trajectory.P[-1]))
+    drift = dict(zip(model.states[::-1], _drifts(trajectory)[::-1], strict=False))
+    if vague := tuple(name for name in model.unknowns if after[name] > 0.8 * (before[name] + drift[name]) > 0):
+        text = f"The log hardly narrows down {listed(vague)}: the estimate rests on your first guess."
+        yield Finding("note", "unknowns", text, "Use a log with livelier inputs, or stop estimating it.", vague)
+
+
+def _drifts(trajectory: Trajectory) -> np.ndarray:
+    """The variance that the noise adds over the whole log. The unknowns' entries are the last."""
+    model = trajectory.model
+    rate = model.equations.noise(model.x0, 0).full().diagonal() / (1 if model.equations.white else model.dt)
+    return rate * (trajectory.t[-1] - trajectory.t[0])
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"

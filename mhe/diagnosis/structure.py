@@ -1,0 +1,147 @@
+"""What the model itself allows: which states the sensors can see, and whether linearising it is fair."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.kalman import Linearized
+from mhe.algebra.system import Interval, Reading
+from mhe.arrays import Array
+from mhe.diagnosis.finding import Finding
+from mhe.errors import SolverError
+from mhe.estimators.filtering import Filter, Prediction
+from mhe.estimators.timeline import Clock
+from mhe.logs.log import Log
+from mhe.model.model import Model
+from mhe.model.values import listed, lower_root
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Kernel, NotFiniteError
+
+# A direction is unseen if it shows this much less than the clearest one, with each state in its own best unit.
+_UNSEEN = 1e-8
+# Sensitivities that have grown this much would drown the others in rounding errors.
+_MOST_GROWTH = 1e5
+_DRAWS = 200
+
+
+class Start(NamedTuple):
+    """A state and its covariance at a row of the log."""
+
+    row: int
+    x: Array
+    P: Array
+
+
+class Structure:
+    """The model under a log's times, inputs and gaps. ``log`` must have ``t`` and ``u``."""
+
+    def __init__(self, model: Model, log: Log) -> None:
+        assert log.t is not None
+        assert log.u is not None
+        self._model, self._t, self._u, self._y = model, log.t, log.u, log.y
+        self._filter, self._clock = Filter(model, Linearized(), Compiler(False)), Clock(model)
+        self._step, system = cache(self._build_step), self._filter.systems[0]
+        x, reading = ca.SX.sym("x", system.n), system.reading.symbol("reading")
+        self._output = Kernel("output", [x, reading], self._linear_output(x, Reading(**system.reading.unpack(reading))))
+
+    def observability(self, starts: Sequence[Start], length: int) -> Iterator[Finding]:
+        """A state counts as seen if the ``length`` samples after any one start determine it."""
+        states = np.array(self._model.states)
+        verdicts = [_unseen(root) for start in starts if (root := self._information(start, length)) is not None]
+        if not verdicts:
+            text = "The model is undefined where it was tried, so nothing can be said of its sensors."
+            yield Finding("problem", "observability", text, "Check x0, the bounds and the inputs.")
+            return
+        hidden, tangled = (np.all(each, axis=0) for each in zip(*verdicts, strict=True))
+        if names := tuple(states[hidden].tolist()):
+            text = f"The sensors cannot see {listed(names)}: no reading depends on it, so it is unobservable."
+            remedy = "Measure it or something that it acts on; vary the inputs; or take it out of the estimate."
+            yield Finding("problem", "observability", text, remedy, names)
+        if names := tuple(states[tangled & ~hidden].tolist()):
+            text = f"The sensors cannot tell {listed(names)} apart: a mix of them is unobservable."
+            remedy = "Add a sensor, vary the inputs, or fix one of them at a known value."
+            yield Finding("problem", "observability", text, remedy, names)
+        if not tangled.any():
+            yield Finding("ok", "observability", "The sensors can see every state.")
+
+    def _information(self, start: Start, length: int) -> Array | None:
+        """A root of the observability Gramian, along the noiseless path from ``start``.
+
+        Along the estimates, which jump at each reading, even an unobservable model would seem observable.
+        """
+        x, scale, rows = start.x, np.sqrt(np.where(self._model.P0.diagonal() > 0, self._model.P0.diagonal(), 1)), []
+        sensitivity = np.diag(scale)
+        try:
+            for k in range(start.row, min(start.row + length, len(self._t))):
+                for prediction in self._intervals(x, k) if k > start.row else ():
+                    x, A, _ = self._step(prediction.level)(x, prediction.interval)
+                    sensitivity = np.reshape(A, (len(x), len(x))).T @ sensitivity
+                _, H, noise = self._output(x, self._filter.reading(self._y[k], self._u[k]))
+                rows.append(np.reshape(H, (len(x), -1)).T / np.sqrt(noise + (noise == 0))[:, None] @ sensitivity)
+                if len(rows) > len(x) and np.abs(np.linalg.eigvals(sensitivity / scale)).max() > _MOST_GROWTH:
+                    break
+        except (SolverError, NotFiniteError):
+            pass  # Left to itself, a model may run away. What it showed until then still counts.
+        return np.linalg.qr(np.vstack([*rows, np.zeros((len(x), len(x)))]), "r") if rows else None
+
+    def _intervals(self, x: Array, k: int) -> Iterator[Prediction]:
+        """Those that lead into row ``k``, each with the integrator that suits it."""
+        belief, start, end = self._filter.prior.copy(), float(self._t[k - 1]), float(self._t[k])
+        belief[self._filter.layout["mean"]] = x
+        for move in () if self._clock.same(start, end) else self._clock.moves(start, end - start, end, None, None):
+            prediction = self._filter.predict(belief, self._filter.lowest, self._u[k - 1], move.dt, None)
+            if prediction is None:
+                raise NotFiniteError
+            yield prediction
+
+    def linearity(self, starts: Sequence[Start]) -> Iterator[Finding]:
+        """Push draws from each covariance through the model, and see how much of their spread its slopes miss."""
+        shares = [share for start in starts if (share := self._lost(start)) is not None]
+        if not shares:
+            return
+        labels = itertools.chain(self._model.outputs, self._model.states)
+        lost = {name: share for name, share in zip(labels, np.median(shares, axis=0), strict=True) if share > 0.5}
+        if lost:
+            text = f"Linearisation loses most of the variance of {listed(f'{n} ({s:.0%})' for n, s in lost.items())}."
+            remedy = "The covariance will be too small. Narrow P0, or compare with the UKF or EKF(order=2)."
+            yield Finding("note", "linearity", text, remedy, tuple(lost))
+
+    def _lost(self, start: Start) -> Array | None:
+        x, k = start.x, min(start.row, len(self._t) - 2)
+        steps = np.random.default_rng(0).standard_normal((_DRAWS, len(x))) @ lower_root(start.P).T
+        steps = np.clip(x + steps, self._model.lower, self._model.upper) - x
+        try:
+            reading = self._filter.reading(np.nan_to_num(self._model.measure(x, self._u[k])), self._u[k])
+            maps = [(self._output, reading), *((self._step(it.level), it.interval) for it in self._intervals(x, k + 1))]
+            shares = []
+            for kernel, data in maps[:2]:
+                centre, slope, noise = kernel(x, data)
+                linear = steps @ np.reshape(slope, (len(x), -1))
+                missed = np.var([kernel(x + step, data)[0] - centre for step in steps] - linear, axis=0)
+                shares.append(missed / np.maximum(missed + linear.var(axis=0) + noise, 1e-24 * centre**2 + 1e-300))
+        except (SolverError, NotFiniteError):
+            return None
+        return np.concatenate(shares) if len(shares) == 2 else None
+
+    def _linear_output(self, x: ca.SX, reading: Reading) -> list[ca.SX]:
+        residual, H, root = self._filter.systems[0].linear_output(x, reading)
+        return [-residual, H, ca.sum2(root**2)]
+
+    def _build_step(self, level: int) -> Kernel:
+        system = self._filter.systems[level]
+        x, packed = ca.SX.sym("x", system.n), system.interval.symbol("interval")
+        interval = Interval(**system.interval.unpack(packed))
+        ahead, A, G = system.linear_step(x, interval, ca.SX.zeros(system.nw))
+        return Kernel("step", [x, packed], [ahead, A, ca.sum2((G @ interval.root) ** 2)])
+
+
+def _unseen(root: Array) -> tuple[Array, Array]:
+    """The states that no reading depends on; and those that have a part in any unseen direction."""
+    sizes = np.linalg.norm(root, axis=0)
+    hidden = sizes <= 1e-14 * sizes.max()
+    _, strengths, directions = np.linalg.svd(root / np.where(hidden, np.inf, sizes))
+    return hidden, hidden | (np.linalg.norm(directions[strengths < _UNSEEN], axis=0) > 1e-3)

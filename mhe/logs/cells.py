@@ -1,0 +1,68 @@
+"""What a cell holds: a number in some spelling, a time, nothing, or other text."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+ABSENT = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nan(ind)", "-nan(ind)", "<na>", "null", "none", "nil", "missing"}
+    | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", "1.#qnan", "-1.#ind"}
+    | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+_SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+)([{mark}]\d*)?(?<![-+])(e[-+]?\d+)?", re.ASCII
+    )
+    for mark, other in (".,", ",.")
+}
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?[-. ]*[a-z]{3,9}[-., ]+\d|[a-z]{3,9}\.? \d\d?,? \d\d|\d+:\d\d|\d{8}t"
+)
+
+
+def plain(cell: Any) -> str:
+    """The text in lower case and ordinary characters."""
+    text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    return text.strip().casefold()
+
+
+def number(cell: Any, decimal: str) -> float | None:
+    """The cell's value, NaN if it stands for none; or None if it is other text."""
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, int | float) else None
+    text = plain(cell)
+    if text in ABSENT:
+        return math.nan
+    if match := _SPELLINGS[decimal].fullmatch(text):
+        digits = text.replace(match[2][0], "") if match[2] else text
+        try:
+            return float(digits.replace(",", "."))
+        except ValueError:
+            return None
+    return float(text) if text.lstrip("+-") in ("inf", "infinity") else _SWITCHES.get(text)
+
+
+def is_stamp(cell: Any) -> bool:
+    """Whether it begins as a date or a time of day does."""
+    return _DATE.match(plain(cell)) is not None
+
+
+def is_value(cell: Any) -> bool:
+    text = plain(cell)
+    return text not in ABSENT and (is_stamp(text) or any(number(text, mark) is not None for mark in ".,"))
+
+
+def proven_marks(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some cell cannot be read without. ``1,234`` proves neither."""
+    proven: set[str] = set()
+    for cell in cells:
+        for mark, other in (".,", ",."):
+            open_question = mark not in proven and isinstance(cell, str) and (mark in cell or other in cell)
+            if open_question and number(cell, other) is None and number(cell, mark) is not None:
+                proven.add(mark)
+    return proven

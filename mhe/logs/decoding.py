@@ -1,0 +1,96 @@
+"""From a file to its bytes, and from those to UTF-8."""
+
+import codecs
+import gzip
+import io
+import re
+import unicodedata
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from mhe.errors import DataError
+from mhe.logs.options import MOST_BYTES, MOST_LINE, flag, too_large
+
+ZIP = b"PK\x03\x04"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WINDOWS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 874, 850)]
+_HEAD = 1 << 16
+
+
+def unpacked(path: Path) -> bytes:
+    """The content, out of its gzip wrapping if it has one. Limits are checked as it comes."""
+    if path.is_file() and path.stat().st_size > MOST_BYTES:
+        raise too_large(str(path), "bytes", MOST_BYTES)
+    content = io.BytesIO()
+    with open(path, "rb") as file:
+        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        text = stream is not file or not file.peek(4).startswith(ZIP)
+        try:
+            while block := stream.read(MOST_LINE):
+                if content.write(block) == MOST_LINE and text and b"\n" not in block and b"\r" not in block:
+                    raise too_large(str(path), "bytes in a line", MOST_LINE)
+                if content.tell() > MOST_BYTES:
+                    raise too_large(str(path), "bytes when unpacked", MOST_BYTES)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise DataError(f"{path} is a damaged gzip file ({error}). Copy or export it again.") from None
+    return content.getvalue()
+
+
+def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]) -> tuple[bytes, str | None]:
+    """The text with plain line ends, and the code page if one had to be guessed."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(f"{name} is an old or a password-protected Excel file. Save it as plain xlsx or CSV.")
+    guessed, encoding = None, encoding or _marked(data)
+    if encoding is None and not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            encoding = guessed = _code_page(data, names)
+    if encoding is not None:
+        try:
+            data = data.decode(encoding, "replace" if guessed else "strict").encode()
+        except UnicodeError as error:
+            raise DataError(f"{name} is not {encoding} ({error}). Pass {flag('encoding', 'NAME')}.") from None
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:_HEAD])) > 2 + len(data[:_HEAD]) // 50:
+        raise DataError(f"{name} is not text. A log is a CSV, TSV or xlsx file, or a gzip of the first two.")
+    # Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
+    for mark, plain in ((b"\0", b""), (b"\x1a", b""), (b"\r", b"\n")):
+        if mark in data:
+            data = (re.sub(b"\r\r+\n", b"\n", data) if b"\r\r\n" in data else data).replace(b"\r\n", b"\n")
+            data = data.replace(mark, plain)
+    return data.removeprefix(codecs.BOM_UTF8), guessed
+
+
+def _marked(data: bytes) -> str | None:
+    """The encoding that a byte-order mark states, or that the zeros beside each digit betray."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = (data[first:_HEAD:2].count(0) for first in (0, 1))
+    if max(even, odd) > max(len(data[:_HEAD]) / 4, 10 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _code_page(data: bytes, names: Collection[str]) -> str:
+    """Digits are the same in every code page, so a guess can go wrong only in the names, and those are known."""
+    from charset_normalizer import from_bytes
+
+    head = data[:_HEAD]
+    foreign = b"\n".join(line for line in head.splitlines() if not line.isascii())
+    detected = [match.encoding for match in from_bytes(foreign, cp_isolation=_WINDOWS)]
+    # A few lone bytes, such as a degree sign, are too little for the detector.
+    usual = [] if re.search(rb"[\x80-\xff]{3}", foreign) else ["cp1252"]
+
+    def found(encoding: str) -> int:
+        text = unicodedata.normalize("NFKC", head.decode(encoding, "replace")).casefold()
+        return sum(unicodedata.normalize("NFKC", name).casefold() in text for name in names)
+
+    return max([*usual, *detected, *_WINDOWS, "utf-8"], key=found)

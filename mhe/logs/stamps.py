@@ -1,0 +1,119 @@
+"""Dates and times of day, as counts of nanoseconds."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mhe.errors import DataError
+from mhe.logs.cells import plain
+from mhe.logs.options import DATE_ORDERS, Options, flag
+
+Nanoseconds = NDArray[np.int64]
+Place = Callable[[int], str]
+
+DAY = 86_400 * 10**9
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_EPOCH = datetime.date(1970, 1, 1)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+_CLOCK = re.compile(
+    r"(?:^|[ t_,]+)(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
+)
+
+
+def stamps(cells: pd.Series, place: Place, options: Options) -> tuple[str, dict[str, Nanoseconds]]:
+    """What kind of times these are, and their values under each order of day and month that fits them all."""
+    if cells.dtype.kind == "m":
+        return "times of day", dict.fromkeys(DATE_ORDERS, cells.to_numpy("m8[ns]").view(np.int64))
+    if (index := _iso(cells)) is not None:
+        zoned, readings = index.tz is not None, dict.fromkeys(DATE_ORDERS, index.to_numpy("M8[ns]").view(np.int64))
+    else:
+        dates, clock, zoned = _split(cells, place)
+        if not any(dates):
+            # A clock that runs back by most of a day has passed midnight.
+            days = np.cumsum(np.diff(clock, prepend=clock[0]) < -DAY // 2)
+            return "times of day", dict.fromkeys(DATE_ORDERS, clock + DAY * days)
+        readings = {order: DAY * days + clock for order, days in _days(dates, place, options.dates).items()}
+    if not zoned and options.timezone:
+        zoned, readings = True, {order: _universal(it, options.timezone, place) for order, it in readings.items()}
+    return "dates with a time zone" if zoned else "local dates", readings
+
+
+def _iso(cells: pd.Series) -> pd.DatetimeIndex | None:
+    """All at once, if they are in ISO 8601 and one zone."""
+    if cells.dtype.kind != "M" and not _ISO.match(str(cells.iloc[0]).strip()):
+        return None
+    try:
+        with warnings.catch_warnings(action="error"):
+            index = pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", cache=False)).as_unit("ns")
+    except (ValueError, TypeError, FutureWarning):
+        return None
+    return None if index.hasnans else index
+
+
+def _split(cells: pd.Series, place: Place) -> tuple[list[str], Nanoseconds, bool]:
+    """Each cell's date as text, its time since midnight less any zone's offset, and whether they have zones."""
+    dates, clock, zones = [], [], set()
+    for k, text in enumerate(map(plain, cells.tolist())):
+        match = _CLOCK.search(text)
+        dates.append(text[: match.start()] if match else text)
+        clock.append(_since_midnight(*match.groups(), dated=bool(dates[-1])) if match else 0)
+        zones.add(bool(match and match[6]))
+        if clock[-1] is None:
+            raise DataError(f"{place(k)}, which is no time of day. Mend that cell.")
+        if len(zones) > 1:
+            raise DataError(f"{place(k)}, but only some of the times have a zone. Write them all alike.")
+    return dates, np.array(clock, np.int64), True in zones
+
+
+def _since_midnight(*fields: Any, dated: bool) -> int | None:
+    first, second, third, fraction, half, zone = fields
+    # Only a stopwatch's mm:ss has a fraction on its second field.
+    h, m, s = map(int, (0, first, second) if fraction and third is None else (first, second, third or 0))
+    if s > 60 or (m > 59 and third is not None) or h > (12 if half else 24 if dated else 10**6):
+        return None
+    if half:
+        h = h % 12 + 12 * (half == "p")
+    if zone and zone[0] in "+-":
+        m -= int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0))
+    return (3600 * h + 60 * m + s) * 10**9 + int((fraction or "").ljust(9, "0")[:9])
+
+
+def _days(dates: list[str], place: Place, asked: str | None) -> dict[str, Nanoseconds]:
+    day = cache(_day)
+    usual = ("dmy",) if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", dates[0]) else DATE_ORDERS
+    days = {order: [day(date, order) for date in dates] for order in ((asked,) if asked in DATE_ORDERS else usual)}
+    if fitting := {order: np.array(each, np.int64) for order, each in days.items() if order and None not in each}:
+        return fitting
+    k = max(each.index(None) for each in days.values())
+    raise DataError(f"{place(k)}, which is no date like those above it. Mend it, or pass {flag('dates', 'mdy')}.")
+
+
+def _day(text: str, order: str) -> int | None:
+    """Days since 1970. A month's name or a leading year of four digits overrules ``order``."""
+    parts = re.findall(r"\d+|[^\W\d]+", text)
+    if len(parts) != 3:
+        return None
+    named = next((i for i, part in enumerate(parts) if part[:3] in _MONTHS), None)
+    order = "ymd" if len(parts[0]) == 4 and named != 0 else order if named is None else ("mdy", "dmy", "")[named]
+    if named is not None:
+        parts[named] = str(_MONTHS.index(parts[named][:3]) + 1)
+    try:
+        y, m, d = (int(parts[order.index(letter)]) for letter in "ymd")
+        y += 0 if y > 99 else 2000 if y < 70 else 1900
+        return (datetime.date(y, m, d) - _EPOCH).days if 1680 < y < 2260 else None
+    except (ValueError, OverflowError):
+        return None
+
+
+def _universal(local: Nanoseconds, zone: str, place: Place) -> Nanoseconds:
+    try:
+        return pd.DatetimeIndex(local).tz_localize(zone, ambiguous="infer").to_numpy("M8[ns]").view(np.int64)
+    except Exception as error:  # Its class depends on the version of pandas.
+        raise DataError(f"{place(0)}, and not all of the times fit the zone {zone}: {error}") from None
