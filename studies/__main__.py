@@ -20,7 +20,9 @@ STUDIES = (
     "romanenko",
     "solberg",
     "robot",
+    "tclab",
     "soak",
+    "reading",
     "speed.benchmark",
 )
 

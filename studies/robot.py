@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -65,4 +65,22 @@ def study(log: LogFile, rows: int | None = None, horizon: int = 10, jobs: int = 
         "Worst heading (rad)",
         "Steps not ok",
     ]
-    return Report({"robot": markdown(header, table)}, figure, table)
+    tuning = tune(model, full)
+    tuned = markdown(["Noises", "Q: x, y, th", "R: ranges, bearings", "NEES", "Position RMSE (cm)"], tuning)
+    return Report({"robot": markdown(header, table), "robot tuning": tuned}, figure, (table, tuning))
+
+
+def tune(model: mhe.Model, log: mhe.Log) -> list[list[Any]]:
+    """The EKF before and after fitting the noises. The fit does not see the truth."""
+    half = len(model.outputs) // 2
+    fit = mhe.fit_noise(model, log, R=[model.outputs[:half], model.outputs[half:]], progress=True)
+    models = {"published": model, "fitted": fit.model}
+    comparison = mhe.compare({name: mhe.EKF(it) for name, it in models.items()}, log)
+    rows = []
+    for name, it in models.items():
+        variances = (
+            ", ".join(f"{v:.2g}" for v in each) for each in (np.diag(np.asarray(it.Q)), it.R.diagonal()[::half])
+        )
+        position = 100 * np.sqrt(2 * np.nanmean(np.array(comparison.errors[name])[..., :2] ** 2))
+        rows.append([name, *variances, comparison.table["nees"][name], position])
+    return rows

@@ -70,7 +70,8 @@ def study(steps: int = 100_000, solver: str = "ipopt", jobs: int = 2) -> Report:
     clean, spiked = logs(steps)
     cases = {"Huber, outliers": ("huber", spiked), "Huber, no outliers": ("huber", clean)}
     tasks = (joblib.delayed(endure)(mhe.MHE(MODEL, 5, solver=solver, loss=loss), log) for loss, log in cases.values())
-    results = dict(zip(cases, joblib.Parallel(jobs)(tasks), strict=True))
+    # A log that joblib mapped into memory would come in page by page, and look like a leak.
+    results = dict(zip(cases, joblib.Parallel(jobs, max_nbytes=None)(tasks), strict=True))
 
     figure, (pace, size) = grid(1, 2, (10, 3.4))
     ends, rows = np.linspace(0, steps, BLOCKS + 1)[1:], []

@@ -1,4 +1,5 @@
 import io
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -110,3 +111,40 @@ def test_the_real_heater_log(command, real_data):
 def test_importing_the_library_loads_neither_pandas_nor_matplotlib():
     code = "import mhe, sys; sys.exit(bool({'pandas', 'matplotlib'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+WALK = "import mhe\nmodel = mhe.Model.linear(0.9, x0=0, P0=1, Q=0.1, R={R}, outputs=['y'])\n"
+
+
+def test_from_a_wrong_model_to_a_clean_report(command, tmp_path):
+    for name, R in (("true", 1), ("rough", 0.01)):
+        (tmp_path / f"{name}.py").write_text(WALK.format(R=R))
+    assert command("simulate", "true.py", "--steps", 400, "-o", "sim.csv")[0] == 0
+    code, out, _ = command("check", "rough.py", "sim.csv", "--solver", "riccati")
+    assert (code, "R is too small for y" in out) == (3, True)
+    code, out, _ = command("tune", "rough.py", "sim.csv", "-o", "tuned.py")
+    assert (code, out.startswith("Q[x1]")) == (0, True)
+    assert command("check", "tuned.py", "sim.csv", "--estimator", "ekf")[0] == 0
+    code, _, err = command("run", "tuned.py", "sim.csv", "-o", "out.csv", "--report", "report.html")
+    assert (code, "All checks passed" in err) == (0, True)
+    assert "tuned.py on sim.csv" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_check_without_a_log_names_what_the_sensors_miss(command, tmp_path):
+    (tmp_path / "blind.py").write_text(WALK.replace("0.9", "[[1, 1], [0, 1]], C=[0, 1]").format(R=1))
+    code, out, _ = command("check", "blind.py", "--report", "report.html")
+    assert (code, "cannot see x1" in out) == (3, True)
+
+
+def test_tune_reaches_the_nile_values(command, tmp_path, real_data):
+    (tmp_path / "nile.py").write_text(
+        "import mhe\nmodel = mhe.Model.linear(1, x0=0, P0=1e10, Q=1, R=1, outputs=['volume'])"
+    )
+    assert command("tune", "nile.py", real_data / "nile/nile.csv", "-o", "tuned.py")[::2] == (0, "")
+    tuned = runpy.run_path("tuned.py")["model"]
+    assert_allclose([tuned.Q.item(), tuned.R.item()], [1469.1, 15099], rtol=0.01)
+
+
+def test_the_log_without_a_header_runs(command, real_data):
+    code, out, err = command("run", MODELS / "tclab.py", real_data / "tclab/coarse_noheader_3s.txt")
+    assert (code, out.count(",ok\n"), "taken as t, Q1, Q2, T1, T2" in err) == (0, 200, True)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import mhe
 from models import batch_reactor, cstr
-from studies import horizon, nonnegativity, robot, soak
+from studies import horizon, nonnegativity, reading, robot, soak, tclab
 from studies.speed import benchmark
 
 
@@ -46,9 +46,21 @@ def test_soak():
 
 
 def test_robot(real_data):
-    table = robot.study(real_data / "robot/log.csv.gz", rows=700, horizon=3, jobs=1).data
+    table, _ = robot.study(real_data / "robot/log.csv.gz", rows=700, horizon=3, jobs=1).data
     for _, _, position, _, worst_heading, failed in table[:3]:
         assert (position < 4, worst_heading < 0.15, failed) == (True, True, 0)
+
+
+@pytest.mark.parametrize(("file", "reference"), [("steps_1s", [1.05, 2.79, 4.25]), ("random_3s", [0.84, 2.14, 3.25])])
+def test_tclab_forecasts_match_an_independent_filter(real_data, file, reference):
+    rmse = tclab.study(real_data / f"tclab/{file}.txt", stride=5).data
+    assert_allclose(
+        [rmse[name] for name in ("MHE", "MHE, guessed parameters", "last value held")], reference, rtol=0.06
+    )
+
+
+def test_reading_benchmark_reads_what_it_wrote():
+    assert len(reading.study(rows=500, rounds=1).data) == len(reading.FORMS)
 
 
 def test_speed_reports_what_it_ran(monkeypatch):

@@ -60,8 +60,8 @@ def innovations(trajectory: Trajectory) -> Iterator[Finding]:
         yield _whiteness(usual, chance)
         yield _bias(usual, chance)
         if counts := {name: int(each.sum()) for name, each in outlying.items() if each.any()}:
-            text = f"Some readings lie far beyond all others: {listed(f'{n} of {name}' for name, n in counts.items())}."
-            remedy = "If they are faults of the sensor, pass --loss huber or --gate 5 (in Python, loss= and gate=)."
+            text = f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in counts.items())}."
+            remedy = "If a sensor spikes, pass --loss huber or --gate 5 (in Python, loss= and gate=)."
             yield Finding("note", "outliers", text, remedy, tuple(counts))
 
 
@@ -120,7 +120,9 @@ def _whiteness(series: dict[str, Array], chance: float) -> Finding:
         return Finding("ok", "whiteness", "No innovation foretells much of the next.")
     found = listed(f"{rho:+.2f} at lag {lag} for {name}" for name, (rho, lag) in peaks.items())
     rho, lag = max(peaks.values(), key=lambda peak: abs(peak[0]))
-    remedy = "The estimate trails the plant. Raise Q, or look for missing dynamics, a delay or a filtered sensor."
+    remedy = (
+        "The estimate trails the plant. Raise Q or lower R; or look for missing dynamics, a delay or a filtered sensor."
+    )
     if rho < 0 and lag == 1:
         remedy = "The estimate chases the sensor's noise. Raise R, or lower Q."
     return Finding("problem", "whiteness", f"The innovations are correlated in time: {found}.", remedy, tuple(peaks))

@@ -38,7 +38,7 @@ def plot_consistency(trajectory: Trajectory) -> Figure:
         values = series[name]
         memory.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(values)), **_BAND)
         memory.bar(np.arange(1, LAGS + 1), autocorrelation(values - values.mean(), LAGS), 0.5)
-        memory.set(xlabel="lag", ylabel="autocorrelation", ylim=(-1, 1))
+        memory.set(xlabel="lag", ylabel="autocorrelation", ylim=(-1, 1), xticks=range(2, LAGS + 1, 2))
     for each in axes.values():
         tidy(each)
     shared_legend(figure)

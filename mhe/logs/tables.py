@@ -83,11 +83,10 @@ class RowTable(Table):
                 break
             self._first = k + 1
         self.sample = [head[k] for k in filled if k >= self._first]
-        #: How much it looks like the log that was asked for.
-        self.likeness = (
-            ranks[header][0] if header is not None else 0,
-            sum(is_value(cell) for row in self.sample[:20] for cell in row) / max(sum(map(len, self.sample[:20])), 1),
-        )
+        # How much it looks like the log that was asked for.
+        self.names = 0 if header is None else ranks[header][0]
+        cells = [cell for row in self.sample[:20] for cell in row]
+        self.value_share = sum(map(is_value, cells)) / max(len(cells), 1)
 
     @abstractmethod
     def rows(self) -> Iterator[Row]:
@@ -99,10 +98,11 @@ class RowTable(Table):
         for n, row in itertools.islice(enumerate(self.rows(), 1), self._first, None):
             if n > MOST_ROWS:
                 raise too_large(self.name, "rows", MOST_ROWS)
-            if _blank(row):
+            used = [row[i] if i < len(row) else "" for i in columns]
+            if _blank(used) and (timed or _blank(row)):
                 blank.append(n)
             elif row != self._header and not _comment(row):
-                kept[n], tail[n] = [row[i] if i < len(row) else "" for i in columns], row
+                kept[n], tail[n] = used, row
                 if len(tail) > _MOST_FOOTER:
                     del tail[next(iter(tail))]
                 if len(row) != width:
@@ -155,7 +155,7 @@ def _rank(row: Row, wanted: Wanted, width: int) -> tuple[int, bool, bool]:
 
 
 def _blank(row: Row) -> bool:
-    return all(isinstance(cell, str) and not cell.strip() for cell in row)
+    return not any(str(cell).strip() for cell in row)
 
 
 def _comment(row: Row) -> bool:
@@ -167,6 +167,8 @@ def _mostly_values(row: Row) -> bool:
 
 
 def _units(row: Row) -> bool:
-    """Text and no number, but for the unit 1."""
-    words = [word for word in map(plain, row) if word not in ABSENT and word != "1"]
+    """Text and no number. A signal without a unit may have a 1 or a dash."""
+    words = [word for word in map(plain, row) if word == "-" or word not in (*ABSENT, "1")]
+    if set(words) == {"-"}:
+        return len(row) > 1
     return bool(words) and not any(map(is_value, words))

@@ -27,7 +27,7 @@ def text_table(name: str, data: bytes, wanted: Wanted, options: Options) -> RowT
         raise too_large(name, "rows", MOST_ROWS)
     candidates = options.separator or [mark for mark in _SEPARATORS if mark.encode() in data[: 1 << 17]] + ["\t"]
     tables = [TextTable(name, data, separator, wanted, options) for separator in dict.fromkeys(candidates)]
-    best = max(tables, key=lambda table: (*table.likeness, len(table.headers) == table.width))
+    best = max(tables, key=lambda it: (it.names, not it.names and it.value_share, len(it.headers) == it.width))
     best.code_page = code_page
     return best
 
@@ -103,7 +103,7 @@ class TextTable(RowTable):
         )
         empty = frame.isna()
         numeric = all(frame[i].dtype.kind in "iuf" for i in columns if i not in stamps)
-        if not numeric or empty.all(axis=1).any() or not empty[spare].all(axis=None):
+        if not numeric or empty[columns].all(axis=1).any() or not empty[spare].all(axis=None):
             return None
         return frame[columns].set_axis(frame.index + self._first + 1)
 

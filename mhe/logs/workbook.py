@@ -31,7 +31,7 @@ def sheet_table(name: str, data: bytes, wanted: Wanted, options: Options) -> Row
         for title, sheet in sheets.items()
         if options.sheet in (None, title)
     }
-    ranks = {title: (table.likeness[0], table.likeness[1] > 0) for title, table in tables.items()}
+    ranks = {title: (table.names, table.value_share > 0) for title, table in tables.items()}
     best = [title for title, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1 and ranks[best[0]][1]:
         raise DataError(f"{name}: the sheets {best} could each be the log. Pass {flag('sheet', best[0])}.")
