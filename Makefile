@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv-demo/installed
 	.venv-demo/$(BIN)/mhe demo
@@ -14,6 +14,9 @@ lint: .venv/installed
 	.venv/$(BIN)/ruff check .
 	.venv/$(BIN)/ruff format --check .
 	.venv/$(BIN)/mypy
+
+docs: .venv/installed
+	.venv/$(BIN)/mkdocs build --strict
 
 .venv-demo/installed: EXTRAS :=
 .venv/installed: EXTRAS := [dev]

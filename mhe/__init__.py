@@ -6,6 +6,7 @@ from mhe.analysis.comparison import Comparison, compare
 from mhe.analysis.propagation import propagate
 from mhe.analysis.simulation import simulate
 from mhe.diagnosis.diagnosis import Diagnosis, diagnose
+from mhe.diagnosis.finding import Finding
 from mhe.errors import DataError, ModelError, SolverError
 from mhe.estimators.base import Estimator
 from mhe.estimators.filters import EKF, UKF
@@ -40,6 +41,7 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "Estimator",
+    "Finding",
     "Fit",
     "Gate",
     "Huber",

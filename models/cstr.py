@@ -4,6 +4,7 @@ Units are minutes, litres, mol, K and J. The paper gives the prior and the noise
 public implementations of this reactor use; measuring T alone, every 0.05 min, is an assumption.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -40,3 +41,12 @@ model = mhe.Model(
     R=0.25,
     bounds={"CA": (0, None)},
 )
+
+
+def with_inputs(*names: str) -> mhe.Model:
+    """The reactor with some of its parameters as inputs, such as the coolant flow ``Fw``."""
+
+    def driven(x: Any, u: Any, p: Any) -> list[Any]:
+        return ode(x, u, SimpleNamespace(**{name: (u if name in names else p)[name] for name in model.parameters}))
+
+    return model.replace(inputs=names, ode=driven)

@@ -21,6 +21,7 @@ STUDIES = (
     "solberg",
     "robot",
     "tclab",
+    "closed_loop",
     "soak",
     "reading",
     "speed.benchmark",
@@ -55,7 +56,7 @@ def _command(name: str, study: Callable[..., Report]) -> Callable[..., None]:
 
 
 for _module in STUDIES:
-    _name = _module.partition(".")[0]
+    _name = _module.partition(".")[0].replace("_", "-")
     app.command(_name)(_command(_name, importlib.import_module(f"studies.{_module}").study))
 
 if __name__ == "__main__":

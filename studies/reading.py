@@ -35,7 +35,8 @@ def study(rows: int = 1_000_000, rounds: int = 3) -> Report:
         path = Path(folder, "log.csv")
         for name, (writing, told) in FORMS.items():
             t = pd.date_range("2024-03-13", periods=rows, freq="s") if "date_format" in writing else np.arange(rows)
-            frame.assign(t=t).to_csv(path, **({"index": False, "float_format": "%.4f"} | writing))
+            layout: Any = {"float_format": "%.4f"} | writing
+            frame.assign(t=t).to_csv(path, index=False, **layout)
             readers = functools.partial(mhe.read_log, path, tclab.model), functools.partial(pd.read_csv, path, **told)
             log = readers[0]()
             np.testing.assert_allclose(log.y, signals[:, 2:], atol=1e-4)

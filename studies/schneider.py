@@ -102,7 +102,7 @@ def mismatch(logs: list[mhe.Log], jobs: int) -> tuple[str, Any]:
     model = HYBRID.replace(parameters=FITTED, x0=TRUE_X0, P0=1e-6).with_parameter_noise(FITTED_COVARIANCE, CONSTANTS)
     estimator = mhe.EKF(model)
     x = np.concatenate([estimator.run(log).x for log in logs])
-    Qc = model.equations.noise.map(len(x))(x.T, 0).full().reshape(3, -1, 3).diagonal(axis1=0, axis2=2)
+    Qc = model.process_noise.map(len(x))(x.T, 0).full().reshape(3, -1, 3).diagonal(axis1=0, axis2=2)
     constant = {"Q mean": Qc.mean(axis=0), "Q max": Qc.max(axis=0)}
     estimators = {"EKF, Q(t)": estimator} | {f"EKF, {n}": mhe.EKF(model.replace(Qc=it)) for n, it in constant.items()}
     runs = _runs(estimators | {"MHE, Q(t)": _mhe(model)}, logs, jobs)

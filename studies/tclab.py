@@ -1,7 +1,7 @@
 """Forecasts a minute ahead on a real log of the Temperature Control Lab."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -34,7 +34,7 @@ def study(
     errors = {name: y - data.y[origins + steps] for name, (y, _) in results.items()}
     errors["last value held"] = data.y[origins] - data.y[origins + steps]
     rmse = {name: float(np.sqrt(np.nanmean(error**2))) for name, error in errors.items()}
-    finals = {name: [it[p] for p in it.model.unknowns] for name, (_, it) in results.items()}
+    finals: dict[str, list[Any]] = {name: [it[p] for p in it.model.unknowns] for name, (_, it) in results.items()}
     rows = [[name, value, *(finals.get(name) or [""] * 3)] for name, value in rmse.items()]
 
     figure, panels = grid(1, 2, (11, 3.6), sharex=True)

@@ -13,6 +13,7 @@ PAGES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:::do_mpc", "ignore:::control")
 @pytest.mark.parametrize("page", PAGES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -99,8 +99,17 @@ ORDINARY = {
     "data end in a separator": lines(HEADER, *(f"{row}," for row in ROWS)),
     **{
         form: timed(*around_midnight(form))
-        for form in ("%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M:%S.%fZ", "%d/%m/%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p")
-        + ("%d.%m.%Y %H:%M:%S", "%Y/%m/%d %H:%M:%S", "%d %b %Y %H:%M:%S", '"%B %d, %Y %H:%M:%S"', "%H:%M:%S")
+        for form in (
+            "%Y-%m-%dT%H:%M:%S",
+            "%Y-%m-%d %H:%M:%S.%fZ",
+            "%d/%m/%Y %H:%M:%S",
+            "%m/%d/%y %I:%M:%S %p",
+            "%d.%m.%Y %H:%M:%S",
+            "%Y/%m/%d %H:%M:%S",
+            "%d %b %Y %H:%M:%S",
+            '"%B %d, %Y %H:%M:%S"',
+            "%H:%M:%S",
+        )
     },
     **{
         f"bare midnight {form}": timed(*around_midnight(f"{form} %H:%M:%S")).replace(" 00:00:00", "")

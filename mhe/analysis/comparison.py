@@ -2,10 +2,12 @@
 
 import copy
 import math
+import pickle
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,10 +27,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Method = Estimator | Callable[[Log], Trajectory]
+Row = dict[str, Any]
 
 # A worker builds its own copy of the estimator, which costs about as much as one run; so it takes several.
 _RUNS_PER_TASK = 10
 _TASKS_PER_WORKER = 20
+# IPOPT's linear solver is not safe in two threads at once, and a Dask worker has several.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +85,7 @@ def compare(
     """Run every estimator on every log, and score it against the true states.
 
     The estimators are copied, and so left as they are. But for the times, the result does not depend on ``jobs``.
-    A run that raises is left out of the means and reported, in a warning and in ``runs``.
+    A run that raises, or kills its worker, is left out of the means and reported, in a warning and in ``runs``.
 
     Args:
         estimators: By name, an estimator, or a function from a ``Log`` to a ``Trajectory``.
@@ -106,12 +111,11 @@ def compare(
     share = math.ceil(len(logs) * len(estimators) / joblib.effective_n_jobs(jobs))
     size = min(share, max(_RUNS_PER_TASK, share // _TASKS_PER_WORKER))
     tasks = [
-        joblib.delayed(_run)(method, logs[first : first + size], skip, limit)
+        _Task(method, logs[first : first + size], skip, limit)
         for method in estimators.values()
         for first in range(0, len(logs), size)
     ]
-    batches = joblib.Parallel(jobs, return_as="generator" if progress else "list")(tasks)
-    rows = [row for batch in tracked(batches, len(tasks), "Comparing", progress) for row in batch]
+    rows = [row for batch in tracked(_spread(tasks, jobs), len(tasks), "Comparing", progress) for row in batch]
 
     errors = [row.pop("errors") for row in rows]
     index = pd.MultiIndex.from_product([list(estimators), range(len(logs))], names=["estimator", "run"])
@@ -145,19 +149,63 @@ def _check(estimators: Mapping[str, Method], logs: list[Log], skip: int) -> None
             raise DataError(f"skip = {skip} leaves none of the {len(log)} samples of logs[{run}].")
 
 
-def _run(method: Method, logs: list[Log], skip: int, tolerance: float) -> list[dict[str, Any]]:
-    run = copy.copy(method).run if isinstance(method, Estimator) else method
-    rows = []
-    for log in logs:
-        try:
-            started = time.perf_counter()
-            trajectory = run(log)
-            row = {"step_ms": 1e3 * (time.perf_counter() - started) / len(log), "error": ""}
-            rows.append(row | metrics.score(trajectory, skip, tolerance)._asdict())
-            rows[-1]["errors"] = metrics.errors(trajectory)
-        except Exception as error:
-            rows.append({"error": f"{type(error).__name__}: {error}", "errors": None})
-    return rows
+@dataclass(frozen=True)
+class _Task:
+    method: Method
+    logs: list[Log]
+    skip: int
+    tolerance: float
+
+
+def _spread(tasks: list[_Task], jobs: int | None) -> Iterator[list[Row]]:
+    """Each task's rows. If the workers break down, what is left is halved until the run to blame is alone."""
+    import joblib
+
+    streams, done = joblib.parallel.get_active_backend()[0].supports_return_generator, 0
+    try:
+        for rows in joblib.Parallel(jobs, return_as="generator" if streams else "list")(
+            map(joblib.delayed(_run), tasks)
+        ):
+            done += 1
+            yield rows
+    except pickle.PicklingError as error:
+        raise ModelError(f"An estimator cannot be sent to the workers ({error}). Pass jobs=1.") from error
+    except Exception as error:
+        left = tasks[done:]
+        if len(left) > 1:
+            yield from _spread(left[: len(left) // 2], jobs)
+            yield from _spread(left[len(left) // 2 :], jobs)
+        elif len(left[0].logs) > 1:
+            singles = [replace(left[0], logs=[log]) for log in left[0].logs]
+            yield [row for (row,) in _spread(singles, jobs)]
+        elif len(tasks) > 1:
+            yield from _spread(left, jobs)
+        else:
+            yield [_failure(error)]
+
+
+def _run(task: _Task) -> list[Row]:
+    with _ONE_AT_A_TIME:
+        run = copy.copy(task.method).run if isinstance(task.method, Estimator) else task.method
+        return [_scored(run, log, task) for log in task.logs]
+
+
+def _scored(run: Callable[[Log], Trajectory], log: Log, task: _Task) -> Row:
+    try:
+        started = time.perf_counter()
+        trajectory = run(log)
+        row = {"step_ms": 1e3 * (time.perf_counter() - started) / len(log), "error": ""}
+        return (
+            row
+            | metrics.score(trajectory, task.skip, task.tolerance)._asdict()
+            | {"errors": metrics.errors(trajectory)}
+        )
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: Exception) -> Row:
+    return {"error": f"{type(error).__name__}: {error}", "errors": None}
 
 
 def _summary(runs: Any, baseline: Any) -> dict[str, float]:

@@ -1,12 +1,13 @@
 """Whether the innovations and the errors are what the estimator's own covariances promise."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import fft, stats
 
 from mhe.analysis import metrics
-from mhe.arrays import Array
+from mhe.arrays import Array, Flags
 from mhe.diagnosis.finding import Finding
 from mhe.model.values import listed
 from mhe.results import Trajectory
@@ -29,7 +30,7 @@ def normalised(trajectory: Trajectory) -> Array:
     return np.where(trajectory.rejected, np.nan, trajectory.innovation / trajectory.innovation_std)
 
 
-def band(dof: Array | float, chance: float) -> tuple[Array, Array]:
+def band(dof: Any, chance: float) -> tuple[Any, Any]:
     """The limits of a chi-square variable over its degrees of freedom."""
     return stats.chi2.ppf(chance / 2, dof) / dof, stats.chi2.isf(chance / 2, dof) / dof
 
@@ -60,12 +61,14 @@ def innovations(trajectory: Trajectory) -> Iterator[Finding]:
         yield _whiteness(usual, chance)
         yield _bias(usual, chance)
         if counts := {name: int(each.sum()) for name, each in outlying.items() if each.any()}:
-            text = f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in counts.items())}."
+            text = (
+                f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in counts.items())}."
+            )
             remedy = "If a sensor spikes, pass --loss huber or --gate 5 (in Python, loss= and gate=)."
             yield Finding("note", "outliers", text, remedy, tuple(counts))
 
 
-def _outlying(z: Array) -> Array:
+def _outlying(z: Array) -> Flags:
     """The few that are far out, both by the estimator's measure and by the spread of the others."""
     far = np.abs(z) > _OUTLIER * max(1, float(np.median(np.abs(z)) / stats.norm.ppf(0.75)))
     return far & (far.mean() < 0.1)
@@ -78,8 +81,8 @@ def _beyond(ratio: float, dof: float, chance: float) -> bool:
 
 def _size(trajectory: Trajectory, series: dict[str, Array], chance: float, clean: bool) -> Finding:
     rows = settled(trajectory)
-    dof = np.count_nonzero(~np.isnan(normalised(trajectory)[rows]))
-    mean, (low, high) = np.nansum(trajectory.nis[rows]) / dof, band(dof, CHANCE)
+    dof = int(np.sum(~np.isnan(normalised(trajectory)[rows])))
+    mean, (low, high) = float(np.nansum(trajectory.nis[rows])) / dof, band(dof, CHANCE)
     text = f"The mean NIS per reading is {mean:.3g}, where chance allows {low:.2f} to {high:.2f}."
     ratios = {name: float(np.mean(z**2)) for name, z in series.items()}
     off = {name: ratio for name, ratio in ratios.items() if _beyond(ratio, len(series[name]), chance)}
@@ -157,7 +160,7 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
     z = (error / np.where(std > 0, std, np.inf))[known][:, free]
     memory = max(1 + 2 * np.sum(autocorrelation(column, len(z) - 1) ** 2) for column in z.T)
     n, mean = int(free.sum()), float(nees[known].mean())
-    dof = max(n * len(z) / memory, 1)
+    dof = max(n * len(z) / float(memory), 1)
     low, high = band(dof, CHANCE)
     text = f"The mean NEES is {mean:.3g} for {n} states, where chance allows {n * low:.2g} to {n * high:.3g}."
     if not _beyond(mean / n, dof, CHANCE):
@@ -167,7 +170,7 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
             "note", "NEES", f"{text} The bands are wider than the errors.", "Unless bounds are active, lower Q."
         )
     else:
-        worst = str(np.array(trajectory.model.states[: len(free)])[free][np.argmax((z**2).mean(axis=0))])
+        worst = trajectory.model.states[np.flatnonzero(free)[np.argmax((z**2).mean(axis=0))]]
         remedy = f"Raise Q or P0 for {worst}, or look for a bias in the sensors or the model."
         yield Finding(
             "problem", "NEES", f"{text} The errors exceed the bands, most of all for {worst}.", remedy, (worst,)

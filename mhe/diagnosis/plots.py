@@ -1,5 +1,7 @@
 """The figure of a trajectory's consistency."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,7 +15,7 @@ from mhe.diagnosis.consistency import LAGS, autocorrelation, band, channels, nor
 from mhe.results import Trajectory
 
 _MOST_OUTPUTS = 6
-_BAND = {"color": "C2", "alpha": 0.18, "lw": 0, "label": "where 95% should lie"}
+_BAND: dict[str, Any] = {"color": "C2", "alpha": 0.18, "lw": 0, "label": "where 95% should lie"}
 
 
 def plot_consistency(trajectory: Trajectory) -> Figure:
@@ -22,7 +24,7 @@ def plot_consistency(trajectory: Trajectory) -> Figure:
     worst = sorted(series, key=lambda name: -np.mean(series[name] ** 2))[:_MOST_OUTPUTS]
     outputs = [(i, name) for i, name in enumerate(trajectory.model.outputs) if name in worst]
     truth = trajectory.log.x
-    layout = [["NIS"] * 2, *[["NEES"] * 2] * (truth is not None), *([f"z{i}", f"rho{i}"] for i, _ in outputs)]
+    layout: Any = [["NIS"] * 2, *[["NEES"] * 2] * (truth is not None), *([f"z{i}", f"rho{i}"] for i, _ in outputs)]
     size = (11, 0.6 + 2.1 * len(layout))
     figure, axes = plt.subplot_mosaic(layout, figsize=size, width_ratios=[3, 1], layout="constrained")
 

@@ -86,7 +86,7 @@ class Structure:
                     break
         except (SolverError, NotFiniteError):
             pass  # Left to itself, a model may run away. What it showed until then still counts.
-        return np.linalg.qr(np.vstack([*rows, np.zeros((len(x), len(x)))]), "r") if rows else None
+        return np.linalg.qr(np.vstack([*rows, np.zeros((len(x), len(x)))])).R if rows else None
 
     def _intervals(self, x: Array, k: int) -> Iterator[Prediction]:
         """Those that lead into row ``k``, each with the integrator that suits it."""

@@ -37,7 +37,7 @@ class TimeColumn:
         if stamped:
             self.kind, self.readings = stamps(self._cells, self.place, options)
             return
-        t = numbers(table, self._cells, self._column, options)
+        t: np.ndarray = numbers(table, self._cells, self._column, options)
         for k in np.flatnonzero(~np.isfinite(t))[:1]:
             raise self._untimed(k)
         self.kind, self.unit = "numbers", time_unit(table.headers[self._column])

@@ -116,7 +116,7 @@ def _require_inputs(table: Table, places: Places, frame: pd.DataFrame, inputs: S
         gaps = frame[name].isna().to_numpy()
         if gaps.all() or (gaps.any() and not hold):
             remedy = "Fill it in." if gaps.all() else f"To keep its last value over gaps, pass {flag('hold')}."
-            place = table.place(frame.index[gaps.argmax()], places.signals[name])
+            place = table.place(frame.index[gaps][0], places.signals[name])
             raise DataError(f"{place} has no value, but {name} is an input. {remedy}")
 
 

@@ -37,7 +37,7 @@ def numbers(table: Table, cells: pd.Series, column: int, options: Options) -> Ar
     distinct = [cell.item() if isinstance(cell, np.number) else cell for cell in uniques]
 
     def place(i: int) -> str:
-        return f"{table.place(cells.index[np.argmax(codes == i)], column)} holds {str(distinct[i])[:60]!r}"
+        return f"{table.place(cells.index[codes == i][0], column)} holds {str(distinct[i])[:60]!r}"
 
     decimal = options.decimal or _decimal(table, distinct, place)
     chosen, values = set(map(plain, options.missing)), [number(cell, decimal) for cell in distinct]

@@ -58,11 +58,10 @@ def read_log(
     if not isinstance(columns, Mapping | None):
         raise DataError(f"columns must be a dict such as {{'t': 'Time (s)'}}; got {columns!r}.")
     words = [missing] if isinstance(missing, str | int | float) else missing
-    options = Options(
-        {name: str(header) for name, header in (columns or {}).items()},
-        *(encoding, {"tab": "\t", "\\t": "\t", "space": " "}.get(str(separator), separator), decimal),
-        *(tuple(str(word).strip() for word in words), dates, time_unit, timezone, sheet, hold, sort),
-    )
+    headers = {name: str(header) for name, header in (columns or {}).items()}
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(separator), separator)
+    missing = tuple(str(word).strip() for word in words)
+    options = Options(headers, encoding, separator, decimal, missing, dates, time_unit, timezone, sheet, hold, sort)
     sources = path if isinstance(path, list | tuple) else [path]
     if not sources:
         raise DataError("path is an empty list. Name at least one file.")

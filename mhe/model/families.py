@@ -22,7 +22,9 @@ def over_parameters(model: Model, names: Names) -> Model:
             x, u, {n: u[theta[n]] if n in theta else p[n] for n in model.parameters}, *noise
         )
 
-    definition = {name: redirected(it) if isinstance(it, Traced) else it for name, it in model._definition.items()}
+    definition: dict[str, Any] = {
+        name: redirected(it) if isinstance(it, Traced) else it for name, it in model._definition.items()
+    }
     gone = [i - len(model.unknowns) for i, name in enumerate(model.unknowns) if name in theta]
     for name in ("x0", "P0", "Q", "Qc"):
         for axis in range(definition[name].ndim) if isinstance(definition[name], np.ndarray) else ():

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Self
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError
-from mhe.model import design, sources, values
+from mhe.model import adapters, design, disturbances, sources, values
 from mhe.model.assembly import Assembly
 from mhe.model.equations import uses
 from mhe.model.integrators import Integrator
@@ -161,6 +162,24 @@ class Model:
         """
         return cls(**sources.from_casadi({"x": x, "u": u, "p": p, "w": w, "v": v, "z": z}, settings))
 
+    @classmethod
+    def from_control(cls, system: Any, **settings: Any) -> Self:
+        """A model from a python-control ``StateSpace``, with its signals' names and its sample time.
+
+        ``settings`` are the other arguments of ``Model``. A continuous system needs ``dt``.
+        """
+        return cls.linear(**adapters.of_control(system, settings))
+
+    @classmethod
+    def from_do_mpc(cls, model: Any, **settings: Any) -> Self:
+        """A model from a ``do_mpc.model.Model`` that has been set up.
+
+        Its ``_u`` and then its ``_tvp`` are the inputs, and a vector ``q`` has the entries ``q_0``, ``q_1`` and so
+        on. Measurements of inputs are left out. If it has process noises, ``Q`` is theirs. ``settings`` are the
+        other arguments of ``Model``, with ``parameters`` for the ``_p`` and ``algebraic_states`` for the ``_z``.
+        """
+        return cls.from_casadi(**adapters.of_do_mpc(model, settings))
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed.
 
@@ -191,6 +210,35 @@ class Model:
                 raise ModelError(f"{name} must be an Unknown, as in {name}=mhe.Unknown(variance=1.0).")
         return self._from(self._definition, self._unknowns | unknowns)
 
+    def with_disturbances(
+        self,
+        *,
+        inputs: Mapping[str, Unknown] | None = None,
+        states: Mapping[str, Unknown] | None = None,
+        outputs: Mapping[str, Unknown] | None = None,
+    ) -> Self:
+        """A copy with unknown offsets, which start at zero and are appended to the states in this order.
+
+        For control without offset, add as many as there are outputs, each with a ``drift``.
+
+        Args:
+            inputs: ``d_<name>`` is added to that input.
+            states: ``d_<name>`` is added to that state's ``dx/dt``, or to its next value.
+            outputs: ``bias_<name>`` is added to that output.
+        """
+        offsets: dict[str, dict[str, str]] = {}
+        unknowns: dict[str, Unknown] = {}
+        for group, given, prefix in (("inputs", inputs, "d"), ("states", states, "d"), ("outputs", outputs, "bias")):
+            if not isinstance(given, Mapping | None):
+                raise ModelError(f"{group} must be a dict such as {{'T': mhe.Unknown(variance=1, drift=0.1)}}.")
+            offsets[group] = {name: f"{prefix}_{name}" for name in given or ()}
+            for name, unknown in (given or {}).items():
+                values.one_of(f"The disturbed {group[:-1]}", name, self._definition[group])
+                if offsets[group][name] in self.parameters:
+                    raise ModelError(f"The model has {offsets[group][name]!r} already, so {name!r} cannot get it.")
+                unknowns[offsets[group][name]] = unknown
+        return self.replace(**disturbances.disturbed(self._definition, offsets)).with_unknowns(**unknowns)
+
     def with_parameter_noise(self, covariance: Values, names: Sequence[str] | None = None, factor: float = 1.0) -> Self:
         """A copy whose process noise is ``factor Jp Cp Jp'``, where ``Jp`` is the dynamics' slope in the parameters.
 
@@ -209,6 +257,17 @@ class Model:
             values.one_of("The uncertain parameter", name, self.parameters)
         Cp = values.number("factor", factor, above=0) * values.covariance("covariance", covariance, chosen)
         return self.replace(**design.parameter_noise(self._definition, chosen, Cp))
+
+    @property
+    def dynamics(self) -> ca.Function:
+        """The CasADi function from columns ``(x, u)`` to ``dx/dt``, or to the next state, without noise."""
+        x, u, _ = self.equations.dynamics.sx_in()
+        return ca.Function("dynamics", [x, u], [self.equations.dynamics(x, u, 0)], ["x", "u"], ["f"])
+
+    @property
+    def process_noise(self) -> ca.Function:
+        """The CasADi function from columns ``(x, u)`` to ``Q``, or to the intensity of the noise on ``dx/dt``."""
+        return self.equations.noise
 
     def measure(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``."""

@@ -58,7 +58,7 @@ def _targets(results: Any) -> str:
     def median(problem: Problem, name: str) -> float:
         return results["median"].get((str(problem), name), math.nan)
 
-    rows = []
+    rows: list[list[Any]] = []
     for problem, name, rival, goal in (
         (BASE, "ipopt", "do-mpc", 3),
         (BASE, "riccati", "do-mpc", 25),

@@ -1,0 +1,52 @@
+site_name: mhe
+site_description: Constrained state estimation from one CasADi model
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            filters: ["!^_"]
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+extra_css: [tables.css]
+nav:
+  - First estimate: index.md
+  - Choosing a method: choosing.md
+  - Guides:
+      - Writing a model: models.md
+      - From a log to a report: tuning.md
+      - Real plant data: real-data.md
+      - In a control loop: closed-loop.md
+      - Comparing estimators: comparing.md
+      - Arrival costs: arrival-costs.md
+      - The EKF and the UKF: filters.md
+      - From do-mpc or python-control: other-tools.md
+  - Measured results:
+      - Speed: speed.md
+      - Published results: papers.md
+  - Reference:
+      - Time and the window: mathematics.md
+      - Python: reference.md
+      - Command line: command-line.md
+      - Log files: logs.md
+      - Checkpoints: checkpoints.md
+      - Limits: limits.md
+  - Architecture: architecture.md

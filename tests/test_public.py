@@ -1,0 +1,70 @@
+"""The public interface, which may grow but never change; and the shape of the package."""
+
+import ast
+import graphlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import arrival_cost
+import mhe
+import mhe.plugins
+
+ROOT = Path(__file__).parents[1]
+# Of these, only the constructor is public.
+OPAQUE = {"CVODES", "Huber", "NIRK", "RK4", "Radau"}
+# Only the library builds these.
+RESULTS = {"Comparison", "Diagnosis", "Estimate", "Estimator", "Fit", "System", "Trajectory"}
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([it.replace(annotation=it.empty) for it in parameters]))
+
+
+def interface():
+    for module in (mhe, mhe.plugins, arrival_cost):
+        for name in module.__all__:
+            value, label = getattr(module, name), f"{module.__name__}.{name}"
+            yield label if name in RESULTS or name.endswith("Error") else label + signature(value)
+            if inspect.isclass(value) and module is mhe and name not in OPAQUE:
+                for member in dict.fromkeys([*vars(value).get("__annotations__", ()), *vars(value)]):
+                    if not member.startswith("_"):
+                        method = getattr(value, member, None)
+                        yield f"{label}.{member}" + (signature(method) if inspect.isroutine(method) else "")
+
+
+def test_the_interface_is_the_pinned_one():
+    assert sorted(interface()) == (ROOT / "tests/public.txt").read_text(encoding="utf-8").splitlines()
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = set(re.findall(r"::: [\w.]+\.(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
+    assert listed == {*mhe.__all__, *mhe.plugins.__all__, *arrival_cost.__all__}
+
+
+def imports(path):
+    """The modules that a file imports as it loads."""
+    for node in ast.parse(path.read_text(encoding="utf-8")).body:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if (ROOT / f"{whole.replace('.', '/')}.py").is_file() else node.module
+
+
+def test_there_is_no_import_cycle():
+    names = {path: ".".join(path.relative_to(ROOT).with_suffix("").parts) for path in ROOT.glob("mhe/**/*.py")}
+    graph = {name.removesuffix(".__init__"): set(imports(path)) for path, name in names.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("mhe.model.model") < order.index("mhe")
+    assert not {name.partition(".")[0] for name in order} & {"arrival_cost", "models", "studies"}
+
+
+@pytest.mark.parametrize("folder", ["models", "studies"])
+def test_the_checkout_uses_the_public_interface(folder):
+    used = {name for path in (ROOT / folder).rglob("*.py") for name in imports(path)}
+    assert {name for name in used if name.partition(".")[0] == "mhe"} == {"mhe"}
