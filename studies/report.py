@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
-import pandas as pd
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -45,10 +44,6 @@ def markdown(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     """A table whose floats have three significant digits."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
-
-
-def from_frame(frame: pd.DataFrame, corner: str = "") -> str:
-    return markdown([corner, *frame.columns], frame.itertuples())
 
 
 def _cell(value: Any) -> str:
