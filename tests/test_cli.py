@@ -126,7 +126,7 @@ def test_from_a_wrong_model_to_a_clean_report(command, tmp_path):
     assert (code, out.startswith("Q[x1]")) == (0, True)
     assert command("check", "tuned.py", "sim.csv", "--estimator", "ekf")[0] == 0
     code, _, err = command("run", "tuned.py", "sim.csv", "-o", "out.csv", "--report", "report.html")
-    assert (code, "All checks passed" in err) == (0, True)
+    assert (code, "No problem found" in err) == (0, True)
     assert "tuned.py on sim.csv" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

@@ -57,7 +57,7 @@ def test_a_biased_sensor():
 
 def test_outliers_are_not_taken_for_noise(log):
     spiked = dataclasses.replace(log, y=log.y + 50 * (np.arange(400) % 100 == 70)[:, None])
-    assert found(TRACK, spiked)["outliers", "note"].names == ("gps",)
+    assert [it.names for (topic, _), it in found(TRACK, spiked).items() if topic == "outliers"] == [("gps",)]
     findings = found(TRACK, spiked, gate=5)
     assert "1%" in findings["outliers", "note"].text
     assert ("NIS", "ok") in findings
@@ -150,3 +150,25 @@ def test_forecast_is_the_closed_form_and_changes_nothing(make):
     assert_array_equal(ours.x, theirs.x)
     assert ours.innovation_std == pytest.approx(np.sqrt(2.125))
     ahead.plot()
+
+
+@pytest.mark.parametrize("gate", [None, 5])
+def test_a_sensor_that_fails_for_good_is_no_outlier(gate):
+    model = mhe.Model.linear(0.9, x0=0, P0=1, Q=0.1, R=1)
+    y = mhe.simulate(model, 500, seed=0).y + 1000 * (np.arange(500) >= 470)[:, None]
+    assert "From t = 47" in mhe.diagnose(mhe.EKF(model, gate=gate).run(y)).problems[0].text
+
+
+def test_frequent_spikes_are_the_one_problem():
+    model = mhe.Model.linear(0.9, x0=0, P0=1, Q=0.1, R=1)
+    y = mhe.simulate(model, 300, seed=0).y + 30 * (np.arange(300) % 15 == 7)[:, None]
+    assert [it.topic for it in mhe.diagnose(mhe.EKF(model).run(y)).problems] == ["outliers"]
+    assert mhe.diagnose(mhe.EKF(model, gate=5).run(y)).passed
+
+
+def test_a_gross_error_shows_in_a_few_readings():
+    assert ("NIS", "problem") in found(TRACK, [50, -50] * 3)
+
+
+def test_a_known_constant_needs_no_sensor():
+    assert not unobservable(mhe.Model.linear(np.eye(2), C=[1, 1], x0=0, P0=[1, 0], Q=[0.01, 0], R=0.01))

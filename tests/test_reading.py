@@ -86,6 +86,20 @@ ORDINARY = {
     "dashes for units": lines(HEADER, ",-,-", BODY),
     "tabs and spaces": timed(*around_midnight("%Y-%m-%d %X")).replace(",", "\t"),
     "rows filled down": lines(f"n,{HEADER}", *(f"7,{row}" for row in ROWS), "8,,,", "9,,,"),
+    "time in the row of groups": lines("Time,Tank 1,", ",pump,level", BODY),
+    "LabVIEW": lines("X_Dimension,Time,Time", "X_Value,pump,level", BODY),
+    "names in the details": lines("Channels,pump,level", "Unit,l/s,m", "Range,10,10", "Since,noon,noon", CLEAN).replace(
+        "t,pump,level", "Seconds,pump,level"
+    ),
+    "a temperature T": lines("Seconds,pump,level,T (°C),T", *(f"{row},{9 - k},{9 - k}" for k, row in enumerate(ROWS))),
+    "a set point": lines("t,pump,Level,level (SP)", *(f"{row},9" for row in ROWS)),
+    "labels like comments": lines(f"id,{HEADER}", *(f"#{k},{row}" for k, row in enumerate(ROWS))),
+    "a mode called max": lines(f"{HEADER},mode", *(f"{row},max" for row in ROWS)),
+    "Fortran": "% " + CLEAN.replace(",\n", ",NaN\n").replace(",", " ").replace("5.25", "0.525D+01"),
+    "a clock under any name": timed(*around_midnight("%d.%m.%Y,%X"), header="Datum,Uhrzeit").replace("00:00:00", ""),
+    "two words in each name": timed(*around_midnight("%F,%X"), header="Local Date,Local Time"),
+    "newest first across midnight": lines("time,pump,level", *timed(*around_midnight("%X")).splitlines()[:0:-1]),
+    **{form: timed(*around_midnight(form)) for form in ("%Y%m%d%H%M%S", "%F %X CET", "%F %X:000", "%a %d %b %Y %X")},
     "groups": lines(",inputs,outputs", CLEAN),
     "names": lines("Time (sec), PUMP [l/s] ,Level / m", BODY),
     "time with a unit": lines("time_s,pump,level", BODY),
@@ -152,6 +166,7 @@ AMBIGUOUS = [
         "row 4.*--dates dmy",
         {"dates": "dmy"},
     ),
+    (lines(HEADER, "µs,,", *timed(*(10**6 * t for t in T)).splitlines()[1:]), "--time-unit s", {"time_unit": "s"}),
     (SERIAL, "row 2, column 1.*--dates serial", {"dates": "serial"}),
     (timed(*(1000 * t for t in T), header="t (ms)"), "4000 ms apart.*--time-unit s", {"time_unit": "s"}),
     (timed(*(f"10:{t:02}:00" for t in T)), "240 s apart.*--time-unit min", {"time_unit": "min"}),
@@ -205,9 +220,17 @@ def test_broken_files(read, content, message):
     ("content", "message"),
     [
         (BODY, "taken as t, pump, level"),
-        (CLEAN + "Total,1.425,1206.625\n", "row 6.*end above Total"),
+        (CLEAN + "Total,1.425,1206.625\n", "row 6 was left out.*Total"),
         (lines(f"{HEADER},note", *(f"{row}," for row in ROWS), "24,1.425,1206.625,Sum"), "row 6"),
         (CLEAN + "End of data\n", "row 6"),
+        (lines(HEADER, *ROWS[:2], "Pump restarted", *ROWS[2:]), "row 4 was left out"),
+        (
+            lines(
+                "from,to,pump,level",
+                *(f"{t},{t},{row.partition(',')[2]}" for t, row in zip(around_midnight("%F %X"), ROWS, strict=True)),
+            ),
+            "several columns",
+        ),
         (CLEAN.replace("0.2,", "0.2"), "row 4 has only 2 of 3"),
     ],
 )
@@ -369,3 +392,45 @@ def test_a_flaw_far_below_the_head_is_found(read):
     assert_array_equal(read(lines(HEADER, *rows[:1500], HEADER, "", *rows[1500:])).y[:, 0], np.arange(2000) + 0.5)
     with pytest.raises(mhe.DataError, match="row 2002 has 4 cells"):
         read(lines(HEADER, *rows, "8000,0.5,1,5"))
+
+
+def test_first_rows_without_a_reading_are_kept(read):
+    for first in ("1,-,", "1,ERR,", "1,NaN,warming up"):
+        assert_array_equal(
+            read(lines("pump,level,note", first, first, "0,3,"), missing="ERR").y[:, 0], [np.nan, np.nan, 3]
+        )
+
+
+def test_files_with_clocks_alone_merge_across_midnight(read):
+    whole = timed(*around_midnight("%X")).splitlines()
+    assert_clean(read(lines(whole[0], *whole[3:]), lines(*whole[:3])))
+
+
+def test_a_header_of_one_file(read):
+    columns = {"t": "Stamp", "pump": "log.csv:Value", "level": "lab.csv:Value"}
+    log = read("Stamp,Value\n0,1\n4,2\n", "Time,Value\n4,7\n", columns=columns)
+    assert_array_equal(np.column_stack([log.t, log.u, log.y]), [[0, 1, np.nan], [4, 2, 7]])
+
+
+@pytest.mark.parametrize(
+    ("stamps", "options", "message"),
+    [
+        (["10:00:00"] * 4, {}, "time of the row above"),
+        (["58:00", "58:04", "58:08", "58:12"], {"time_unit": "s"}, "hours and minutes"),
+    ],
+)
+def test_doubtful_clocks(read, stamps, options, message):
+    with pytest.warns(UserWarning, match=message):
+        read(timed(*stamps), **options)
+
+
+def test_a_data_frame_is_never_taken_by_position_against_its_names():
+    ekf = mhe.EKF(mhe.Model.linear(np.eye(2), np.eye(2), inputs=["a", "b"], x0=0, P0=1, Q=1, R=1))
+    with pytest.raises(mhe.DataError, match="needs the column 'y1'"):
+        ekf.run(pd.DataFrame({"time": [0, 1], "level": [5, 6]}), [0, 0])
+    with pytest.raises(mhe.DataError, match="u needs 'a'"):
+        ekf.forecast(2, pd.DataFrame({"B": [0, 0], "A": [1, 1]}))
+    log = mhe.EKF(MODEL).run(pd.DataFrame({"t": [8, 4, 0], "level": [7, 6, 5]}), [30, 20, 10]).log
+    assert_array_equal(np.column_stack([log.t, log.u, log.y]), [[0, 10, 5], [4, 20, 6], [8, 30, 7]])
+    with pytest.warns(UserWarning, match="the index"):
+        mhe.EKF(MODEL).run(pd.Series([1, 2, 3], [0.0, 5.0, 6.0]), 1)

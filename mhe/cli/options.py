@@ -48,7 +48,7 @@ def reader(
     separator: Annotated[str | None, _log("CHAR", "One character, tab or space.")] = None,
     decimal: Annotated[str | None, _log("CHAR", "The decimal mark: a point or a comma.")] = None,
     dates: Annotated[str | None, _log("ORDER", "dmy, mdy, ymd, or serial for a spreadsheet's day counts.")] = None,
-    time_unit: Annotated[str | None, _log("UNIT", "The model's unit of time: ms, s, min, h or d.")] = None,
+    time_unit: Annotated[str | None, _log("UNIT", "The model's unit of time, such as ms, s, min, h or d.")] = None,
     timezone: Annotated[str | None, _log("ZONE", "That of local dates, such as Europe/Berlin.")] = None,
     sheet: Annotated[str | None, _log("NAME", "The sheet of a workbook.")] = None,
     hold: Annotated[bool, _log(None, "Keep an input's last value over empty cells.", "--hold")] = False,

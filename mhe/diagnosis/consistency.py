@@ -15,7 +15,8 @@ from mhe.results import Trajectory
 # A problem must be beyond chance at this level, and also large enough to matter: a long log shows up any flaw.
 CHANCE = 1e-3
 _VARIANCE_FACTOR, _BIAS, _CORRELATION = 1.5, 0.2, 0.2
-_OUTLIER = 5
+# So many standard deviations make an outlier, and so many outliers in a row a lasting fault.
+_OUTLIER, _LASTING = 5, 10
 _LEAST_READINGS = 10
 LAGS = 10
 
@@ -43,35 +44,55 @@ def autocorrelation(z: Array, lags: int) -> Array:
 
 
 def channels(trajectory: Trajectory) -> dict[str, Array]:
-    """The settled, normalised innovations of each output that has enough of them."""
+    """The settled, normalised innovations of each output that has any."""
     columns = zip(trajectory.model.outputs, normalised(trajectory)[settled(trajectory)].T, strict=True)
-    return {name: z[~np.isnan(z)] for name, z in columns if np.count_nonzero(~np.isnan(z)) >= _LEAST_READINGS}
+    return {name: z[~np.isnan(z)] for name, z in columns if not np.isnan(z).all()}
 
 
 def innovations(trajectory: Trajectory) -> Iterator[Finding]:
     series = channels(trajectory)
-    if scarce := tuple(name for name in trajectory.model.outputs if name not in series):
-        text = f"There are too few readings of {listed(scarce)} to judge the noise by."
+    if scarce := tuple(name for name in trajectory.model.outputs if len(series.get(name, ())) < _LEAST_READINGS):
+        text = f"There are too few readings of {listed(scarce)} to show any but a gross error in the noise."
         yield Finding("note", "NIS", text, "Use a longer log.", scarce)
-    if series:
-        chance = CHANCE / len(series)
-        outlying = {name: _outlying(z) for name, z in series.items()}
-        usual = {name: z[~outlying[name]] for name, z in series.items()}
-        yield _size(trajectory, usual, chance, clean=not any(each.any() for each in outlying.values()))
-        yield _whiteness(usual, chance)
-        yield _bias(usual, chance)
-        if counts := {name: int(each.sum()) for name, each in outlying.items() if each.any()}:
-            text = (
-                f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in counts.items())}."
-            )
-            remedy = "If a sensor spikes, pass --loss huber or --gate 5 (in Python, loss= and gate=)."
-            yield Finding("note", "outliers", text, remedy, tuple(counts))
+    if not series:
+        return
+    chance, outlying = CHANCE / len(series), {name: _outlying(z) for name, z in series.items()}
+    usual = {name: z[~outlying[name]] for name, z in series.items()}
+    findings = [_size(trajectory, usual, chance, clean=not any(each.any() for each in outlying.values()))]
+    if long := {name: z for name, z in usual.items() if len(z) >= _LEAST_READINGS}:
+        findings += [_whiteness(long, chance), _bias(long, chance)]
+    yield from _beside_outliers(trajectory, findings, {name: far for name, far in outlying.items() if far.any()})
 
 
 def _outlying(z: Array) -> Flags:
-    """The few that are far out, both by the estimator's measure and by the spread of the others."""
-    far = np.abs(z) > _OUTLIER * max(1, float(np.median(np.abs(z)) / stats.norm.ppf(0.75)))
-    return far & (far.mean() < 0.1)
+    """Those that are far out, both by the estimator's measure and by the spread of the others."""
+    return np.abs(z) > _OUTLIER * max(1, float(np.median(np.abs(z)) / stats.norm.ppf(0.75)))
+
+
+def _beside_outliers(trajectory: Trajectory, findings: list[Finding], outlying: dict[str, Flags]) -> Iterator[Finding]:
+    """An outlier drags the estimate, and so spoils the innovations after it too. Then it is the thing to mend."""
+    blamed: set[str] = set()
+    rows = settled(trajectory)
+    for name, far in outlying.items():
+        runs = np.flatnonzero(np.convolve(far, np.ones(_LASTING), "valid") >= _LASTING)
+        if runs.size:
+            read = ~np.isnan(normalised(trajectory)[rows, trajectory.model.outputs.index(name)])
+            start = trajectory.t[rows][read][runs[0]]
+            text = f"From t = {start:g}, the readings of {name} stay far from their predictions."
+            remedy = "A sensor failed there, or the plant changed in a way that the model lacks."
+            yield Finding("problem", "outliers", text, remedy, (name,))
+            blamed.add(name)
+    if spiky := {name: int(far.sum()) for name, far in outlying.items() if name not in blamed}:
+        spoiled = {name for it in findings if it.level == "problem" for name in it.names} & set(spiky)
+        text = f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in spiky.items())}."
+        remedy = "If a sensor spikes, pass --gate 5 or --loss huber (in Python, gate= and loss=), and check again."
+        yield Finding("problem" if spoiled else "note", "outliers", text, remedy, tuple(spiky))
+        blamed |= spoiled
+    for finding in findings:
+        if finding.names and blamed.issuperset(finding.names):
+            yield finding._replace(level="note", remedy=f"The outliers may be the cause. If not: {finding.remedy}")
+        else:
+            yield finding
 
 
 def _beyond(ratio: float, dof: float, chance: float) -> bool:

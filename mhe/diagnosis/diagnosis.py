@@ -51,7 +51,7 @@ class Diagnosis:
     def verdict(self) -> str:
         """The outcome in a sentence."""
         count = len(self.problems)
-        return f"{count} problem{'s' * (count > 1)} found." if count else "All checks passed."
+        return f"{count} problem{'s' * (count > 1)} found." if count else "No problem found."
 
     def plot(self) -> "Figure":
         """Draw the NIS and any NEES in their bands, and each output's innovations with their autocorrelation."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Interval, Reading
-from mhe.arrays import Array
+from mhe.arrays import Array, Flags
 from mhe.diagnosis.finding import Finding
 from mhe.errors import SolverError
 from mhe.estimators.filtering import Filter, Prediction
@@ -50,8 +50,12 @@ class Structure:
 
     def observability(self, starts: Sequence[Start], length: int) -> Iterator[Finding]:
         """A state counts as seen if the ``length`` samples after any one start determine it."""
-        states = np.array(self._model.states)
-        verdicts = [_unseen(root) for start in starts if (root := self._information(start, length)) is not None]
+        # A constant that is known exactly needs no sensor.
+        free = np.any([start.P.diagonal() > 0 for start in starts], axis=0) | self._disturbed()
+        states = np.array(self._model.states)[free]
+        verdicts = [
+            _unseen(root[:, free]) for start in starts if (root := self._information(start, length)) is not None
+        ]
         if not verdicts:
             text = "The model is undefined where it was tried, so nothing can be said of its sensors."
             yield Finding("problem", "observability", text, "Check x0, the bounds and the inputs.")
@@ -67,6 +71,15 @@ class Structure:
             yield Finding("problem", "observability", text, remedy, names)
         if not tangled.any():
             yield Finding("ok", "observability", "The sensors can see every state.")
+
+    def _disturbed(self) -> Flags:
+        """The states that have dynamics, or noise of their own."""
+        model = self._model
+        x, u, w = model.equations.dynamics.sx_in()
+        change = model.equations.dynamics(x, u, w) - (0 if model.equations.continuous else x)
+        noise = ca.diag(model.equations.noise(x, u))
+        added = model.equations.split_noise(noise)[1]
+        return np.array([not (change[i].is_zero() and added[i].is_zero()) for i in range(x.numel())])
 
     def _information(self, start: Start, length: int) -> Array | None:
         """A root of the observability Gramian, along the noiseless path from ``start``.
@@ -142,6 +155,6 @@ class Structure:
 def _unseen(root: Array) -> tuple[Array, Array]:
     """The states that no reading depends on; and those that have a part in any unseen direction."""
     sizes = np.linalg.norm(root, axis=0)
-    hidden = sizes <= 1e-14 * sizes.max()
+    hidden = sizes <= 1e-14 * sizes.max(initial=0)
     _, strengths, directions = np.linalg.svd(root / np.where(hidden, np.inf, sizes))
     return hidden, hidden | (np.linalg.norm(directions[strengths < _UNSEEN], axis=0) > 1e-3)

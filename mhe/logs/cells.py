@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 ABSENT = frozenset(
@@ -14,13 +15,14 @@ ABSENT = frozenset(
 _SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _SPELLINGS = {
     mark: re.compile(
-        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+)([{mark}]\d*)?(?<![-+])(e[-+]?\d+)?", re.ASCII
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+)([{mark}]\d*)?(?<![-+])([ed][-+]?\d+)?", re.ASCII
     )
     for mark, other in (".,", ",.")
 }
 _DATE = re.compile(
-    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?[-. ]*[a-z]{3,9}[-., ]+\d|[a-z]{3,9}\.? \d\d?,? \d\d|\d+:\d\d|\d{8}t"
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?[-. ]*[a-z]{3,9}[-., ]+\d|[a-z]{3,9}\.? \d\d?,? \d\d|\d+:\d\d|\d{8}t|\d+ days? "
 )
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 
 
 def plain(cell: Any) -> str:
@@ -34,14 +36,14 @@ def plain(cell: Any) -> str:
 def number(cell: Any, decimal: str) -> float | None:
     """The cell's value, NaN if it stands for none; or None if it is other text."""
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, int | float) else None
+        return float(cell) if isinstance(cell, int | float | Decimal) else None
     text = plain(cell)
     if text in ABSENT:
         return math.nan
     if match := _SPELLINGS[decimal].fullmatch(text):
         digits = text.replace(match[2][0], "") if match[2] else text
         try:
-            return float(digits.replace(",", "."))
+            return float(digits.replace(",", ".").replace("d", "e"))
         except ValueError:
             return None
     return float(text) if text.lstrip("+-") in ("inf", "infinity") else _SWITCHES.get(text)
@@ -49,7 +51,12 @@ def number(cell: Any, decimal: str) -> float | None:
 
 def is_stamp(cell: Any) -> bool:
     """Whether it begins as a date or a time of day does."""
-    return _DATE.match(plain(cell)) is not None
+    return _DATE.match(_WEEKDAY.sub("", plain(cell))) is not None
+
+
+def is_clock(cell: Any) -> bool:
+    """Whether it is a time of day, or a duration, with no date."""
+    return re.match(r"\d+:\d\d", plain(cell)) is not None
 
 
 def is_value(cell: Any) -> bool:

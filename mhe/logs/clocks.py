@@ -1,25 +1,27 @@
 """The time columns of one or more tables, on one axis in the model's unit."""
 
-import math
+import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.logs.cells import ABSENT, is_stamp, plain
+from mhe.logs.cells import ABSENT, is_stamp, is_value, plain
 from mhe.logs.headers import time_unit
 from mhe.logs.numbers import numbers
 from mhe.logs.options import DATE_ORDERS, SECONDS, Options, column_flag, flag
 from mhe.logs.stamps import DAY, stamps
 from mhe.logs.tables import Table
 
-# Samples this many times closer or further apart than the model's dt suggest another unit.
-_SUSPECT = 20
+# Samples this many times closer or further apart than the model's dt are suspect; and within so many, they fit.
+_SUSPECT, _FITTING = 20, 2.5
 # A spreadsheet counts days from 1899-12-30.
 _SERIAL_1970 = 25_569
+_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:([0-2]\d)([0-5]\d)([0-5]\d)?)?")
 
 
 class TimeColumn:
@@ -27,20 +29,25 @@ class TimeColumn:
 
     def __init__(self, table: Table, frame: pd.DataFrame, columns: tuple[int, ...], options: Options) -> None:
         self._table, self._column, self._cells = table, columns[-1], frame[columns[-1]]
+        if len(columns) > 1:
+            day, clock = (frame[i].map(_text).astype(object) for i in columns)
+            self._cells = (day.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
         for k in np.flatnonzero(self._cells.isna())[:1]:
             raise self._untimed(k)
-        stamped = self._cells.dtype.kind in "mM" or is_stamp(self._cells.iloc[0])
-        if stamped and len(columns) > 1 and ":" in plain(self._cells.iloc[0])[:3]:
-            self._cells = frame[columns[0]].map(_date_alone) + " " + self._cells.astype(str)
         self.unit: str | None = None
         self.readings: dict[str, np.ndarray]
-        if stamped:
+        if all(_COMPACT.fullmatch(str(cell)) for cell in self._cells.iloc[:20]):
+            self._cells = self._cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
+        if self._cells.dtype.kind in "mM" or is_stamp(self._cells.iloc[0]):
             self.kind, self.readings = stamps(self._cells, self.place, options)
             return
+        if not is_value(self._cells.iloc[0]):
+            raise self._untimed(0)
         t: np.ndarray = numbers(table, self._cells, self._column, options)
         for k in np.flatnonzero(~np.isfinite(t))[:1]:
             raise self._untimed(k)
-        self.kind, self.unit = "numbers", time_unit(table.headers[self._column])
+        below = str(table.units[self._column]) if self._column < len(table.units) else ""
+        self.kind, self.unit = "numbers", time_unit(table.headers[self._column]) or time_unit(below)
         if options.dates == "serial":
             self.kind, t = "local dates", np.round((t - _SERIAL_1970) * (DAY // 10**6)).astype(np.int64) * 10**6
         self.readings = dict.fromkeys(DATE_ORDERS, t)
@@ -49,36 +56,52 @@ class TimeColumn:
         return f"{self._table.place(self._cells.index[k], self._column)} holds {str(self._cells.iloc[k])[:60]!r}"
 
     def _untimed(self, k: int) -> DataError:
-        place = self._table.place(self._cells.index[k], self._column)
-        return DataError(f"{place} has no time. Give it one, or ignore all times with {column_flag('t', 'none')}.")
+        return DataError(
+            f"{self.place(k)}, which is no time. Write a number or a date such as 2024-01-31 23:59:59, "
+            f"or ignore all times with {column_flag('t', 'none')}."
+        )
 
 
-def _date_alone(cell: object) -> str:
-    return "" if plain(cell) in ABSENT else plain(cell).removesuffix(" 00:00:00")
+def _text(cell: Any) -> str:
+    return "" if pd.isna(cell) or plain(cell) in ABSENT else plain(cell)
+
+
+def _spelled_out(match: re.Match[str]) -> str:
+    return "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
 
 
 def common_axis(clocks: Sequence[TimeColumn], dt: float, options: Options) -> list[Array]:
     """Numbers are kept as they are. Dates count from the earliest."""
+    kind = clocks[0].kind
     for clock in clocks:
-        if clock.kind != clocks[0].kind:
+        if clock.kind != kind:
             raise DataError(
-                f"{clocks[0].place(0)}, and {clock.place(0)}: {clocks[0].kind} and {clock.kind} share no axis. "
+                f"{clocks[0].place(0)}, and {clock.place(0)}: {kind} and {clock.kind} share no axis. "
                 f"Write the times alike; or for local dates, pass {flag('timezone', 'Europe/Berlin')} or yours."
             )
-    times = _settle_order(clocks)
-    units = [clock.unit for clock in clocks]
-    if clocks[0].kind != "numbers":
+    times, units = _settle_order(clocks), [clock.unit for clock in clocks]
+    if kind != "numbers":
+        times = _same_night(times) if kind == "times of day" else times
         times, units = [t / 1e9 for t in times], ["s"] * len(clocks)
-    if options.time_unit is not None:
-        pairs = zip(times, units, strict=True)
-        return [t * SECONDS[unit] / SECONDS[options.time_unit] if unit else t for t, unit in pairs]
-    if len(stated := set(units) - {None}) > 1:
-        raise DataError(
-            f"The files' times are in {sorted(map(str, stated))}. Pass the model's: {flag('time_unit', 's')}."
-        )
-    densest = max(range(len(times)), key=lambda i: len(times[i]))
-    _check_unit(clocks[densest], times[densest], units[densest], dt)
-    return times
+    if options.time_unit is None and len(stated := set(units) - {None}) > 1:
+        found = sorted(map(str, stated))
+        raise DataError(f"The files' times are in {found}. Pass the model's unit: {flag('time_unit', 's')}.")
+    # Of times of day, 58:10 may mean minutes and seconds; so their spacing is checked even with the unit given.
+    if options.time_unit is None or kind == "times of day":
+        densest = max(range(len(times)), key=lambda i: len(times[i]))
+        _check_unit(clocks[densest], times[densest], units[densest], dt, options.time_unit)
+    pairs = zip(times, units, strict=True)
+    return [t * SECONDS[unit] / SECONDS[options.time_unit] if unit and options.time_unit else t for t, unit in pairs]
+
+
+def _same_night(times: list[np.ndarray]) -> list[np.ndarray]:
+    """Files without dates are put on the days that bring them closest to the first."""
+
+    def gap(t: np.ndarray) -> int:
+        return max(0, t.min() - times[0].max(), times[0].min() - t.max())
+
+    moved = [min((t, t + DAY, t - DAY), key=gap) for t in times]
+    return [t - min(each.min() for each in moved) for t in moved]
 
 
 def _settle_order(clocks: Sequence[TimeColumn]) -> list[np.ndarray]:
@@ -101,20 +124,28 @@ def _settle_order(clocks: Sequence[TimeColumn]) -> list[np.ndarray]:
     return first
 
 
-def _check_unit(clock: TimeColumn, t: Array, unit: str | None, dt: float) -> None:
+def _check_unit(clock: TimeColumn, t: Array, unit: str | None, dt: float, asked: str | None) -> None:
     """A model does not state its unit of time, so the spacing of the samples is the only check there is."""
     steps = np.abs(np.diff(t[:10_000]))
     if not steps.any():
         return
     step = float(np.median(steps[steps > 0]))
     spacing = f"{clock.place(0)}, and the samples lie {step:.4g}{f' {unit}' * bool(unit)} apart, but dt is {dt:g}."
-    if unit is not None:
-        misfit = {other: abs(math.log(step * SECONDS[unit] / SECONDS[other] / dt)) for other in SECONDS}
-        if (best := min(misfit, key=misfit.__getitem__)) != unit:
-            raise DataError(f"{spacing} State the model's unit: {flag('time_unit', best)}, or --time-unit {unit}.")
-    elif step < dt / _SUSPECT and 20_000 < t[0] < 80_000:
+
+    def misfit(own: str | None) -> float:
+        ratio = step / dt * (SECONDS[unit] / SECONDS[own] if unit and own else 1)
+        return max(ratio, 1 / ratio)
+
+    if asked is not None:
+        if misfit(asked) > _SUSPECT:
+            warnings.warn(f"{spacing} A time such as 58:10 is read as hours and minutes.", stacklevel=2)
+    elif unit is not None and (best := min(SECONDS, key=misfit)) != unit and misfit(best) < _FITTING:
+        raise DataError(
+            f"{spacing} For a model in {unit}, pass {flag('time_unit', unit)}; if in {best}, --time-unit {best}."
+        )
+    elif unit is None and step < dt / _SUSPECT and 20_000 < t[0] < 80_000:
         raise DataError(
             f"{spacing} If these are a spreadsheet's dates, pass {flag('dates', 'serial')}; else --time-unit."
         )
-    elif not 1 / _SUSPECT < step / dt < _SUSPECT:
-        warnings.warn(f"{spacing} They were taken to be in the model's unit; --time-unit confirms it.", stacklevel=2)
+    elif misfit(unit) > _SUSPECT or min(map(misfit, SECONDS)) < misfit(unit):
+        warnings.warn(f"{spacing} They were taken to be in the model's unit; --time-unit settles it.", stacklevel=2)

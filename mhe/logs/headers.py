@@ -10,10 +10,11 @@ from mhe.logs.options import SECONDS, Options, column_flag
 from mhe.model.model import Model
 from mhe.model.values import no_such
 
-_UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:/|,| in )\s*(\S+))$")
+_UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:/|, | in )\s*([^\s,;|]+))$")
 _TIME_UNITS = {unit: unit for unit in SECONDS} | {
     spelling: unit
     for unit, spellings in {
+        "us": "\N{GREEK SMALL LETTER MU}s usec micros microseconds",
         "ms": "msec millis milliseconds",
         "s": "sec secs second seconds",
         "min": "mins minute minutes",
@@ -23,12 +24,16 @@ _TIME_UNITS = {unit: unit for unit in SECONDS} | {
     for spelling in spellings.split()
 }
 # In the order of preference. A lone T comes last, as it is more often a temperature.
-_TIME_NAMES = ("time", "timestamp", "datetime", "elapsedtime", "elapsed", "zeit", "temps", "date", "datum", "t")
+_TIME_NAMES = (
+    *("time", "timestamp", "datetime", "elapsedtime", "elapsed", "zeit", "temps", "xvalue"),
+    *("date", "datum", "seconds", "minutes", "hours", "year", "t"),
+)
+_IN_FILE = re.compile(r"(.+\.\w+):(.+)")
 
 
 def _exact(header: str) -> str:
     """Less the marks of a comment line, and of a spreadsheet's text."""
-    return header.strip().lstrip("#'").strip()
+    return header.strip().lstrip("#%'").strip()
 
 
 def _without_unit(header: str) -> str:
@@ -39,19 +44,24 @@ def _loose(header: str) -> str:
     return re.sub(r"[\s_-]", "", plain(_without_unit(header)))
 
 
-_LIKENESS: tuple[Callable[[str], str], ...] = (_exact, _without_unit, lambda header: plain(_exact(header)), _loose)
+_LIKENESS: tuple[Callable[[str], str], ...] = (_exact, lambda header: plain(_exact(header)), _without_unit, _loose)
 
 
 def time_unit(header: str) -> str | None:
     """The unit of a header such as ``Time (min)`` or ``t_s``."""
-    words = re.findall(r"[a-z]+", plain(header))
+    words = re.findall(r"[^\W\d_]+", plain(header))
     return _TIME_UNITS.get(words[-1]) if words else None
 
 
-def _time_name(header: str) -> str:
+def _time_name(header: str, first: bool = True) -> str:
+    """What a header would be called as the time. A capital T is that only in the first column, and with no unit."""
     if plain(header).replace(" ", "") == "date/time":
         return "datetime"
-    return _loose(re.sub(r"[\s_]+[A-Za-z]+$", "", header) if time_unit(header) else header)
+    name = _loose(re.sub(r"[\s_]+[A-Za-z]+$", "", header) if time_unit(header) else header)
+    if name == "t" and _exact(header) != "t":
+        timed = time_unit(header) and (_exact(header).startswith("t") or _without_unit(header) == "T")
+        return name if timed or (first and _exact(header) == "T") else ""
+    return name
 
 
 class Places(NamedTuple):
@@ -59,6 +69,7 @@ class Places(NamedTuple):
 
     signals: dict[str, int]
     time: tuple[int, ...]
+    chosen: bool = False  # by the user
 
 
 class Wanted:
@@ -72,34 +83,42 @@ class Wanted:
                 raise DataError(f"A column is given for {no_such(name, ('t', *self.needed))}")
         self.given = options.columns
         self.headers = {name: self.given.get(name, name) for name in self.needed + self.truth}
-        self._keys = {_loose(header) for header in (*self.headers.values(), *self.given.values(), *_TIME_NAMES)}
+        self._keys = {_loose(_IN_FILE.sub(r"\2", header)) for header in (*self.headers.values(), *self.given.values())}
 
     def named_in(self, row: Sequence[str]) -> int:
-        """How many of the names a row holds. Numbers are no names."""
-        keys = {key for cell in row if len(cell) < 200 for key in (_loose(cell), _time_name(cell))}
-        return sum(not key.isdigit() for key in keys & self._keys if key)
+        """Two for each name that a row holds, and one for a word for the time. Numbers are no names."""
+        cells = [cell for cell in row if len(cell) < 200]
+        names = sum(not key.isdigit() for key in set(map(_loose, cells)) & self._keys if key)
+        return 2 * names + any(_time_name(cell) in _TIME_NAMES for cell in cells)
 
     def locate(self, source: str, headers: Sequence[str]) -> Places:
-        """The closest likeness wins, so that T and t stay apart where a table has both."""
-        wanted = self.headers | {"t": self.given.get("t", "t")}
+        """The closest likeness wins, and the time is claimed first, so that T and t stay apart."""
+        asked = self.headers | {"t": self.given["t"]} if "t" in self.given else self.headers
+        wanted = {name: own for name, header in asked.items() if (own := _in_file(header, source, headers))}
+        clocks = {i for i, it in enumerate(headers) if _exact(it)[:1] == "t" and _time_name(it) == "t"}
         found: dict[str, int] = {}
         for depth, likeness in enumerate(_LIKENESS):
             taken, keys = set(found.values()), [likeness(header) for header in headers]
             for name, header in wanted.items():
                 # A header with a unit asks for that unit.
-                vague = depth % 2 and _without_unit(header) != _exact(header)
-                if name in found or vague or (name == "t" and name not in self.given and depth > 1):
+                if name in found or (depth > 1 and _without_unit(header) != _exact(header)):
                     continue
-                hits = [i for i, key in enumerate(keys) if key == likeness(header) and i not in taken]
-                if hits:
+                barred = taken | clocks if depth and name not in self.given else taken
+                if hits := [i for i, key in enumerate(keys) if key == likeness(header) and i not in barred]:
                     found[name] = _only(source, name, hits, headers)
                 elif header.isdecimal() and name in self.given and 1 <= int(header) <= len(headers):
                     found[name] = int(header) - 1
             self._refuse_shared(source, found, headers)
-        time = (found.pop("t"),) if "t" in found else self._time(source, headers, set(found.values()))
-        if len(time) == 1 and "t" not in self.given and _time_name(headers[time[0]]) in ("time", "zeit", "t"):
-            time = (*[i for i, header in enumerate(headers) if _loose(header) in ("date", "datum")][:1], *time)
-        return Places(found, time)
+        if "t" in found:
+            return Places({name: i for name, i in found.items() if name != "t"}, (found["t"],), True)
+        pair = _pair(wanted.get("t", ""), headers)
+        if pair or wanted.get("t", "").casefold() == "none":
+            return Places(found, pair, True)
+        keys = [_time_name(header, first=i == 0) for i, header in enumerate(headers)]
+        for name in _TIME_NAMES:
+            if hits := [i for i, key in enumerate(keys) if key == name and i not in found.values()]:
+                return Places(found, (_only(source, "t", hits, headers),))
+        return Places(found, ())
 
     def _refuse_shared(self, source: str, found: dict[str, int], headers: Sequence[str]) -> None:
         owners: dict[int, str] = {}
@@ -110,24 +129,20 @@ class Wanted:
                     f"Pass {column_flag(name, str(i + 1))}, and the same for the other."
                 )
 
-    def _time(self, source: str, headers: Sequence[str], taken: set[int]) -> tuple[int, ...]:
-        given = self.given.get("t")
-        if given is None:
-            keys = [_time_name(header) for header in headers]
-            for name in _TIME_NAMES:
-                if hits := [i for i, key in enumerate(keys) if key == name and i not in taken]:
-                    return (_only(source, "t", hits, headers),)
-        if given is None or given.casefold() == "none":
-            return ()
-        known = [plain(header) for header in headers]
-        parts = [int(it) - 1 if it.isdecimal() else known.index(it) if it in known else -1 for it in _parts(given)]
-        if len(parts) != 2 or not all(0 <= i < len(headers) for i in parts):
-            raise DataError(f"{source} needs the time column {no_such(given, headers[:60])}")
-        return tuple(parts)
+
+def _in_file(header: str, source: str, headers: Sequence[str]) -> str:
+    """The header to look for in this source; none if it is written as one of another file."""
+    match = _IN_FILE.fullmatch(header)
+    if match is None or header in headers:
+        return header
+    return match[2] if re.search(rf"(^|[/\\]){re.escape(match[1])}(, sheet|$)", source) else ""
 
 
-def _parts(given: str) -> list[str]:
-    return [plain(part) for part in given.split("+")]
+def _pair(given: str, headers: Sequence[str]) -> tuple[int, ...]:
+    """The two columns of ``Day+Clock``, or none."""
+    known, words = [plain(header) for header in headers], [plain(part) for part in given.split("+")]
+    parts = [int(it) - 1 if it.isdecimal() else known.index(it) if it in known else -1 for it in words]
+    return tuple(parts) if len(parts) == 2 and all(0 <= i < len(headers) for i in parts) else ()
 
 
 def _only(source: str, name: str, hits: list[int], headers: Sequence[str]) -> int:

@@ -103,8 +103,10 @@ def _ordered(what: str, value: Any, names: Names, absent: float | None) -> Any:
     """A dict's or a labelled pandas object's entries in the model's order; anything else as it is."""
     if isinstance(value, Mapping):
         return by_name(what, value, names, {} if absent is None else dict.fromkeys(names, absent), DataError)
-    labels = list(value.keys()) if hasattr(value, "iloc") else []
-    if not any(name in labels for name in names):
+    if not hasattr(value, "iloc"):
+        return value
+    labels = list(value.keys())
+    if not any(name in labels for name in names) and (len(names) < 2 or not all(isinstance(it, str) for it in labels)):
         return value
     for name in names:
         if name not in labels and absent is None:

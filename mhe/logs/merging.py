@@ -8,25 +8,22 @@ import pandas as pd
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.logs.cells import is_stamp, number
 from mhe.logs.clocks import TimeColumn, common_axis
 from mhe.logs.headers import Places, Wanted
+from mhe.logs.locating import locate
 from mhe.logs.log import Log
 from mhe.logs.numbers import readings
 from mhe.logs.options import Options, column_flag, flag
 from mhe.logs.tables import Table
 from mhe.model.model import Model
-from mhe.model.values import listed, no_such
+from mhe.model.values import listed
 
 
 def assemble(tables: Sequence[Table], model: Model, wanted: Wanted, options: Options, needed: Sequence[str]) -> Log:
     """The log's ``u`` is None if an input that is not ``needed`` is absent."""
-    places = [_locate(table, model, wanted, len(tables) == 1) for table in tables]
-    for name in (*needed, *options.columns):
-        if name != "t" and not any(name in each.signals for each in places):
-            raise _absent(tables, name, wanted.headers[name])
+    places = locate(tables, wanted, needed)
     frames, clocks = [], []
-    for table, (signals, time) in zip(tables, places, strict=True):
+    for table, (signals, time, _) in zip(tables, places, strict=True):
         if len(tables) > 1 and not (time and signals):
             lack = f"time column; pass {column_flag('t', 'HEADER')}" if signals else "column that the model uses"
             raise DataError(f"{table.name} cannot be merged with the other files, as it has no {lack}.")
@@ -45,54 +42,6 @@ def assemble(tables: Sequence[Table], model: Model, wanted: Wanted, options: Opt
         _require_inputs(table, each, frame, model.inputs, options.hold)
     t, frame = _merge(tables, times, frames) if len(tables) > 1 else (times[0] if times else None, frames[0])
     return _log(model, wanted, t, frame, listed(table.name for table in tables), options.hold)
-
-
-def _locate(table: Table, model: Model, wanted: Wanted, alone: bool) -> Places:
-    if not table.sample and not table.headed:
-        raise DataError(f"{table.name} holds no table of numbers.")
-    signals, time = wanted.locate(table.name, table.headers)
-    filled = [i for i in range(len(table.headers)) if any(str(row[i]).strip() for row in table.sample if i < len(row))]
-    if not table.headed and not wanted.given and alone and len(filled) - len(wanted.needed) in (0, 1):
-        names = ("t", *wanted.needed)[-len(filled) :]
-        warnings.warn(
-            f"{table.name} has no header, so its columns were taken as {listed(names)}. "
-            f"To confirm or change that, give their numbers, as in {column_flag(names[-1], str(len(filled)))}.",
-            stacklevel=2,
-        )
-        timed = len(filled) - len(wanted.needed)
-        return Places(dict(zip(wanted.needed, filled[timed:], strict=True)), tuple(filled[:timed]))
-    if not time and "t" not in wanted.given and signals:
-        time = _unnamed_time(table, [i for i in filled if i not in signals.values()], model.dt)
-    return Places(signals, time)
-
-
-def _unnamed_time(table: Table, unused: list[int], dt: float) -> tuple[int, ...]:
-    """Columns of dates speak for themselves. One of rising numbers may be anything, so it is only pointed out."""
-    columns = {i: [row[i] for row in table.sample[:20] if i < len(row)] for i in unused}
-    if dated := [i for i, cells in columns.items() if sum(map(is_stamp, cells)) > len(cells) / 2]:
-        return tuple(dated[:2] if ":" not in str(columns[dated[0]][0]) else dated[:1])
-    for i in unused[:1]:
-        steps = np.diff(np.array([number(cell, ",") or number(cell, ".") for cell in columns[i]], float))
-        if len(steps) > 1 and (steps > 0).all() and not np.allclose(steps, dt):
-            warnings.warn(
-                f"{table.name} has no time column, so its rows were taken to lie dt = {dt:g} apart. If column {i + 1} "
-                f"is the time, pass {column_flag('t', table.headers[i] or str(i + 1))}; if not, --column t=none.",
-                stacklevel=2,
-            )
-    return ()
-
-
-def _absent(tables: Sequence[Table], name: str, header: str) -> DataError:
-    files = listed(table.name for table in tables)
-    if not any(table.headed for table in tables):
-        width = len(tables[0].headers)
-        return DataError(
-            f"{files} has no header. Give each of its {width} columns by number: {column_flag(name, '2')}."
-        )
-    headers = [header[:60] for table in tables for header in table.headers[:60] if header]
-    pages = [f" It was read as {it.code_page}; or pass {flag('encoding', 'NAME')}." for it in tables if it.code_page]
-    remedy = f"Name its header with {column_flag(name, 'HEADER')}."
-    return DataError(f"{files} needs the column {no_such(header, headers)} {remedy}{''.join(pages[:1])}")
 
 
 def _order(t: Array, clock: TimeColumn, sort: bool) -> slice | np.ndarray:
@@ -143,6 +92,8 @@ def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, sou
     y, u = frame[list(model.outputs)].to_numpy(copy=True), None
     if np.isnan(y).all():
         raise DataError(f"{source} holds no reading of {listed(model.outputs)}. Formulas need their values saved.")
+    if t is not None:
+        _doubt_repeats(t, y, source)
     if set(model.inputs) <= set(frame):
         inputs = frame[list(model.inputs)].ffill()
         if early := [name for name in model.inputs if np.isnan(inputs[name].iloc[0])]:
@@ -157,3 +108,14 @@ def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, sou
     known = next((i for i, name in enumerate(wanted.truth) if name not in frame), len(wanted.truth))
     whole = known >= len(model.states) - len(model.unknowns)
     return Log(t, u, y, frame[list(wanted.truth[:known])].to_numpy(copy=True) if whole else None)
+
+
+def _doubt_repeats(t: Array, y: Array, source: str) -> None:
+    """Where most readings of an output share their time with another, the clock is coarser than the sampling."""
+    steps = np.diff(t[~np.isnan(y[:, np.argmin(np.isnan(y[:1000]).sum(axis=0))])])
+    if np.count_nonzero(steps == 0) > max(1, 0.6 * len(steps)):
+        warnings.warn(
+            f"{source}: most rows have the time of the row above, and count as readings of one instant. If the times "
+            f"are rounded, name a finer column with {column_flag('t', 'HEADER')}, or pass --column t=none.",
+            stacklevel=2,
+        )

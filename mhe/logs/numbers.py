@@ -13,7 +13,7 @@ from mhe.logs.cells import number, plain, proven_marks
 from mhe.logs.options import Options, flag
 from mhe.logs.tables import Table
 
-_CUSTOMARY_SENTINELS = (-999, -999.9, -999.25, -9999, -99999, 9.9e37, -9.9e37)
+_CUSTOMARY_SENTINELS = (-999, -999.9, -999.25, -6999, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
 
 
 def readings(table: Table, cells: pd.Series, column: int, options: Options) -> Array:
@@ -46,7 +46,9 @@ def numbers(table: Table, cells: pd.Series, column: int, options: Options) -> Ar
             if number(distinct[i], "," if decimal == "." else ".") is not None:
                 raise DataError(f"{place(i)}, but the decimal mark is {decimal!r}. Use one mark, or pass --decimal.")
             word = str(distinct[i]).strip()[:60]
-            raise DataError(f"{place(i)}, which is no number. If it means no reading, pass {flag('missing', word)}.")
+            raise DataError(
+                f"{place(i)}, which is no number. Mend it; or if it means no reading, pass {flag('missing', word)}."
+            )
     return np.array([*values, None], float)[codes]
 
 

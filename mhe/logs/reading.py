@@ -9,7 +9,7 @@ from mhe.errors import DataError
 from mhe.files import PathName
 from mhe.logs.decoding import ZIP, unpacked
 from mhe.logs.headers import Wanted
-from mhe.logs.log import Log, checked
+from mhe.logs.log import Log, checked, table
 from mhe.logs.options import Options
 from mhe.model.model import Model, require_model
 
@@ -24,7 +24,7 @@ def read_log(
     decimal: Literal[".", ","] | None = None,
     missing: str | float | Sequence[str | float] = (),
     dates: Literal["dmy", "mdy", "ymd", "serial"] | None = None,
-    time_unit: Literal["ms", "s", "min", "h", "d"] | None = None,
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None,
     timezone: str | None = None,
     sheet: str | None = None,
     hold: bool = False,
@@ -38,7 +38,8 @@ def read_log(
         path: A file or a DataFrame; or a list of them, which are merged by time.
         model: Its names are looked for in the header, in any case and with any unit.
         columns: By name, a header that differs from it, or a column's number from 1. ``"t"`` is the time; None
-            for it means that the rows lie ``dt`` apart, and ``"Day+Clock"`` joins two columns.
+            for it means that the rows lie ``dt`` apart, and ``"Day+Clock"`` joins two columns. ``"a.csv:Value"``
+            is a header in that file alone.
         encoding: Such as ``"cp1251"``.
         separator: One character, ``"tab"`` or ``"space"``.
         decimal: The decimal mark.
@@ -77,12 +78,24 @@ def as_log(model: Model, y: Any, u: Any = None, t: Any = None) -> Log:
         return checked(model, y.t, y.u, y.y, y.x)
     if isinstance(y, str | os.PathLike):
         raise DataError(f"y is the name of a file. Read it first: mhe.read_log({str(y)!r}, model).")
-    if _is_frame(y):
-        options = Options({} if t is None else {"t": "none"})
-        if Wanted(model, options).locate("The DataFrame", [str(label) for label in y.columns]).signals:
-            log = _read([y], model, options, model.outputs)
-            return checked(model, log.t if t is None else t, log.u if u is None else u, log.y, log.x)
+    if hasattr(y, "to_frame") and hasattr(y, "iloc") and len(model.outputs) == 1:
+        y = y.to_frame(model.outputs[0])
+    if _is_frame(y) and (y.shape[1] == 1 or any(isinstance(label, str) for label in y.columns)):
+        return _of_frame(y, model, u, t)
     return checked(model, t, u, y)
+
+
+def _of_frame(frame: Any, model: Model, u: Any, t: Any) -> Log:
+    """A lone column is the lone output under any name. Inputs given apart join their rows before any are moved."""
+    if frame.shape[1] == len(model.outputs) == 1:
+        frame = frame.set_axis(model.outputs, axis=1)
+    if u is not None:
+        frame = frame.assign(**dict(zip(model.inputs, table("u", u, model.inputs, len(frame)).T, strict=True)))
+    try:
+        log = _read([frame], model, Options({} if t is None else {"t": "none"}), model.outputs)
+    except DataError as error:
+        raise DataError(f"{error} Options go to mhe.read_log(frame, model).") from None
+    return checked(model, log.t if t is None else t, log.u, log.y, log.x)
 
 
 def _is_frame(value: Any) -> bool:

@@ -20,10 +20,12 @@ Place = Callable[[int], str]
 
 DAY = 86_400 * 10**9
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _EPOCH = datetime.date(1970, 1, 1)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
 _CLOCK = re.compile(
-    r"(?:^|[ t_,]+)(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
+    r"(?:^|[ t_,]+)(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
+    r"(?: ?[a-z]{1,3}t)?$"
 )
 
 
@@ -36,13 +38,20 @@ def stamps(cells: pd.Series, place: Place, options: Options) -> tuple[str, dict[
     else:
         dates, clock, zoned = _split(cells, place)
         if not any(dates):
-            # A clock that runs back by most of a day has passed midnight.
-            days = np.cumsum(np.diff(clock, prepend=clock[0]) < -DAY // 2)
+            # A clock that jumps against its direction by most of a day has passed midnight.
+            direction = _direction(clock)
+            days = direction * np.cumsum(direction * np.diff(clock, prepend=clock[0]) < -DAY // 2)
             return "times of day", dict.fromkeys(DATE_ORDERS, clock + DAY * days)
         readings = {order: DAY * days + clock for order, days in _days(dates, place, options.dates).items()}
     if not zoned and options.timezone:
         zoned, readings = True, {order: _universal(it, options.timezone, place) for order, it in readings.items()}
     return "dates with a time zone" if zoned else "local dates", readings
+
+
+def _direction(times: Nanoseconds) -> int:
+    """1 if most rows are later than the row above, and -1 if the newest comes first."""
+    steps = np.diff(times)
+    return -1 if np.sign(steps[abs(steps) < DAY // 2]).sum() < 0 else 1
 
 
 def _iso(cells: pd.Series) -> pd.DatetimeIndex | None:
@@ -92,12 +101,13 @@ def _days(dates: list[str], place: Place, asked: str | None) -> dict[str, Nanose
     if fitting := {order: np.array(each, np.int64) for order, each in days.items() if order and None not in each}:
         return fitting
     k = max(each.index(None) for each in days.values())
-    raise DataError(f"{place(k)}, which is no date like those above it. Mend it, or pass {flag('dates', 'mdy')}.")
+    other = "" if asked else f"; or if the month comes first, pass {flag('dates', 'mdy')}"
+    raise DataError(f"{place(k)}, which is no date that can be read. Write it as in 2024-01-31 23:59:59{other}.")
 
 
 def _day(text: str, order: str) -> int | None:
     """Days since 1970. A month's name or a leading year of four digits overrules ``order``."""
-    parts = re.findall(r"\d+|[^\W\d]+", text)
+    parts = [part for part in re.findall(r"\d+|[^\W\d]+", text) if part[:3] not in _WEEKDAYS]
     if len(parts) != 3:
         return None
     named = next((i for i, part in enumerate(parts) if part[:3] in _MONTHS), None)
@@ -114,6 +124,8 @@ def _day(text: str, order: str) -> int | None:
 
 def _universal(local: Nanoseconds, zone: str, place: Place) -> Nanoseconds:
     try:
-        return pd.DatetimeIndex(local).tz_localize(zone, ambiguous="infer").to_numpy("M8[ns]").view(np.int64)
+        rising = slice(None, None, _direction(local))
+        zoned = pd.DatetimeIndex(local[rising]).tz_localize(zone, ambiguous="infer")
+        return zoned.to_numpy("M8[ns]").view(np.int64)[rising]
     except Exception as error:  # Its class depends on the version of pandas.
         raise DataError(f"{place(0)}, and not all of the times fit the zone {zone}: {error}") from None

@@ -13,10 +13,11 @@ from mhe.logs.cells import ABSENT, is_stamp, proven_marks
 from mhe.logs.decoding import as_utf8
 from mhe.logs.headers import Wanted
 from mhe.logs.options import MOST_ROWS, Options, too_large
-from mhe.logs.tables import Row, RowTable
+from mhe.logs.rows import RowTable
+from mhe.logs.tables import Row
 
 _SEPARATORS = "\t;|, "
-_BELONGS = re.compile(r"(?<=^#) +|(?<=[^\s)\]]) +(?=[(\[][^ ]*[)\]])")
+_BELONGS = re.compile(r"(?<=^[#%]) +|(?<=[^\s)\]]) +(?=[(\[][^ ]*[)\]])")
 _CLOCK = re.compile(r"(?<=\d) (?=\d\d?:\d\d)|(?<=:\d\d) (?=[AP]M\b)")
 
 
@@ -81,7 +82,7 @@ class TextTable(RowTable):
         decimal = self._decimal(columns)
         if decimal is None or self._is_footer(last) or any(line.count(b'"') % 2 for line in top.split(b"\n")):
             return None
-        others = bytes(set(range(256)) - set(f'{self.separator}\n"#'.encode()))
+        others = bytes(set(range(256)) - set(f'{self.separator}\n"#%'.encode()))
         outline = data.translate(None, others)[len(top.translate(None, others)) :] + b"\n" * (data[-1:] != b"\n")
         row = (self.separator * (self.width - 1) + "\n").encode()
         if not outline or outline != row * (len(outline) // len(row)) or max(columns) >= self.width:

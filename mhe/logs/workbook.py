@@ -13,7 +13,8 @@ import openpyxl
 from mhe.errors import DataError
 from mhe.logs.headers import Wanted
 from mhe.logs.options import MOST_BYTES, Options, flag, too_large
-from mhe.logs.tables import Row, RowTable
+from mhe.logs.rows import RowTable
+from mhe.logs.tables import Row
 from mhe.model.values import no_such
 
 

@@ -1,0 +1,156 @@
+"""A table's header and data, apart from the titles, units, comments and totals around them."""
+
+import itertools
+import re
+import statistics
+import warnings
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mhe.errors import DataError
+from mhe.logs.cells import ABSENT, is_value, plain
+from mhe.logs.headers import Wanted
+from mhe.logs.options import MOST_COLUMNS, MOST_ROWS, Options, flag, too_large
+from mhe.logs.tables import HEAD, Row, Table
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?")
+# These are also what a plant's mode may be called, so they count only at the start of a row.
+_STATISTIC = re.compile(r"(average|avg|mean|mittelwert|min|max|count):?")
+_MOST_UNIT_ROWS, _MOST_FOOTER = 5, 20
+
+
+class RowTable(Table):
+    """Rows as a person or an instrument laid them out. ``names`` and ``value_share`` say how like a log they are."""
+
+    def __init__(self, name: str, wanted: Wanted, options: Options) -> None:
+        self.name, self._options = name, options
+        head = {k: row for k, row in enumerate(itertools.islice(self.rows(), HEAD)) if not _blank(row)}
+        if max(map(len, head.values()), default=0) > MOST_COLUMNS:
+            raise too_large(name, "columns", MOST_COLUMNS)
+        self.width = statistics.mode([len(row) for row in head.values()][len(head) // 2 :] or [0])
+        self.names, header, self._first = _find_header(head, wanted, self.width)
+        self.headed, self._header = header is not None, [] if header is None else list(head[header])
+        self.headers = [str(cell).strip() for cell in self._header] or [str(i + 1) for i in range(self.width)]
+        if header is not None and len(above := head.get(header - 1, ())) == len(self.headers):
+            # Under a row of groups, a column that is a group of its own has no second name.
+            self.headers = [own or str(group).strip() for own, group in zip(self.headers, above, strict=True)]
+        below = [k for k in head if k >= self._first]
+        for k in itertools.takewhile(lambda k: self._is_units(head[k]), below[:_MOST_UNIT_ROWS] if below[1:] else ()):
+            self.units, self._first = self.units or head[k], k + 1
+        self.sample = [head[k] for k in below if k >= self._first]
+        self.value_share = _value_share(self.sample[:20])
+
+    def _is_units(self, row: Row) -> bool:
+        """Text, and no reading, be it only a missing one. Beside that, no unit may be written as a 1 or a dash."""
+        words = set(map(plain, row)) - {""}
+        if words == {"-"}:
+            return len(row) > 1
+        words -= {"-", "1"}
+        return bool(words) and not any(is_value(word) or self._is_absent(word) for word in words)
+
+    def _is_absent(self, word: str) -> bool:
+        return word in ABSENT or word in map(plain, self._options.missing)
+
+    @abstractmethod
+    def rows(self) -> Iterator[Row]:
+        """All rows from the top, with empty ones."""
+
+    def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
+        kept: dict[int, Row] = {}
+        last: deque[tuple[int, Row]] = deque(maxlen=_MOST_FOOTER)
+        blank, odd, width = [], [], len(self.headers)
+        for n, row in itertools.islice(enumerate(self.rows(), 1), self._first, None):
+            if n > MOST_ROWS:
+                raise too_large(self.name, "rows", MOST_ROWS)
+            used = [row[i] if i < len(row) else "" for i in columns]
+            if _blank(used) and (timed or _blank(row)):
+                blank.append(n)
+            # A label such as #7 in a column that is not used makes no comment.
+            elif row != self._header and not (_comment(row) and (columns[0] == 0 or not any(map(is_value, used)))):
+                kept[n] = used
+                last.append((n, row))
+                if len(row) != width and (len(row) < min(width, self.width) or not _blank(row[width:])):
+                    odd.append((n, row))
+        footer = itertools.takewhile(lambda pair: self._is_footer(pair[1]), reversed(last))
+        if remarks := dict(footer) | {n: row for n, row in odd if self._is_footer(row)}:
+            self._leave_out(remarks, kept)
+        self._check_widths([(n, row) for n, row in odd if n in kept])
+        if not timed and kept and (inner := [n for n in blank if next(iter(kept)) < n < next(reversed(kept))]):
+            if "" in self._options.missing:
+                kept = dict(sorted((kept | {n: [""] * len(columns) for n in inner}).items()))
+            else:
+                warnings.warn(
+                    f"{self.name}, row {inner[0]}: empty rows were left out. With no time column they may be samples "
+                    f"that have no reading; if so, pass {flag('missing', '')}.",
+                    stacklevel=2,
+                )
+        return pd.DataFrame(list(kept.values()), list(kept), columns, dtype=object)
+
+    def _leave_out(self, remarks: dict[int, Row], kept: dict[int, Row]) -> None:
+        for n in remarks:
+            del kept[n]
+        first, others = min(remarks), f", like {len(remarks) - 1} more" * (len(remarks) > 1)
+        text = " ".join(map(str, remarks[first])).strip()
+        warnings.warn(f"{self.name}, row {first} was left out as a remark or a total{others}: {text:.60}", stacklevel=2)
+
+    def _is_footer(self, row: Row) -> bool:
+        words = list(map(plain, row))
+        if not any(map(is_value, words)):
+            return not _blank(row) and not any(word and self._is_absent(word) for word in words)
+        return any(map(_TOTAL.fullmatch, words)) or _STATISTIC.fullmatch(words[0]) is not None
+
+    def _check_widths(self, odd: list[tuple[int, Row]]) -> None:
+        """Where separators mark each place, a short row merely ends early. Any other row would shift its values."""
+        for n, row in odd:
+            if len(row) > len(self.headers) or self.separator == " ":
+                raise DataError(
+                    f"{self.name}, row {n} has {len(row)} cells under {len(self.headers)} columns, so they cannot be "
+                    f"matched. Mend the row, quote any decimal commas, or pass {flag('separator', ';')} or another."
+                )
+        for n, row in odd[:1]:
+            warnings.warn(
+                f"{self.name}, row {n} has only {len(row)} of {len(self.headers)} cells; the last ones were taken as "
+                f"missing. Rows like it: {len(odd)}. If the file was cut off there, delete that row.",
+                stacklevel=2,
+            )
+
+
+def _find_header(head: dict[int, Row], wanted: Wanted, width: int) -> tuple[int, int | None, int]:
+    """How well the header names the signals, its row if there is one, and the row after it."""
+    rows = list(head.values())
+    values = [sum(map(is_value, row)) for row in rows]
+
+    def rank(i: int) -> tuple[int, bool, bool, float]:
+        """Beside its names, a header is as wide as the data, and just above them. Data may hold a name as a label."""
+        names = wanted.named_in([cell for cell in rows[i] if isinstance(cell, str)])
+        if not names or values[i] >= max(names, len(rows[i]) / 2):
+            return 0, False, False, 0
+        return names, len(rows[i]) == width, not values[i], round(_value_share(rows[i + 1 : i + 4]), 1)
+
+    ranks = [rank(i) for i in range(len(rows))]
+    if ranks and (best := max(ranks))[0]:
+        header = list(head)[rows.index(rows[ranks.index(best)])]
+        return best[0], header, header + 1
+    first = next((k for k, row in head.items() if len(row) == width and _mostly_values(row)), HEAD)
+    above = itertools.takewhile(lambda k: len(head[k]) >= width - 1, (k for k in reversed(head) if k < first))
+    wordiest = max(above, key=lambda k: sum(map(len, map(plain, head[k]))), default=None)
+    return 0, wordiest, first if wordiest is None else wordiest + 1
+
+
+def _value_share(rows: list[Row]) -> float:
+    return sum(is_value(cell) for row in rows for cell in row) / max(sum(map(len, rows)), 1)
+
+
+def _blank(row: Row) -> bool:
+    return not any(str(cell).strip() for cell in row)
+
+
+def _comment(row: Row) -> bool:
+    return str(row[0]).startswith(("#", "%", "```")) and plain(row[0]) not in ABSENT
+
+
+def _mostly_values(row: Row) -> bool:
+    return not _comment(row) and 2 * sum(map(is_value, row)) >= max(sum(plain(cell) not in ABSENT for cell in row), 1)
