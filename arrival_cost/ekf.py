@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mhe.plugins import ArrivalCost, Belief, Departure, System
-from mhe.window.sliding import riccati
+from mhe.window.arrival import kalman_step
 
 
 @dataclass(frozen=True)
@@ -13,4 +13,4 @@ class EKFArrival(ArrivalCost):
     name = "ekf"
 
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
-        return riccati(system, prior, leaving)
+        return kalman_step(system, prior, leaving)

@@ -138,7 +138,10 @@ class Unscented(Rule):
         residuals = ca.horzsplit(ca.horzcat(*(system.residual(x, reading, v) for x, v in pairs)))
         # Outputs are taken relative to the centre's, so that a set of angles may straddle the cut.
         angles = [name in system.model.angles for name in system.model.outputs]
-        y = ca.horzcat(*(wrap(residuals[0] - r, angles) for r in residuals))
+        turns = ca.horzsplit(_turns(system, cloud, reading, angles))
+        y = ca.horzcat(
+            *(turn + wrap(residuals[0] - r - turn, angles) for r, turn in zip(residuals, turns, strict=True))
+        )
         noise = ca.diag(1 - reading.seen) if spans_v else reading.root
         both = self.gather(cloud._replace(x=ca.vertcat(y, cloud.x)), ca.vertcat(noise, ca.SX(system.n, system.ny)))
         expected = both.mean[: system.ny]
@@ -193,6 +196,16 @@ class _Observed(NamedTuple):
     noise: Expression
     joint: Expression
     repaired: Expression
+
+
+def _turns(system: System, cloud: Cloud, reading: Reading, angles: list[bool]) -> Expression:
+    """How far each point's own angles turn the outputs that wrap. Over half a turn, the short way is the wrong one."""
+    turning = [name in system.model.angles for name in system.model.states]
+    if not (any(angles) and any(turning)):
+        return ca.SX(system.ny, cloud.x.shape[1])
+    rows, columns = (ca.sparsify(ca.diag(ca.DM(list(map(float, chosen))))) for chosen in (angles, turning))
+    H = system.linear_output(cloud.x[:, 0], reading)[1]
+    return ca.densify(rows @ H @ columns @ (cloud.x - ca.repmat(cloud.x[:, 0], 1, cloud.x.shape[1])))
 
 
 def _mean(points: Expression, weights: Expression) -> Expression:

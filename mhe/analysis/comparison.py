@@ -99,7 +99,7 @@ def compare(
     import joblib
     import pandas as pd
 
-    logs = [logs] if isinstance(logs, Log) else list(logs)
+    logs = list(logs) if isinstance(logs, Iterable) else [logs]
     _check(estimators, logs, values.count("skip", skip, error=DataError))
     baseline = next(iter(estimators)) if baseline is None else baseline
     if baseline not in estimators:

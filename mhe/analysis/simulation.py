@@ -46,7 +46,10 @@ def simulate(
     """
     require_model(model)
     steps = values.count("steps", steps, 1, error=DataError)
-    prior, process, sensor = np.random.default_rng(seed).spawn(3)
+    try:
+        prior, process, sensor = np.random.default_rng(seed).spawn(3)
+    except (TypeError, ValueError):
+        raise DataError(f"seed must be a whole number from 0, or a NumPy Generator; got {seed!r}.") from None
     v = sensor.standard_normal((steps, len(model.v_names))) @ np.linalg.cholesky(model.R).T
     x = _first_state(model, x0, prior)
     inputs = np.zeros((steps, len(model.inputs))) if callable(u) else inputs_of(model, u, steps)

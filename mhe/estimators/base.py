@@ -71,7 +71,8 @@ class Estimator(ABC):
 
         Args:
             y: A value per output, or a dict by name. NaN, or a name left out, is a missing reading.
-            u: The input from this sample on, which ``output`` sees. By default the last one given.
+            u: The input from this sample on, which ``output`` sees. By default the last one given. With
+                a late reading only ``output`` sees it: past inputs are not changed.
             t: The time of the reading. A later time than the estimator's predicts up to it first. An earlier
                 one is a late reading: the past is redone with it, and the estimate is for the estimator's time.
             R: The noise covariance of this reading, in place of the model's.
@@ -98,7 +99,8 @@ class Estimator(ABC):
         dt = model.dt if dt is None else values.number("dt", dt, above=0, error=DataError)
         root = None
         if Q is not None:
-            root = values.lower_entries(values.lower_root(values.covariance("Q", Q, model.w_names, error=DataError)))
+            Q = values.covariance("Q", Q, model.w_names, model.drifts, DataError)
+            root = values.lower_entries(values.lower_root(Q))
         now = 0.0 if math.isnan(state.t) else state.t
         return self._take(self._clock.moves(now, dt, now + dt, u, root))
 
@@ -124,6 +126,7 @@ class Estimator(ABC):
         log = as_log(self._model, log)
         self.reset()
         times = self._model.dt * np.arange(len(log)) if log.t is None else log.t
+        self._clock.doubt(times)
         for k, t in enumerate(times.tolist()):
             yield self.update(log.y[k], None if log.u is None else log.u[k], t)
 
@@ -229,7 +232,7 @@ class Estimator(ABC):
         return self._commit(state, journal, outcome, innovation)
 
     def _late(self, late: Read) -> Estimate:
-        """Go back to before a late reading, and do all again from there. The innovation reported is its own."""
+        """Go back to before a late reading, and do all again from there. The innovation is that of its row."""
         sees_input = self._needs_input[Read] is not None
         count, events, late = place(self._journal.whole().events, late, self._clock, self._history, sees_input)
         journal, unchanged = self._journal.rewound(count)
@@ -238,14 +241,21 @@ class Estimator(ABC):
             state, outcome, innovation = self._apply(state, event)
             journal = journal.after(event, state, self._history)
             if event is late:
-                reported = innovation
-        return self._commit(state, journal, outcome, reported, predicted=innovation is None)
+                own, reported = outcome, innovation
+        return self._commit(state, journal, own.then(outcome), reported, predicted=innovation is None)
 
     def _apply(self, state: State, event: Event) -> tuple[State, Outcome, Innovation | None]:
         if event.u is None and (function := self._needs_input[type(event)]):
             inputs = values.listed(self._model.inputs)
             raise DataError(f"{function} uses the inputs ({inputs}), but no u has been given.")
-        return (*self._move(state, event), None) if isinstance(event, Move) else self._read(state, event)
+        if isinstance(event, Read):
+            return self._read(state, event)
+        if state.read:
+            return *self._move(state, event), None
+        # A sample that is left without a reading keeps its limits, as one whose reading is missing does.
+        state, skipped = self._restrain(state)
+        state, outcome = self._move(state, event)
+        return state, skipped.then(outcome), None
 
     def _commit(
         self, state: State, journal: Journal, outcome: Outcome, innovation: Innovation | None, predicted: bool = False

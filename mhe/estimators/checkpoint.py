@@ -62,7 +62,9 @@ class Format:
 
     def _identity(self) -> dict[str, Any]:
         names = ("states", "inputs", "outputs", "algebraic_states", "noises", "output_noises", "angles")
-        kind = {"continuous": self.model.equations.continuous, "Qc": self.model.equations.white}
+        kind: dict[str, Any] = {"continuous": self.model.equations.continuous, "Qc": self.model.equations.white}
+        # The file holds rungs of the integrator's ladder.
+        kind["integrator"] = repr(self.model.integrator)
         return {"model": {name: list(getattr(self.model, name)) for name in names} | kind, "method": dict(self.method)}
 
     def _require_match(self, path: PathName, header: dict[str, Any], arrays: Mapping[str, Array]) -> None:

@@ -207,7 +207,7 @@ class MHE(Estimator):
         innovation, std = report[kernels.report["value"]], report[kernels.report["std"]]
         weight = ca.evalf(self._loss.weight(ca.SX(innovation / std))).full().ravel()
         reading = reading.copy()
-        reading[places["y"]] -= (1 - weight) * innovation
+        reading[places["y"]] -= np.maximum(1 - weight, 0) * innovation
         return self._project(kernels.correct(predicted, reading)[0], reading[places["u"]])[0]
 
     def _failed(self, reason: str, remedy: str) -> Outcome:

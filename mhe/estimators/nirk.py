@@ -20,6 +20,7 @@ from mhe.runtime.layout import Layout
 
 logger = logging.getLogger("mhe")
 
+_STIFF = 50
 _MOST_PASSES = 20
 _MOST_TRIALS = 1_000_000
 
@@ -34,7 +35,8 @@ class NIRK(MomentSolver):
     Args:
         tolerance: The limit on that sum, as the largest absolute error of any state.
         longest_step: By default a tenth of the model's ``dt``. The covariance has order 2 and no error control
-            of its own, so this sets its accuracy. The first step is a tenth of it.
+            of its own, so this sets its accuracy. The first step is a tenth of it. On a stiff model the steps
+            are also kept short enough for the fast modes' variance to decay.
     """
 
     tolerance: float = 1e-4
@@ -49,11 +51,12 @@ class NIRK(MomentSolver):
         packed, u, h = moments.symbol("moments"), equations.noise.sx_in(1), ca.SX.sym("h")
         x, S = moments.unpack(packed).values()
         ahead, middle, error = nirk_step(equations, x, u, h)
-        half = equations.linear_dynamics(middle, u, 0)[1] * (h / 2)
+        A = equations.linear_dynamics(middle, u, 0)[1]
+        half, fastest = A * (h / 2), ca.mmax(ca.fabs(ca.densify(ca.diag(A))))
         identity = ca.SX.eye(x.numel())
         noise = ca.sqrt(h) * cholesky(equations.noise(middle, u))
         root = triangular(ca.solve(identity - half, ca.horzcat((identity + half) @ S, noise)))
-        outputs = [moments.pack(mean=ahead, root=root), error, ca.mmax(ca.fabs(error))]
+        outputs = [moments.pack(mean=ahead, root=root), error, ca.vertcat(ca.mmax(ca.fabs(error)), fastest)]
         return partial(self._solve, Kernel("nirk", [packed, u, h], outputs, compiler), self.longest_step or dt / 10)
 
     def _solve(self, step: Kernel, longest: float, start: Array, u: Array, dt: float) -> Array:
@@ -71,13 +74,19 @@ class NIRK(MomentSolver):
     ) -> tuple[Array, float]:
         """One pass over the interval: the moments where it ended, and the largest global error on the way."""
         h, total, worst, shortest = min(longest / 10, left), np.zeros(1), 0.0, 1e-14 * left
+        interval = left
         for _ in range(_MOST_TRIALS + math.ceil(left / longest)):
             try:
-                ahead, error, (size,) = step(moments, u, h)
+                ahead, error, (size, fastest) = step(moments, u, h)
             except NotFiniteError:
                 if h <= shortest:
                     raise
                 h /= 4
+                continue
+            # Mazzoni's step hardly damps a mode far faster than itself. Steps this short leave 1e-7 of its variance.
+            damping = math.sqrt(interval / (2 * fastest)) if fastest * interval > _STIFF else math.inf
+            if h > 1.5 * damping:
+                h = damping
                 continue
             if size <= local:
                 moments, total, left = ahead, total + error, left - h
@@ -87,7 +96,7 @@ class NIRK(MomentSolver):
             elif h <= shortest:
                 break
             # Four iterations on too long a step can leave any error at all, so its size is no guide below a tenth.
-            h = min(h * (min(1.5, max(0.1, 0.8 * (local / size) ** 0.2)) if size else 1.5), left, longest)
+            h = min(h * (min(1.5, max(0.1, 0.8 * (local / size) ** 0.2)) if size else 1.5), left, longest, damping)
         raise self._unreachable()
 
     def _unreachable(self) -> SolverError:

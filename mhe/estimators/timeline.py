@@ -1,7 +1,10 @@
 """Time: turning calls into readings and moves, in the order in which they apply."""
 
 import math
+import warnings
 from dataclasses import dataclass
+
+import numpy as np
 
 from mhe.arrays import Array
 from mhe.errors import DataError
@@ -59,6 +62,14 @@ class Clock:
                 f"{_MOST_STEPS:,}. Check the unit of t, or call reset() to start afresh."
             )
         return [Move(end - dt * (steps - k) / steps, u, self._dt, root) for k in range(1, steps + 1)]
+
+    def doubt(self, times: Array) -> None:
+        """Jitter averages out. Samples that are always a little further apart than ``dt`` mean that it is wrong."""
+        steps = np.diff(times) / self._dt
+        single = steps[np.abs(steps - 1) <= _JITTER]
+        if not self._continuous and len(single) >= 10 and abs(single.mean() - 1) > _JITTER / 4:
+            spacing = f"The samples lie {single.mean() * self._dt:.3g} apart"
+            warnings.warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.", stacklevel=4)
 
     def off_grid(self, start: float, end: float) -> DataError:
         return DataError(

@@ -101,7 +101,9 @@ class Assembly:
             limits = {name: unknown.bounds for name, unknown in unknowns} | dict(limits)
         lower, upper = values.bounds("bounds", limits, self.states + tuple(self.guesses))
         pairs = zip(self.states + tuple(self.guesses), zip(lower.tolist(), upper.tolist(), strict=True), strict=True)
-        limited = self._keep("bounds", {name: pair for name, pair in pairs if np.isfinite(pair).any()})
+        # An unknown's open pair is kept, or else its own bounds would return in a copy.
+        kept = self._keep("bounds", {n: pair for n, pair in pairs if np.isfinite(pair).any() or n in self.unknowns})
+        limited = {name: pair for name, pair in kept.items() if np.isfinite(pair).any()}
         for name in limited.keys() & set(self.angles):
             raise ModelError(f"{name!r} is an angle that wraps, so it cannot have bounds. Drop one of the two.")
         self.lower, self.upper = lower[: len(self.states)], upper[: len(self.states)]
@@ -120,7 +122,9 @@ class Assembly:
         w, v = ca.SX.sym("w", len(self.noises)), ca.SX.sym("v", len(self.v_names))
         self._solve_algebraic()
         kind = "ode" if self.continuous else "step"
-        dynamics = self._function(kind, self._dynamics(kind, w), self.states, w)
+        rates = self._dynamics(kind, w)
+        dynamics = self._function(kind, rates, self.states, w)
+        unguarded = ca.Function(kind, [self.x, self.u, w], [rates])
         y = self._call("output", self.outputs, self.output_noises, v)
         inner = 0 if self.white else len(self.noises)
         return Equations(
@@ -135,6 +139,7 @@ class Assembly:
             continuous=self.continuous,
             white=self.white,
             inner_noises=inner,
+            walls=domain.walls(dynamics, unguarded, self.lower, self.upper, self.x0),
         )
 
     def _call(self, what: str, results: Names | None, noises: Names = (), noise: Expression = None) -> Expression:
@@ -177,7 +182,10 @@ class Assembly:
             )
         guess = ca.SX(list(self.guesses.values()))
         if ca.depends_on(J, self.z):
-            self.z = implicit(residual, self.z, guess, guess)
+            # Each is solved for in units of its guess. The residuals' units are unknown, so only the step counts.
+            unit, ratio = ca.if_else(guess == 0, 1, ca.fabs(guess)), ca.SX.sym("ratio", guess.numel())
+            scaled = ca.substitute(residual, self.z, unit * ratio)
+            self.z = unit * implicit(scaled, ratio, guess / unit, guess / unit, small_residual=0)
         else:
             self.z = -ca.solve(J, ca.substitute(residual, self.z, ca.SX.zeros(self.z.shape)))
         self._function("algebraic", self.z, tuple(self.guesses))

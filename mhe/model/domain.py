@@ -43,6 +43,21 @@ def guard(function: ca.Function, lower: Array, upper: Array, x0: Array, scale: A
     return ca.Function(function.name(), [x, *others], [ca.reshape(ca.vertcat(*rows), value.shape)])
 
 
+def walls(guarded: ca.Function, plain: ca.Function, lower: Array, upper: Array, x0: Array) -> tuple[Array, Array]:
+    """The bounds beyond which a state's own rate is undefined, so that no solution of the ode crosses them."""
+    sides = []
+    for bounds, inward in ((lower, 1), (upper, -1)):
+        side = np.full(len(bounds), -inward * np.inf)
+        for i in np.flatnonzero(np.isfinite(bounds)).tolist():
+            beyond = np.clip(x0, lower, upper)
+            beyond[i] = bounds[i] - inward * 1e-3 * (abs(bounds[i]) or 1)
+            before, after = (float(each(beyond, 0.5, 0)[i]) for each in (plain, guarded))
+            if np.isnan(before) and np.isfinite(after):
+                side[i] = bounds[i]
+        sides.append(side)
+    return sides[0], sides[1]
+
+
 def undefined(
     function: ca.Function, results: Sequence[str], states: Names, x: Array, u: Array, slopes: bool = True
 ) -> str | None:

@@ -108,6 +108,7 @@ class Model:
         self.states, self.inputs, self.outputs = parts.states, parts.inputs, parts.outputs
         self.unknowns, self.algebraic_states = tuple(unknowns), tuple(parts.guesses)
         self.noises, self.output_noises, self.angles = parts.noises, parts.output_noises, parts.angles
+        self.drifts = {name: unknown.drift for name, unknown in unknowns.items()}
         self.w_names, self.v_names = parts.w_names, parts.v_names
         self.parameters: Mapping[str, float] = MappingProxyType(parts.parameters)
         self.dt, self.integrator = parts.dt, parts.integrator
@@ -166,7 +167,7 @@ class Model:
     def from_control(cls, system: Any, **settings: Any) -> Self:
         """A model from a python-control ``StateSpace``, with its signals' names and its sample time.
 
-        ``settings`` are the other arguments of ``Model``. A continuous system needs ``dt``.
+        ``settings`` are the other arguments of ``Model``. Give a continuous system its ``dt``.
         """
         return cls.linear(**adapters.of_control(system, settings))
 

@@ -7,7 +7,9 @@ import casadi as ca
 from mhe.arrays import Expression
 
 
-def implicit(residual: Expression, unknown: Expression, guess: Expression, typical: Expression) -> Expression:
+def implicit(
+    residual: Expression, unknown: Expression, guess: Expression, typical: Expression, small_residual: float = 1e-15
+) -> Expression:
     """The ``unknown`` that makes ``residual`` zero, by Newton's method; NaN where that does not converge.
 
     Convergence is judged relative to ``typical``, the size of what each unknown is added to or stands for.
@@ -18,7 +20,7 @@ def implicit(residual: Expression, unknown: Expression, guess: Expression, typic
         "newton",
         "fast_newton",
         ca.Function("residual", [unknown, others], [residual]),
-        {"error_on_fail": False, "max_iter": 40, "abstol": 1e-15, "abstolStep": 1e-13},
+        {"error_on_fail": False, "max_iter": 40, "abstol": small_residual, "abstolStep": 1e-13},
     )
     solution = solver(guess, others)
     # The solver returns its last iterate whatever happened, so measure the step that it would take next.

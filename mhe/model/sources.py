@@ -57,6 +57,10 @@ def from_casadi(given: Mapping[str, Expression], settings: Mapping[str, Any]) ->
         raise ModelError("Give the states as x, and all symbols in one kind: SX or MX.")
     symbols = {letter: symbols.get(letter, type(symbols["x"])(0, 1)) for letter in given}
 
+    every = ca.vertcat(*symbols.values())
+    if sum(symbol.numel() for symbol in ca.symvar(every)) < every.numel():
+        raise ModelError("A symbol appears twice among x, u, p, w, v and z. Give each entry its own.")
+
     arguments = dict(settings)
     for what, letter in (("states", "x"), ("inputs", "u"), ("noises", "w"), ("output_noises", "v")):
         if len(arguments.setdefault(what, _names(symbols[letter]))) != symbols[letter].numel():

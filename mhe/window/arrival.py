@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from importlib.metadata import entry_points
 from typing import NamedTuple
 
+from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
 from mhe.errors import ModelError
@@ -50,6 +51,13 @@ class ArrivalCost(ABC):
     @abstractmethod
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         """The prior on sample ``j + 1``, from the prior on sample ``j`` and what is known of that sample."""
+
+
+def kalman_step(system: System, prior: Belief, leaving: Departure) -> Belief:
+    """One step of the Kalman covariance recursion, linearised at the filtered estimate and centred on it."""
+    rule = Linearized()
+    posterior, _ = rule.correct(system, prior, leaving.reading, leaving.filtered)
+    return rule.predict(system, Belief(leaving.filtered, posterior.root), leaving.interval)
 
 
 def resolve(cost: str | ArrivalCost) -> ArrivalCost:

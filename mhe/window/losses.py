@@ -1,5 +1,6 @@
 """What a residual costs. Losses act on whitened residuals, so their thresholds are in standard deviations."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ class Loss(ABC):
 
     #: The cost also holds this many times ``|r|``, which the solver treats exactly rather than by derivatives.
     kink = 0.0
+    #: The most that a reading can weigh, against least squares.
+    heaviest = 1.0
 
     @abstractmethod
     def __call__(self, r: Expression) -> Expression:
@@ -32,11 +35,11 @@ class Loss(ABC):
         return slope, ca.fmax(blend[0] * self.weight(r), blend[1] * second)
 
     def weight(self, r: Expression) -> Expression:
-        """The share of its information that a reading keeps: slope over residual, at most 1."""
+        """The share of its information that a reading keeps: slope over residual, at most ``heaviest``."""
         s = ca.SX.sym("r")
         ratio = ca.Function("ratio", [s], [(ca.gradient(ca.SX(self(s)), s) + self.kink * ca.sign(s)) / s])
         entries = (ratio(ca.if_else(ca.fabs(entry) < 1e-8, 1e-8, entry)) for entry in ca.vertsplit(ca.SX(r)))
-        return ca.fmin(ca.fmax(ca.vertcat(*entries), 1e-30), 1)
+        return ca.fmin(ca.fmax(ca.vertcat(*entries), 1e-30), self.heaviest)
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,11 @@ class Custom(Loss):
         costs = self(ca.DM([0, -1, 1])).full().ravel()
         if not (np.isfinite(costs).all() and costs[0] < costs[1:].min()):
             raise ModelError("loss must be finite and grow away from a residual of zero, as r**2 / 2 does.")
+        self.heaviest = math.inf
+        near, nearer = ca.evalf(self.weight(ca.DM([1e-4, 1e-7]))).full().ravel()
+        if nearer > 100 * near:
+            raise ModelError("loss has a kink at zero, which a solver cannot settle on. Pass loss='l1' for abs(r).")
+        self.heaviest = max(1.0, float(near))
 
     def __call__(self, r: Expression) -> Expression:
         return self._function(r.T).T

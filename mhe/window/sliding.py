@@ -5,14 +5,13 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.kalman import Linearized
 from mhe.algebra.packing import BeliefLayout
-from mhe.algebra.system import Belief, System
+from mhe.algebra.system import Belief
 from mhe.arrays import Array
 from mhe.errors import ModelError
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
-from mhe.window.arrival import ArrivalCost, Departure
+from mhe.window.arrival import ArrivalCost, Departure, kalman_step
 from mhe.window.problem import Problem, Standing, Window
 
 
@@ -80,7 +79,7 @@ class Slider:
             problem.weighted(stage), stage.interval, stage.filtered, stage.x, stage.w, stage.v, following
         )
         if stand_in:
-            ahead = self._cost.start(problem.system, riccati(problem.system, prior, leaving))
+            ahead = self._cost.start(problem.system, kalman_step(problem.system, prior, leaving))
         else:
             ahead = self._checked(self._cost.advance(problem.system, prior, leaving), prior)
         return Kernel("arrival", [packed, data, oldest], [self.layout.write(ahead)], self._compiler)
@@ -94,10 +93,3 @@ class Slider:
             f"{self._cost.name}.advance must return a Belief whose mean and root have {self._n} rows, "
             f"and whose memory has the {prior.memory.numel()} entries that start gave it."
         )
-
-
-def riccati(system: System, prior: Belief, leaving: Departure) -> Belief:
-    """One step of the Kalman covariance recursion, linearised at the filtered estimate and centred on it."""
-    rule = Linearized()
-    posterior, _ = rule.correct(system, prior, leaving.reading, leaving.filtered)
-    return rule.predict(system, Belief(leaving.filtered, posterior.root), leaving.interval)
