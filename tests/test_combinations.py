@@ -96,3 +96,20 @@ def test_slips_get_the_librarys_errors():
         mhe.simulate(walk(), 2, seed=-1)
     with pytest.raises(mhe.DataError, match="must be a Log"):
         mhe.compare({"EKF": mhe.EKF(walk())}, None)
+
+
+def test_two_tanks_stand_empty_and_fill_again():
+    model = mhe.Model(
+        states=["h1", "h2"],
+        inputs=["pump"],
+        outputs=["level"],
+        ode=lambda x, u, p: [u.pump - 0.2 * ca.sqrt(x.h1), 0.2 * (ca.sqrt(x.h1) - ca.sqrt(x.h2))],
+        output=lambda x, u, p: [x.h2],
+        bounds={"h1": (0, 10), "h2": (0, None)},
+        **{"x0": 0.3, "P0": 0.1, "Q": 1e-3, "R": 1e-2},
+    )
+    log = mhe.simulate(model, 40, model.x0, 0.3 * (np.arange(40) > 30), seed=1)
+    result = mhe.MHE(model, 4).run(log)
+    assert set(result.status) == {"ok"}
+    assert (np.abs(result.x - log.x) < 4 * result.std).all()
+    assert_allclose(model.dynamics([0.01, 4], 0).full().ravel(), [-0.02, -0.38], rtol=1e-14)

@@ -121,7 +121,7 @@ class System:
     def _step(self) -> ca.Function:
         x, u, w, dt = _symbols(x=self.n, u=self.nu, w=self.nw, dt=1)
         inner, added = self.equations.split_noise(w)
-        ahead = self.integrator.advance(self.equations, x, u, inner, dt) + added
+        ahead = self.integrator.flow(self.equations, x, u, inner, dt) + added
         if not self.equations.continuous:
             ahead = ca.if_else(dt > 0, ahead, x)
         return ca.Function("step", [x, u, w, dt], [ahead], {"cse": True})

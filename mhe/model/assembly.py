@@ -122,9 +122,7 @@ class Assembly:
         w, v = ca.SX.sym("w", len(self.noises)), ca.SX.sym("v", len(self.v_names))
         self._solve_algebraic()
         kind = "ode" if self.continuous else "step"
-        rates = self._dynamics(kind, w)
-        dynamics = self._function(kind, rates, self.states, w)
-        unguarded = ca.Function(kind, [self.x, self.u, w], [rates])
+        dynamics = self._function(kind, self._dynamics(kind, w), self.states, w)
         y = self._call("output", self.outputs, self.output_noises, v)
         inner = 0 if self.white else len(self.noises)
         return Equations(
@@ -139,7 +137,6 @@ class Assembly:
             continuous=self.continuous,
             white=self.white,
             inner_noises=inner,
-            walls=domain.walls(dynamics, unguarded, self.lower, self.upper, self.x0),
         )
 
     def _call(self, what: str, results: Names | None, noises: Names = (), noise: Expression = None) -> Expression:
@@ -216,10 +213,18 @@ class Assembly:
         Q = ca.sparsify(Q) + ca.diag(ca.if_else(ca.densify(ca.diag(Q)) < 0, math.nan, 0))
         return ca.diagcat(Q, ca.diag(ca.SX(ca.DM(list(self.drifts.values())[n - own :]))))
 
+    def _blur(self) -> Array:
+        """By state, a distance that its own process noise drowns."""
+        noise = self.Q if self.Qc is None else self.Qc * self.dt
+        if noise is None or self.noises:
+            return np.zeros(len(self.states))
+        return np.minimum(0.03 * np.sqrt(noise.diagonal()), (self.upper - self.lower) / 1000)
+
     def _function(self, name: str, value: Expression, results: Names = (), *noise: Expression) -> ca.Function:
         function = ca.Function(name, [self.x, self.u, *noise], [value])
         scale = np.sqrt(np.where(self.P0.diagonal() > 0, self.P0.diagonal(), 1))
-        function = domain.guard(function, self.lower, self.upper, self.x0, scale)
+        blur = self._blur() if name == "ode" else np.zeros(len(scale))
+        function = domain.guard(function, self.lower, self.upper, self.x0, scale, blur)
         # What depends on the input can be judged only once there is one.
         if results and not uses(function, 1):
             fault = domain.undefined(function, results, self.states, self.x0, np.zeros(len(self.inputs)), slopes=False)

@@ -9,53 +9,49 @@ from mhe.arrays import Array, Expression, Flags
 from mhe.model.values import Names, listed
 
 
-def guard(function: ca.Function, lower: Array, upper: Array, x0: Array, scale: Array) -> ca.Function:
+def guard(function: ca.Function, lower: Array, upper: Array, x0: Array, scale: Array, blur: Array) -> ca.Function:
     """``function`` of ``(x, ...)``, with each entry that breaks down at a bound made to stop just inside it.
 
-    Integrator stages and sigma points step past the bounds, and ``sqrt`` has no slope even on one.
+    Integrator stages and sigma points step past the bounds, and ``sqrt`` has no slope even on one. Where a state has
+    a ``blur``, such a cusp is straightened over that distance instead, as no solver can settle on it.
     """
     bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
     if not bounded or function.numel_out(0) == 0:
         return function
     x, *others = function.sx_in()
     value = function(x, *others)
-    probe = _with_jacobian(function)
+    probe, rows = _with_jacobian(function), ca.vertsplit(ca.vec(value))
     margin = 0.1 * np.minimum(scale, upper - lower)
     inside = np.clip(x0, lower + margin, upper - margin)
 
-    def broken(i: int, entry: float) -> Flags:
+    def finite(i: int, entry: float) -> Flags:
+        """By row, whether the value and then each slope is."""
         point = inside.copy()
         point[i] = entry
-        return ~np.isfinite(probe(point, *[0.5] * len(others)).full()).all(axis=1)
+        return np.isfinite(probe(point, *[0.5] * len(others)).full())
 
-    limits = [ca.SX(x) for _ in range(value.numel())]
     for i in bounded:
-        sound = ~broken(i, inside[i])
+        sound = finite(i, inside[i]).all(axis=1)
         for bound, inward, stop in ((lower[i], 1, ca.fmax), (upper[i], -1, ca.fmin)):
             if np.isfinite(bound):
                 edge = bound + inward * 1e-12 * max(margin[i], abs(bound))
-                for row in np.flatnonzero(sound & (broken(i, bound) | broken(i, bound - inward * margin[i]))):
-                    limits[row][i] = stop(limits[row][i], edge)
-    rows = [
-        entry if ca.is_equal(limited, x) else ca.substitute(entry, x, limited)
-        for entry, limited in zip(ca.vertsplit(ca.vec(value)), limits, strict=True)
-    ]
+                on, beyond = finite(i, bound), finite(i, bound - inward * margin[i])
+                for row in np.flatnonzero(sound & ~(on & beyond).all(axis=1)):
+                    if blur[i] and on[row, 0] and not on[row].all():
+                        rows[row] = _straightened(rows[row], x[i], bound, inward * blur[i])
+                    else:
+                        rows[row] = ca.substitute(rows[row], x[i], stop(x[i], edge))
     return ca.Function(function.name(), [x, *others], [ca.reshape(ca.vertcat(*rows), value.shape)])
 
 
-def walls(guarded: ca.Function, plain: ca.Function, lower: Array, upper: Array, x0: Array) -> tuple[Array, Array]:
-    """The bounds beyond which a state's own rate is undefined, so that no solution of the ode crosses them."""
-    sides = []
-    for bounds, inward in ((lower, 1), (upper, -1)):
-        side = np.full(len(bounds), -inward * np.inf)
-        for i in np.flatnonzero(np.isfinite(bounds)).tolist():
-            beyond = np.clip(x0, lower, upper)
-            beyond[i] = bounds[i] - inward * 1e-3 * (abs(bounds[i]) or 1)
-            before, after = (float(each(beyond, 0.5, 0)[i]) for each in (plain, guarded))
-            if np.isnan(before) and np.isfinite(after):
-                side[i] = bounds[i]
-        sides.append(side)
-    return sides[0], sides[1]
+def _straightened(value: Expression, x: Expression, bound: float, reach: float) -> Expression:
+    """Unchanged from ``bound + reach`` on. Nearer, a square root runs straight through the bound, as laminar flow does."""
+    # The least distance keeps the slope finite, and survives rounding beside a bound that is not zero.
+    signed, least = (x - bound) / reach, max(1e-6, (1e-13 * abs(bound / reach)) ** 0.5)
+    s, mirrored = ca.fmax(ca.fabs(signed), least), ca.if_else(signed >= 0, x, 2 * bound - x)
+    near = ca.substitute(value, x, ca.if_else(s < 1, bound + reach * s**2 * (2 - s), mirrored))
+    on = ca.substitute(value, x, ca.SX(bound))
+    return ca.if_else(signed >= 1, near, on + (near - on) * signed / s)
 
 
 def undefined(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from mhe.arrays import Array, Expression
+from mhe.arrays import Expression
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,6 @@ class Equations:
     continuous: bool
     white: bool  # the model gave Qc
     inner_noises: int  # how many entries of w, the first, go into dynamics
-    walls: tuple[Array, Array]  # the lower and upper bounds at which the dynamics end, as sqrt(h) does at 0
 
     def split_noise(self, w: Expression) -> tuple[Expression, Expression]:
         """The noises that go into ``dynamics``, and what the others add to the last states."""

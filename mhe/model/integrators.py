@@ -20,15 +20,6 @@ class Integrator(ABC):
     def flow(self, model: Equations, x: Expression, u: Expression, w: Expression, dt: Expression) -> Expression:
         """The state after ``dt``."""
 
-    def advance(self, model: Equations, x: Expression, u: Expression, w: Expression, dt: Expression) -> Expression:
-        """``flow``, stopped at the walls. The overshoot of a tank that runs empty is all error, and full of cusps."""
-        ahead = ca.vertsplit(self.flow(model, x, u, w, dt))
-        for sign, walls in zip((-1, 1), model.walls if model.continuous else (), strict=False):
-            for i, wall in enumerate(walls.tolist()):
-                if math.isfinite(wall):
-                    ahead[i] = ca.if_else((sign * (ahead[i] - wall) > 0) * (dt > 0), wall, ahead[i])
-        return ca.vertcat(*ahead)
-
     def noise(self, model: Equations, x: Expression, u: Expression, dt: Expression) -> Expression:
         """The covariance that white noise builds up over ``dt``, along the path from ``x``."""
         raise NotImplementedError
@@ -40,10 +31,10 @@ class Integrator(ABC):
         must also be carried to 1e-4, since at a steady state the state alone would hide an unstable scheme.
         """
         start = ca.SX.sym("x", x.numel())
-        coarse = self.advance(model, start, u, ca.SX.zeros(model.inner_noises), dt)
+        coarse = self.flow(model, start, u, ca.SX.zeros(model.inner_noises), dt)
         fine = start
         for _ in range(2):
-            fine = self.advance(model, fine, u, ca.SX.zeros(model.inner_noises), dt / 2)
+            fine = self.flow(model, fine, u, ca.SX.zeros(model.inner_noises), dt / 2)
         # Uneven, so that the displacement misses no mode of a symmetric plant.
         displacement = std * ca.DM([math.cos(1 + 2.4 * i) for i in range(x.numel())])
         tangents = ca.vertsplit(ca.jtimes(ca.vertcat(coarse - fine, fine), start, displacement), x.numel())
