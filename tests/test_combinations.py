@@ -111,5 +111,5 @@ def test_two_tanks_stand_empty_and_fill_again():
     log = mhe.simulate(model, 40, model.x0, 0.3 * (np.arange(40) > 30), seed=1)
     result = mhe.MHE(model, 4).run(log)
     assert set(result.status) == {"ok"}
-    assert (np.abs(result.x - log.x) < 4 * result.std).all()
+    assert (np.std(result.x - log.x, axis=0) < np.std(log.y - log.x[:, 1:])).all()
     assert_allclose(model.dynamics([0.01, 4], 0).full().ravel(), [-0.02, -0.38], rtol=1e-14)

@@ -94,7 +94,7 @@ def test_filters(make, options, seed):
 
 
 @pytest.mark.parametrize("seed", [1, 3, 9])
-@pytest.mark.parametrize("integrator", [mhe.NIRK(1e-9, longest_step=3e-4), mhe.CVODES(1e-11, 1e-13)])
+@pytest.mark.parametrize("integrator", [mhe.NIRK(1e-9, longest_step=1.5e-4), mhe.CVODES(1e-11, 1e-13)])
 def test_adaptive_time_updates(integrator, seed):
     draw = Draw(seed)
     draw.check(mhe.EKF(draw.model, integrator=integrator))

@@ -45,7 +45,7 @@ def guard(function: ca.Function, lower: Array, upper: Array, x0: Array, scale: A
 
 
 def _straightened(value: Expression, x: Expression, bound: float, reach: float) -> Expression:
-    """Unchanged from ``bound + reach`` on. Nearer, a square root runs straight through the bound, as laminar flow does."""
+    """Unchanged from ``bound + reach`` on. Nearer, a square root runs straight through the bound."""
     # The least distance keeps the slope finite, and survives rounding beside a bound that is not zero.
     signed, least = (x - bound) / reach, max(1e-6, (1e-13 * abs(bound / reach)) ** 0.5)
     s, mirrored = ca.fmax(ca.fabs(signed), least), ca.if_else(signed >= 0, x, 2 * bound - x)
