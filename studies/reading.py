@@ -23,6 +23,7 @@ FORMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "ISO dates": ({"date_format": "%Y-%m-%d %H:%M:%S"}, {}),
     "local dates": ({"date_format": "%d.%m.%Y %H:%M:%S"}, {}),
     "every cell quoted": ({"quoting": 1}, {}),
+    "spaces": ({"sep": " "}, {"sep": " "}),
 }
 
 

@@ -434,3 +434,9 @@ def test_a_data_frame_is_never_taken_by_position_against_its_names():
     assert_array_equal(np.column_stack([log.t, log.u, log.y]), [[0, 10, 5], [4, 20, 6], [8, 30, 7]])
     with pytest.warns(UserWarning, match="the index"):
         mhe.EKF(MODEL).run(pd.Series([1, 2, 3], [0.0, 5.0, 6.0]), 1)
+
+
+@pytest.mark.parametrize("form", ["clean", "decimal commas", "%d.%m.%Y %H:%M:%S", "joined exports"])
+def test_blocks_join_up(read, monkeypatch, form):
+    monkeypatch.setattr("mhe.logs.text._BLOCK", 5)
+    assert_clean(read(ORDINARY[form]))

@@ -37,6 +37,11 @@ def number(cell: Any, decimal: str) -> float | None:
     """The cell's value, NaN if it stands for none; or None if it is other text."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, int | float | Decimal) else None
+    if (decimal == "." or "." not in cell) and "_" not in cell:
+        try:
+            return float(cell if decimal == "." else cell.replace(",", "."))
+        except ValueError:
+            pass  # It is not in the plainest spelling.
     text = plain(cell)
     if text in ABSENT:
         return math.nan
@@ -46,7 +51,7 @@ def number(cell: Any, decimal: str) -> float | None:
             return float(digits.replace(",", ".").replace("d", "e"))
         except ValueError:
             return None
-    return float(text) if text.lstrip("+-") in ("inf", "infinity") else _SWITCHES.get(text)
+    return _SWITCHES.get(text)
 
 
 def is_stamp(cell: Any) -> bool:

@@ -2,7 +2,6 @@
 
 import codecs
 import gzip
-import io
 import re
 import unicodedata
 import zlib
@@ -22,25 +21,34 @@ _MARKS = {
 }
 _WINDOWS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 874, 850)]
 _HEAD = 1 << 16
+_LONE_RETURN = re.compile(rb"\r(?![\r\n])")
 
 
 def unpacked(path: Path) -> bytes:
     """The content, out of its gzip wrapping if it has one. Limits are checked as it comes."""
     if path.is_file() and path.stat().st_size > MOST_BYTES:
         raise too_large(str(path), "bytes", MOST_BYTES)
-    content = io.BytesIO()
     with open(path, "rb") as file:
-        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-        text = stream is not file or not file.peek(4).startswith(ZIP)
+        zipped = file.peek(2).startswith(b"\x1f\x8b")
+        stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
+        # A plain file comes in one block, which saves copying it.
+        step, blocks, size = MOST_LINE if zipped else max(path.stat().st_size, MOST_LINE), [], 0
         try:
-            while block := stream.read(MOST_LINE):
-                if content.write(block) == MOST_LINE and text and b"\n" not in block and b"\r" not in block:
-                    raise too_large(str(path), "bytes in a line", MOST_LINE)
-                if content.tell() > MOST_BYTES:
+            while block := stream.read(step):
+                blocks.append(block)
+                size += len(block)
+                if size > MOST_BYTES:
                     raise too_large(str(path), "bytes when unpacked", MOST_BYTES)
+                if not blocks[0].startswith(ZIP) and _has_long_line(block):
+                    raise too_large(str(path), "bytes in a line", MOST_LINE)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise DataError(f"{path} is a damaged gzip file ({error}). Copy or export it again.") from None
-    return content.getvalue()
+    return b"".join(blocks)
+
+
+def _has_long_line(block: bytes) -> bool:
+    starts = range(0, len(block) - MOST_LINE + 1, MOST_LINE)
+    return any(all(block.find(end, start, start + MOST_LINE) < 0 for end in (b"\n", b"\r")) for start in starts)
 
 
 def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]) -> tuple[bytes, str | None]:
@@ -61,10 +69,9 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:_HEAD])) > 2 + len(data[:_HEAD]) // 50:
         raise DataError(f"{name} is not text. A log is a CSV, TSV or xlsx file, or a gzip of the first two.")
     # Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
-    for mark, plain in ((b"\0", b""), (b"\x1a", b""), (b"\r", b"\n")):
-        if mark in data:
-            data = (re.sub(b"\r\r+\n", b"\n", data) if b"\r\r\n" in data else data).replace(b"\r\n", b"\n")
-            data = data.replace(mark, plain)
+    data = data.replace(b"\0", b"").replace(b"\x1a", b"")
+    if b"\r" in data:
+        data = _LONE_RETURN.sub(b"\n", data).replace(b"\r", b"")
     return data.removeprefix(codecs.BOM_UTF8), guessed
 
 

@@ -28,6 +28,7 @@ _TIME_NAMES = (
     *("time", "timestamp", "datetime", "elapsedtime", "elapsed", "zeit", "temps", "xvalue"),
     *("date", "datum", "seconds", "minutes", "hours", "year", "t"),
 )
+_LETTER = re.compile(r"[^\W\d]")
 _IN_FILE = re.compile(r"(.+\.\w+):(.+)")
 
 
@@ -87,7 +88,7 @@ class Wanted:
 
     def named_in(self, row: Sequence[str]) -> int:
         """Two for each name that a row holds, and one for a word for the time. Numbers are no names."""
-        cells = [cell for cell in row if len(cell) < 200]
+        cells = [cell for cell in row if len(cell) < 200 and _LETTER.search(cell)]
         names = sum(not key.isdigit() for key in set(map(_loose, cells)) & self._keys if key)
         return 2 * names + any(_time_name(cell) in _TIME_NAMES for cell in cells)
 

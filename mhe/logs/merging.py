@@ -95,7 +95,8 @@ def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, sou
     if t is not None:
         _doubt_repeats(t, y, source)
     if set(model.inputs) <= set(frame):
-        inputs = frame[list(model.inputs)].ffill()
+        inputs = frame[list(model.inputs)]
+        inputs = inputs.ffill() if inputs.isna().any(axis=None) else inputs
         if early := [name for name in model.inputs if np.isnan(inputs[name].iloc[0])]:
             if not hold:
                 warnings.warn(
@@ -112,7 +113,8 @@ def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, sou
 
 def _doubt_repeats(t: Array, y: Array, source: str) -> None:
     """Where most readings of an output share their time with another, the clock is coarser than the sampling."""
-    steps = np.diff(t[~np.isnan(y[:, np.argmin(np.isnan(y[:1000]).sum(axis=0))])])
+    t, unread = t[:10_000], np.isnan(y[:10_000])
+    steps = np.diff(t[~unread[:, np.argmin(unread.sum(axis=0))]])
     if np.count_nonzero(steps == 0) > max(1, 0.6 * len(steps)):
         warnings.warn(
             f"{source}: most rows have the time of the row above, and count as readings of one instant. If the times "

@@ -21,6 +21,8 @@ def readings(table: Table, cells: pd.Series, column: int, options: Options) -> A
     values = numbers(table, cells, column, options)
     sentinels = [number(word, mark) for word in options.missing for mark in {".", options.decimal or ","}]
     values[np.isin(values, [it for it in sentinels if it is not None])] = math.nan
+    if np.fmax.reduce(values) < 1e37 and np.fmin.reduce(values) > -999:
+        return values
     for k in np.flatnonzero(np.isinf(values))[:1]:
         place = table.place(cells.index[k], column)
         raise DataError(f"{place} is infinite. If that means no reading, pass {flag('missing', str(values[k]))}.")

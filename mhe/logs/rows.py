@@ -121,14 +121,13 @@ class RowTable(Table):
 def _find_header(head: dict[int, Row], wanted: Wanted, width: int) -> tuple[int, int | None, int]:
     """How well the header names the signals, its row if there is one, and the row after it."""
     rows = list(head.values())
-    values = [sum(map(is_value, row)) for row in rows]
 
     def rank(i: int) -> tuple[int, bool, bool, float]:
         """Beside its names, a header is as wide as the data, and just above them. Data may hold a name as a label."""
         names = wanted.named_in([cell for cell in rows[i] if isinstance(cell, str)])
-        if not names or values[i] >= max(names, len(rows[i]) / 2):
+        if not names or (values := sum(map(is_value, rows[i]))) >= max(names, len(rows[i]) / 2):
             return 0, False, False, 0
-        return names, len(rows[i]) == width, not values[i], round(_value_share(rows[i + 1 : i + 4]), 1)
+        return names, len(rows[i]) == width, not values, round(_value_share(rows[i + 1 : i + 4]), 1)
 
     ranks = [rank(i) for i in range(len(rows))]
     if ranks and (best := max(ranks))[0]:
@@ -145,7 +144,7 @@ def _value_share(rows: list[Row]) -> float:
 
 
 def _blank(row: Row) -> bool:
-    return not any(str(cell).strip() for cell in row)
+    return not "".join(map(str, row)).strip()
 
 
 def _comment(row: Row) -> bool:

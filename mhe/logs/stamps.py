@@ -37,7 +37,7 @@ def stamps(cells: pd.Series, place: Place, options: Options) -> tuple[str, dict[
         zoned, readings = index.tz is not None, dict.fromkeys(DATE_ORDERS, index.to_numpy("M8[ns]").view(np.int64))
     else:
         dates, clock, zoned = _split(cells, place)
-        if not any(dates):
+        if not any(map(str.strip, dates)):
             # A clock that jumps against its direction by most of a day has passed midnight.
             direction = _direction(clock)
             days = direction * np.cumsum(direction * np.diff(clock, prepend=clock[0]) < -DAY // 2)
@@ -68,17 +68,27 @@ def _iso(cells: pd.Series) -> pd.DatetimeIndex | None:
 
 def _split(cells: pd.Series, place: Place) -> tuple[list[str], Nanoseconds, bool]:
     """Each cell's date as text, its time since midnight less any zone's offset, and whether they have zones."""
-    dates, clock, zones = [], [], set()
-    for k, text in enumerate(map(plain, cells.tolist())):
-        match = _CLOCK.search(text)
-        dates.append(text[: match.start()] if match else text)
-        clock.append(_since_midnight(*match.groups(), dated=bool(dates[-1])) if match else 0)
-        zones.add(bool(match and match[6]))
-        if clock[-1] is None:
+    dates, clock, zones, parse = [], [], set(), cache(_clock)
+    for k, text in enumerate(map(str, cells.tolist())):
+        # Cut where dates and clocks each repeat, so that few need parsing.
+        cut = text.rfind(" ", 0, text.find(":")) + 1
+        rest, since, zoned = parse(text[cut:], cut > 0 and not text[:cut].isspace())
+        dates.append(text[:cut] + rest)
+        clock.append(since)
+        zones.add(zoned)
+        if since is None:
             raise DataError(f"{place(k)}, which is no time of day. Mend that cell.")
         if len(zones) > 1:
             raise DataError(f"{place(k)}, but only some of the times have a zone. Write them all alike.")
     return dates, np.array(clock, np.int64), True in zones
+
+
+def _clock(cell: str, dated: bool) -> tuple[str, int | None, bool]:
+    """What precedes the clock in this text; the clock's value; and whether it has a zone."""
+    match = _CLOCK.search(text := plain(cell))
+    if match is None:
+        return text, 0, False
+    return text[: match.start()], _since_midnight(*match.groups(), dated=dated or match.start() > 0), bool(match[6])
 
 
 def _since_midnight(*fields: Any, dated: bool) -> int | None:
@@ -95,12 +105,15 @@ def _since_midnight(*fields: Any, dated: bool) -> int | None:
 
 
 def _days(dates: list[str], place: Place, asked: str | None) -> dict[str, Nanoseconds]:
-    day = cache(_day)
-    usual = ("dmy",) if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", dates[0]) else DATE_ORDERS
-    days = {order: [day(date, order) for date in dates] for order in ((asked,) if asked in DATE_ORDERS else usual)}
-    if fitting := {order: np.array(each, np.int64) for order, each in days.items() if order and None not in each}:
+    codes, distinct = pd.factorize(np.array(dates, object))
+    texts = [plain(date) for date in distinct]
+    usual = ("dmy",) if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", texts[0]) else DATE_ORDERS
+    days = {
+        order: [_day(text, order) for text in texts] for order in ([asked] if asked in DATE_ORDERS else usual) if order
+    }
+    if fitting := {order: np.array(each, np.int64)[codes] for order, each in days.items() if None not in each}:
         return fitting
-    k = max(each.index(None) for each in days.values())
+    k = int(np.argmax(codes == max(each.index(None) for each in days.values())))
     other = "" if asked else f"; or if the month comes first, pass {flag('dates', 'mdy')}"
     raise DataError(f"{place(k)}, which is no date that can be read. Write it as in 2024-01-31 23:59:59{other}.")
 

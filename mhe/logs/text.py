@@ -2,8 +2,10 @@
 
 import csv
 import io
+import os
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from mhe.logs.options import MOST_ROWS, Options, too_large
 from mhe.logs.rows import RowTable
 from mhe.logs.tables import Row
 
+_BLOCK = 1 << 22
 _SEPARATORS = "\t;|, "
 _BELONGS = re.compile(r"(?<=^[#%]) +|(?<=[^\s)\]]) +(?=[(\[][^ ]*[)\]])")
 _CLOCK = re.compile(r"(?<=\d) (?=\d\d?:\d\d)|(?<=:\d\d) (?=[AP]M\b)")
@@ -24,7 +27,8 @@ _CLOCK = re.compile(r"(?<=\d) (?=\d\d?:\d\d)|(?<=:\d\d) (?=[AP]M\b)")
 def text_table(name: str, data: bytes, wanted: Wanted, options: Options) -> RowTable:
     """The table under the separator that makes most sense of it."""
     data, code_page = as_utf8(name, data, options.encoding, wanted.headers.values())
-    if len(data) > MOST_ROWS and np.count_nonzero(np.frombuffer(data, np.uint8) == 10) > MOST_ROWS:
+    rows = 1000 * np.count_nonzero(np.frombuffer(data, np.uint8)[::1009] == ord("\n"))  # roughly, from a sample
+    if rows > MOST_ROWS / 2 and data.count(b"\n") > MOST_ROWS:
         raise too_large(name, "rows", MOST_ROWS)
     candidates = options.separator or [mark for mark in _SEPARATORS if mark.encode() in data[: 1 << 17]] + ["\t"]
     tables = [TextTable(name, data, separator, wanted, options) for separator in dict.fromkeys(candidates)]
@@ -63,7 +67,9 @@ class TextTable(RowTable):
 
     def _bound_together(self, line: str) -> str:
         """Where spaces separate, what belongs to its neighbour is tied to it by a no-break space."""
-        line = _BELONGS.sub("\xa0", line.replace("\t", " ").strip())
+        line = line.replace("\t", " ").strip()
+        if "(" in line or "[" in line or line.startswith(("#", "%")):
+            line = _BELONGS.sub("\xa0", line)
         return _CLOCK.sub("\xa0", line) if self._joined else line
 
     def _swallows_rows(self, row: Row) -> bool:
@@ -76,37 +82,48 @@ class TextTable(RowTable):
 
     def _at_once(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame | None:
         """By pandas alone, if the data are a plain rectangle of numbers that needs no tidying."""
-        data, stream = self._data, io.BytesIO(self._data)
-        top = b"".join(stream.readline() for _ in range(self._first))
-        last = data[data.rfind(b"\n", 0, -1) + 1 :].decode().split(self.separator)
-        decimal = self._decimal(columns)
-        if decimal is None or self._is_footer(last) or any(line.count(b'"') % 2 for line in top.split(b"\n")):
+        data, decimal, stream = self._data, self._decimal(columns), io.BytesIO(self._data)
+        top = [stream.readline() for _ in range(self._first)]
+        last = next(csv.reader([data[data.rfind(b"\n", 0, -1) + 1 :].decode()[:9999]], delimiter=self.separator), [])
+        if decimal is None or self._is_footer(last) or any(line.count(b'"') % 2 for line in top):
             return None
-        others = bytes(set(range(256)) - set(f'{self.separator}\n"#%'.encode()))
-        outline = data.translate(None, others)[len(top.translate(None, others)) :] + b"\n" * (data[-1:] != b"\n")
-        row = (self.separator * (self.width - 1) + "\n").encode()
-        if not outline or outline != row * (len(outline) // len(row)) or max(columns) >= self.width:
+        ends = [stream.tell()]
+        while ends[-1] < len(data):
+            ends.append(data.find(b"\n", ends[-1] + _BLOCK) + 1 or len(data))
+        stamps = [i for i in timed if any(map(is_stamp, self.glimpse(i)))]
+        # The parser lets go of Python's lock, so threads share the work.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            parts = list(pool.map(lambda a, b: self._rectangle(data[a:b], columns, stamps, decimal), ends, ends[1:]))
+        if not parts or any(part is None for part in parts):
+            return None
+        frame = pd.concat(parts, ignore_index=True)
+        return frame.set_axis(frame.index + self._first + 1)
+
+    def _rectangle(self, block: bytes, columns: list[int], stamps: list[int], decimal: str) -> pd.DataFrame | None:
+        marks, row = f'{self.separator}\n"#%'.encode(), (self.separator * (self.width - 1) + "\n").encode()
+        outline = block.translate(None, bytes(set(range(256)) - set(marks))).replace(b'""', b"")
+        outline += b"\n" * (not block.endswith(b"\n"))
+        if outline != row * (len(outline) // len(row)) or max(columns) >= self.width:
             return None
         spare = list(range(len(self.headers), self.width))
-        stamps = [i for i in timed if any(is_stamp(cells[i]) for cells in self.sample)]
         frame = pd.read_csv(
-            stream,
+            io.BytesIO(block),
             sep=self.separator,
             decimal=decimal,
             header=None,
             names=range(self.width),
             usecols=columns + spare,
-            dtype=dict.fromkeys(stamps, object),
+            dtype=dict.fromkeys(stamps, object) or None,
             na_values=[spelling for word in ABSENT for spelling in (word, word.upper())],
             skip_blank_lines=False,
-            skipinitialspace=True,
+            skipinitialspace=b" " in block and f"{self.separator} ".encode() in block,  # It costs a third more.
             low_memory=False,
         )
-        empty = frame.isna()
-        numeric = all(frame[i].dtype.kind in "iuf" for i in columns if i not in stamps)
-        if not numeric or empty[columns].all(axis=1).any() or not empty[spare].all(axis=None):
+        numbers = [frame[i].to_numpy() for i in columns if i not in stamps]
+        if any(column.dtype.kind not in "iuf" for column in numbers) or frame[spare].notna().any(axis=None):
             return None
-        return frame[columns].set_axis(frame.index + self._first + 1)
+        unread = np.all([np.isnan(column) for column in numbers], axis=0)
+        return None if unread.any() and frame.loc[unread, stamps].isna().all(axis=1).any() else frame[columns]
 
     def _decimal(self, columns: list[int]) -> str | None:
         """The decimal mark, if the first rows leave no doubt."""
