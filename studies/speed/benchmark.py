@@ -29,7 +29,9 @@ RACES = {
     Problem("CSTR", 10): (MAIN, 5),
     HORIZONS[1]: (MAIN, 3),
     HORIZONS[2]: (MAIN[1:], 1),
-    **dict.fromkeys(CHAINS, (MAIN, 2)),
+    **dict.fromkeys(CHAINS[:-1], (MAIN, 2)),
+    # Compiling for 50 states would take longer than all the rest together.
+    CHAINS[-1]: (MAIN[:-1], 1),
 }
 
 
@@ -47,7 +49,11 @@ def study(
                 TemporaryDirectory(ignore_cleanup_errors=True) as cache,
                 mock.patch.dict(os.environ, MHE_CACHE_DIR=cache),
             ):
-                rows += race(problem, names, rounds, acados)
+                try:
+                    rows += race(problem, names, rounds, acados)
+                except KeyboardInterrupt:
+                    typer.echo("Interrupted. The problems that were finished are reported.", err=True)
+                    break
     if not rows:
         raise mhe.DataError(f"No problem has {only!r} in its name.")
     results = pd.DataFrame(rows).set_index(["problem", "contender"])
