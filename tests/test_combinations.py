@@ -113,3 +113,11 @@ def test_two_tanks_stand_empty_and_fill_again():
     assert set(result.status) == {"ok"}
     assert (np.std(result.x - log.x, axis=0) < np.std(log.y - log.x[:, 1:])).all()
     assert_allclose(model.dynamics([0.01, 4], 0).full().ravel(), [-0.02, -0.38], rtol=1e-14)
+
+
+@every_solver
+def test_impossible_limits_on_a_sample_without_a_reading_spoil_no_other(solver):
+    model = walk(inputs=["fault"], bounds={"x": (0, 1)}, constraints=lambda x, u, p: [x.x - 2 + 5 * u.fault])
+    result = mhe.MHE(model, 3, solver=solver).run([0.5, np.nan, 0.5, 0.5, 0.5, 0.5], [0, 1, 0, 0, 0, 0])
+    assert result.status[1] == "fallback"
+    assert set(result.status[3:]) == {"ok"}

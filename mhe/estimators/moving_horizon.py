@@ -179,7 +179,9 @@ class MHE(Estimator):
         if solution.belief is None:
             return self._stand_in(state, window, solution)
         data = window.data
-        data[-1, self._filtered], data[-1, self._standing] = solution.belief[self._mean], Standing.SOLVED
+        data[-1, self._filtered] = solution.belief[self._mean]
+        if data.item(-1, self._standing) != Standing.RELAXED:  # Limits that were given up must not return.
+            data[-1, self._standing] = Standing.SOLVED
         if len(data) > 1 and data.item(-2, self._standing) != Standing.SOLVED:
             data[data[:, self._standing] >= Standing.SUSPECT, self._standing] = Standing.SOLVED
         outcome = _SOLVED[solution.solver]
