@@ -7,6 +7,11 @@ import pytest
 matplotlib.use("agg")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep a file's bytes out of a test's name: archives hold a time, and parallel workers must agree on names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield
