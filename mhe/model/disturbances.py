@@ -6,22 +6,19 @@ from typing import Any
 import casadi as ca
 
 from mhe.arrays import Expression
-from mhe.model.tracing import Traced
+from mhe.model.tracing import rewired
 
 
 def disturbed(definition: Mapping[str, Any], offsets: Mapping[str, Mapping[str, str]]) -> dict[str, Any]:
     """The changes to a definition. For inputs, states and outputs, ``offsets`` names the parameter added to each."""
 
-    def shifted(function: Traced, results: str | None) -> Callable[..., Expression]:
-        def call(x: Any, u: Any, p: Any, *noise: Any) -> Expression:
-            def offset(group: str, name: str) -> Expression:
-                return p[offsets[group][name]] if name in offsets[group] else 0
+    def offset(p: Any, group: str) -> dict[str, Expression]:
+        return {name: p[offsets[group][name]] if name in offsets[group] else 0 for name in definition[group]}
 
-            value = function(x, {name: u[name] + offset("inputs", name) for name in definition["inputs"]}, p, *noise)
-            return value + ca.vertcat(*(offset(results, name) for name in definition[results])) if results else value
+    def added(function: Callable[..., Expression], group: str) -> Callable[..., Expression]:
+        return lambda x, u, p, *noise: function(x, u, p, *noise) + ca.vertcat(*offset(p, group).values())
 
-        return call
-
-    results = {"ode": "states", "step": "states", "output": "outputs"}
-    functions = {what: shifted(it, results.get(what)) for what, it in definition.items() if isinstance(it, Traced)}
-    return functions | {"parameters": {name: 0.0 for group in offsets.values() for name in group.values()}}
+    changes = rewired(definition, lambda u, p: ({name: u[name] + d for name, d in offset(p, "inputs").items()}, p))
+    for what, group in (("step" if definition["ode"] is None else "ode", "states"), ("output", "outputs")):
+        changes[what] = added(changes[what], group)
+    return changes | {"parameters": {name: 0.0 for group in offsets.values() for name in group.values()}}

@@ -9,22 +9,16 @@ import numpy as np
 from mhe.arrays import Expression
 from mhe.model.assembly import square
 from mhe.model.model import Model
-from mhe.model.tracing import Traced
+from mhe.model.tracing import rewired
 from mhe.model.values import Names, numbered
 
 
 def over_parameters(model: Model, names: Names) -> Model:
     """The model with these parameters as its last inputs. Any that were unknowns leave the state."""
     theta = dict(zip(names, numbered("θ", len(names)), strict=True))
-
-    def redirected(function: Traced) -> Callable[..., Expression]:
-        return lambda x, u, p, *noise: function(
-            x, u, {n: u[theta[n]] if n in theta else p[n] for n in model.parameters}, *noise
-        )
-
-    definition: dict[str, Any] = {
-        name: redirected(it) if isinstance(it, Traced) else it for name, it in model._definition.items()
-    }
+    definition = model._definition | rewired(
+        model._definition, lambda u, p: (u, {n: u[theta[n]] if n in theta else p[n] for n in model.parameters})
+    )
     gone = [i - len(model.unknowns) for i, name in enumerate(model.unknowns) if name in theta]
     for name in ("x0", "P0", "Q", "Qc"):
         for axis in range(definition[name].ndim) if isinstance(definition[name], np.ndarray) else ():

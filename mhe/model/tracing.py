@@ -73,6 +73,15 @@ class Traced:
         return self.function(*(ca.vertcat(ca.SX(0, 1), *(given[n] for n in names)) for given, names in pairs))
 
 
+def rewired(definition: Mapping[str, Any], change: Callable[[Any, Any], tuple[Any, Any]]) -> dict[str, Any]:
+    """Each function of a model's definition, made to see ``change(u, p)`` as its inputs and parameters."""
+
+    def behind(function: Traced) -> Callable[..., Expression]:
+        return lambda x, u, p, *noise: function(x, *change(u, p), *noise)
+
+    return {what: behind(it) for what, it in definition.items() if isinstance(it, Traced)}
+
+
 def trace(
     what: str, function: Callable[..., Any], arguments: Mapping[str, Mapping[str, float]], results: Names | None
 ) -> Traced:
