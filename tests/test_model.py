@@ -83,6 +83,10 @@ def test_ways_to_write_a_covariance(P0):
         ({"step": lambda x, u: [x.a, x.b]}, "3 arguments"),
         ({"step": lambda x, u, p: [ca.log(-x.a), x.b]}, "step gives nan for a at a = 1"),
         ({"output": lambda x, u, p: [1 / (x.b - 2)]}, "output gives inf for y at b = 2"),
+        (
+            {"algebraic_states": {"z": 0}, "algebraic": lambda x, u, p: [x.z**2 - x.a]},
+            "no solution for z from the guess in algebraic_states at a = 1",
+        ),
         ({"ode": TWO["step"]}, "exactly one of ode"),
         ({"Qc": 1}, "exactly one of Q"),
         ({"Q": None, "Qc": 1}, "ode only"),
@@ -197,3 +201,23 @@ def test_noise_inside_an_ode_grows_in_proportion_to_the_interval(make, noise):
 def test_process_noise_as_a_function_of_the_filtered_state(make):
     # After y = 1 the estimate is 0.5, so Q = 1 and the next estimate is the plain walk's.
     assert make(walk(Q=lambda x, u, p: 4 * x.x**2)).run([1, 2]).x[1] == pytest.approx(1.4)
+
+
+def sharing_a_noise(output):
+    return two(
+        outputs=["p", "q", "r"], output_noises=["e", "f"], output=lambda x, u, p, v: [*output(x, v.e), x.b + v.f]
+    )
+
+
+@pytest.mark.parametrize(
+    "output", [lambda x, e: [x.a + e, x.a + e], lambda x, e: [x.a * (1 + e), 1e-9 * x.a * (1 + e) + 273]]
+)
+def test_outputs_that_repeat_one_another_are_refused_by_name(output):
+    with pytest.raises(mhe.ModelError, match="outputs p, q repeat"):
+        sharing_a_noise(output)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-15])
+def test_a_shared_noise_cancels_in_the_difference(unit):
+    model = sharing_a_noise(lambda x, e: [x.a + e, unit * (2 * x.a + e)])
+    assert mhe.EKF(model).update([3, 7 * unit, 0])["a"] == pytest.approx(4)

@@ -66,9 +66,11 @@ def simulate(
                 inputs[k] = sample("The controller's u", u(float(t[k]), y), model.inputs)
             y, shown = measure(x, inputs[k], v[k])
         except NotFiniteError:
+            unsolved = " Or the guess in algebraic_states is too far from the solution there."
             raise SolverError(
                 f"The simulation broke down near t = {t[k]:g}, at {point(model.states, x)}. "
                 "The model overflows or is undefined there; check x0 and u, or give the states bounds."
+                + (unsolved if model.algebraic_states else "")
             ) from None
         states.append(shown)
         outputs.append(y)

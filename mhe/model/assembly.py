@@ -9,7 +9,7 @@ import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
-from mhe.model import domain, values
+from mhe.model import domain, sensors, values
 from mhe.model.equations import Equations, uses, wrap
 from mhe.model.integrators import Integrator
 from mhe.model.newton import implicit
@@ -124,12 +124,15 @@ class Assembly:
         kind = "ode" if self.continuous else "step"
         dynamics = self._function(kind, self._dynamics(kind, w), self.states, w)
         y = self._call("output", self.outputs, self.output_noises, v)
+        output = self._function("output", y if self.output_noises else y + v, self.outputs, v)
+        if self.output_noises:
+            sensors.require_independent(output, self.outputs, self.x0, self.lower, self.upper)
         inner = 0 if self.white else len(self.noises)
         return Equations(
             dynamics=self._function(kind, dynamics(self.x, self.u, 0), self.states, ca.SX(0, 1))
             if self.white
             else dynamics,
-            output=self._function("output", y if self.output_noises else y + v, self.outputs, v),
+            output=output,
             constraints=self._function("constraints", ca.vertcat(self._list("constraints"), *self._algebraic_bounds())),
             soft_constraints=self._function("soft_constraints", self._list("soft_constraints")),
             algebraic=self._function("algebraic", self.z),
@@ -229,7 +232,10 @@ class Assembly:
         if results and not uses(function, 1):
             fault = domain.undefined(function, results, self.states, self.x0, np.zeros(len(self.inputs)), slopes=False)
             if fault:
-                raise ModelError(f"{fault}, which is x0. Choose an x0, or a first guess, at which it is defined.")
+                remedy = (
+                    "Give a closer guess, or another x0" if name == "algebraic" else "Choose an x0 where it is defined"
+                )
+                raise ModelError(f"{fault}, which is x0. {remedy}.")
         return function
 
 

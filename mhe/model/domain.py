@@ -64,7 +64,12 @@ def undefined(
         used = [i for i in range(len(states)) if table.has_nz(row, i + 1)]
         steep = [i for i in used if not np.isfinite(entries[i + 1])]
         if not np.isfinite(entries[0]):
-            return f"{function.name()} gives {entries[0]} for {name} at {point(states, x, steep or used or None)}"
+            where = point(states, x, steep or used or None)
+            if function.name() == "algebraic":
+                return (
+                    f"algebraic finds no solution for {listed(results)} from the guess in algebraic_states at {where}"
+                )
+            return f"{function.name()} gives {entries[0]} for {name} at {where}"
         if steep and slopes:
             return f"{function.name()} has no finite derivative for {name} at {point(states, x, steep)}"
     return None
