@@ -88,6 +88,18 @@ def test_observability_agrees_with_the_rank_test(A, C, hidden):
     assert unobservable(mhe.Model.linear(A, C=C, **NOISE)) == hidden
 
 
+@pytest.mark.parametrize(
+    ("A", "hidden"),
+    [
+        ([[0.9, 0, 0], [1, 0, 0], [0, 1, 0]], set()),
+        ([[0.9, 0, 0], [1, 0, 0], [0, 1, 1]], {"x3"}),
+        ([[0.9, 0, 0], [0, 1, 0], [0, 1, 0]], {"x2", "x3"}),
+    ],
+)
+def test_a_delayed_copy_is_as_well_known_as_its_source(A, hidden):
+    assert unobservable(mhe.Model.linear(A, C=[1, 0, 0], **NOISE)) == hidden
+
+
 def test_only_the_product_of_two_parameters_shows():
     model = mhe.Model(
         states=["c"],

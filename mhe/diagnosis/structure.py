@@ -52,7 +52,7 @@ class Structure:
         """A state counts as seen if the ``length`` samples after any one start determine it."""
         # A constant that is known exactly needs no sensor.
         free = np.any([start.P.diagonal() > 0 for start in starts], axis=0) | self._disturbed()
-        states = np.array(self._model.states)[free]
+        states = np.array(self._model.states)
         verdicts = [
             _unseen(root[:, free]) for start in starts if (root := self._information(start, length)) is not None
         ]
@@ -60,17 +60,32 @@ class Structure:
             text = "The model is undefined where it was tried, so nothing can be said of its sensors."
             yield Finding("problem", "observability", text, "Check x0, the bounds and the inputs.")
             return
-        hidden, tangled = (np.all(each, axis=0) for each in zip(*verdicts, strict=True))
-        if names := tuple(states[hidden].tolist()):
-            text = f"The sensors cannot see {listed(names)}: no reading depends on it, so it is unobservable."
-            remedy = "Measure it or something that it acts on; vary the inputs; or take it out of the estimate."
+        hidden, tangled = np.zeros((2, len(states)), dtype=bool)
+        hidden[free], tangled[free] = np.all(verdicts, axis=0)
+        lasting = self._lasting(tangled)
+        if names := tuple(states[lasting & hidden].tolist()):
+            text = f"No reading depends on {listed(names)}: that part of the state is unobservable."
+            remedy = (
+                "Its estimate rests on the model alone, and loses its first error only if it is stable. "
+                "Measure it or something that it acts on; vary the inputs; or take it out of the estimate."
+            )
             yield Finding("problem", "observability", text, remedy, names)
-        if names := tuple(states[tangled & ~hidden].tolist()):
+        if names := tuple(states[lasting & ~hidden].tolist()):
             text = f"The sensors cannot tell {listed(names)} apart: a mix of them is unobservable."
             remedy = "Add a sensor, vary the inputs, or fix one of them at a known value."
             yield Finding("problem", "observability", text, remedy, names)
-        if not tangled.any():
-            yield Finding("ok", "observability", "The sensors can see every state.")
+        if not lasting.any():
+            but = f" but {listed(states[tangled])}, which the model gives from earlier samples" if tangled.any() else ""
+            yield Finding("ok", "observability", f"The sensors can see every state{but}.")
+
+    def _lasting(self, unseen: Flags) -> Flags:
+        """Those whose doubt outlasts a few steps. A delay's does not: each step overwrites it with what is known."""
+        equations = self._model.equations
+        if not equations.continuous:
+            feeds = ca.DM(equations.dynamics.jac_sparsity(0, 0), 1).full()
+            for _ in range(len(unseen)):
+                unseen = unseen & feeds[:, unseen].any(axis=1)
+        return unseen
 
     def _disturbed(self) -> Flags:
         """The states that have dynamics, or noise of their own."""
