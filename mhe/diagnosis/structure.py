@@ -64,7 +64,7 @@ class Structure:
         hidden[free], tangled[free] = np.all(verdicts, axis=0)
         lasting = self._lasting(tangled)
         if names := tuple(states[lasting & hidden].tolist()):
-            text = f"No reading depends on {listed(names)}: that part of the state is unobservable."
+            text = f"The sensors cannot see {listed(names)}: no reading depends on it, so it is unobservable."
             remedy = (
                 "Its estimate rests on the model alone, and loses its first error only if it is stable. "
                 "Measure it or something that it acts on; vary the inputs; or take it out of the estimate."
