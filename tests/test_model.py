@@ -87,6 +87,8 @@ def test_ways_to_write_a_covariance(P0):
             {"algebraic_states": {"z": 0}, "algebraic": lambda x, u, p: [x.z**2 - x.a]},
             "no solution for z from the guess in algebraic_states at a = 1",
         ),
+        ({"constraints": lambda x, u, p: [x.b - 3, x.a <= 5]}, "constraints returned a comparison"),
+        ({"soft_constraints": lambda x, u, p: x.vector > 0}, "soft_constraints returned a comparison"),
         ({"ode": TWO["step"]}, "exactly one of ode"),
         ({"Qc": 1}, "exactly one of Q"),
         ({"Q": None, "Qc": 1}, "ode only"),
@@ -221,3 +223,12 @@ def test_outputs_that_repeat_one_another_are_refused_by_name(output):
 def test_a_shared_noise_cancels_in_the_difference(unit):
     model = sharing_a_noise(lambda x, e: [x.a + e, unit * (2 * x.a + e)])
     assert mhe.EKF(model).update([3, 7 * unit, 0])["a"] == pytest.approx(4)
+
+
+def test_measure_takes_rows_and_names_as_the_estimators_do():
+    model = two(output=lambda x, u, p: [x.a + 10 * u.f])
+    assert model.measure({"b": 0, "a": 1}, {"f": 2}).tolist() == [21]
+    assert model.measure([[1, 0]], 2).tolist() == [[21]]
+    assert model.measure([[1, 0], [2, 0], [3, 0]], [1, 2, 3]).tolist() == [[11], [22], [33]]
+    with pytest.raises(mhe.DataError, match="each of the 3 of x; got 2"):
+        model.measure(np.zeros((3, 2)), [1, 2])

@@ -22,6 +22,7 @@ _NEEDED = {
     "P0": "the variance of the error in x0",
     "R": "the variance of the measurement noise",
 }
+_COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
 
 class Assembly:
@@ -157,7 +158,13 @@ class Assembly:
         return self._keep(what, trace(what, self.definition[what], typical, results))(*arguments)
 
     def _list(self, what: str) -> Expression:
-        return ca.SX(0, 1) if self.definition[what] is None else ca.vec(self._call(what, None))
+        column = ca.SX(0, 1) if self.definition[what] is None else ca.vec(self._call(what, None))
+        # A comparison is 1 where it holds, so keeping it at zero would demand its opposite.
+        if any(entry.op() in _COMPARISONS for entry in column.nonzeros()):
+            raise ModelError(
+                f"{what} returned a comparison. Return what must stay at or below zero: x.a - 5 for x.a <= 5."
+            )
+        return column
 
     def _dynamics(self, kind: str, w: Expression) -> Expression:
         own, unknown = ca.vertsplit(self.x, [0, len(self.own), len(self.states)])

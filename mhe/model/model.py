@@ -64,12 +64,16 @@ class Model:
         noises: Names of noises that enter ``ode`` or ``step`` as a fourth argument, instead of being added.
         output_noises: The same for ``output``.
         angles: The states and outputs that are angles in radians, and wrap at ±π.
-        algebraic_states: For an index-1 DAE, a first guess by name. Functions find them in ``x``, last.
+        algebraic_states: For an index-1 DAE, a guess by name, from which every solve starts. Functions find them
+            in ``x``, last.
         algebraic: The expressions that are zero at the algebraic states, one for each.
         integrator: ``RK4(steps)`` or ``Radau(steps)``. By default one is chosen, and checked on every interval.
 
     Attributes:
-        states (tuple[str, ...]): The states' names, then those of the ``unknowns``.
+        states (tuple[str, ...]): The states' names, then those of the unknowns.
+        inputs (tuple[str, ...]): Their names; likewise ``outputs``, ``unknowns`` and ``algebraic_states``.
+        parameters (Mapping[str, float]): As given; likewise ``dt``.
+        x0 (ndarray): An entry for each of ``states``. ``P0`` and ``R`` are matrices.
         lower (ndarray): The states' lower bounds, ``-inf`` where there is none; likewise ``upper``.
         Q (ndarray | None): A matrix, or None if ``Q`` is a function or the model has ``Qc``; likewise ``Qc``.
     """
@@ -108,7 +112,7 @@ class Model:
         self.states, self.inputs, self.outputs = parts.states, parts.inputs, parts.outputs
         self.unknowns, self.algebraic_states = tuple(unknowns), tuple(parts.guesses)
         self.noises, self.output_noises, self.angles = parts.noises, parts.output_noises, parts.angles
-        self.drifts = {name: unknown.drift for name, unknown in unknowns.items()}
+        self.drifts = MappingProxyType({name: unknown.drift for name, unknown in unknowns.items()})
         self.w_names, self.v_names = parts.w_names, parts.v_names
         self.parameters: Mapping[str, float] = MappingProxyType(parts.parameters)
         self.dt, self.integrator = parts.dt, parts.integrator
@@ -186,6 +190,7 @@ class Model:
 
         ``parameters`` may name only those that change. ``Qc`` displaces ``Q``, ``step`` displaces ``ode``, and
         the reverse. An ``x0``, ``P0``, ``Q`` or ``bounds`` that leaves out an unknown keeps its ``Unknown``.
+        ``Q`` and the drifts are per ``dt``, and a new ``dt`` does not rescale them.
         """
         for name in changes:
             values.one_of("The argument to replace", name, self._definition)
@@ -270,18 +275,16 @@ class Model:
         """The CasADi function from columns ``(x, u)`` to ``Q``, or to the intensity of the noise on ``dx/dt``."""
         return self.equations.noise
 
-    def measure(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+    def measure(self, x: Values, u: Values | None = None) -> Array:
         """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``."""
-        states = np.atleast_2d(values.as_array("x", x, DataError))
         if u is None and uses(self.equations.output, 1):
             raise DataError(f"output depends on the inputs, so give u for: {values.listed(self.inputs)}.")
-        inputs = np.zeros(len(self.inputs)) if u is None else values.as_array("u", u, DataError)
-        inputs = np.atleast_2d(inputs)
-        for what, rows, names in (("x", states, self.states), ("u", inputs, self.inputs)):
-            if rows.shape not in ((1, len(names)), (len(states), len(names))):
-                raise DataError(f"{what} needs a column for each of: {values.listed(names)}; got shape {rows.shape}.")
+        states = values.rows("x", x, self.states)
+        inputs = values.rows("u", np.zeros(len(self.inputs)) if u is None else u, self.inputs)
+        if len(inputs) not in (1, len(states)):
+            raise DataError(f"u needs one row, or one for each of the {len(states)} of x; got {len(inputs)}.")
         y = self.equations.output.map(len(states))(states.T, inputs.T if self.inputs else 0, 0).full().T
-        return y if np.ndim(x) == 2 else y[0]
+        return y if len(y) > 1 or np.asarray(x).ndim == 2 else y[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in vars(self):

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array
-from mhe.errors import ModelError
+from mhe.errors import DataError, ModelError
 
 Names = tuple[str, ...]
 Error = type[ValueError]
@@ -113,6 +113,19 @@ def vector(
         if not math.isfinite(entry):
             raise error(f"{what} is {entry} for {name!r}. Give a finite number.")
     return flat
+
+
+def rows(what: str, value: Any, known: Names) -> Array:
+    """A table with a column per name, from one row, several, or a dict. A lone column may be flat."""
+    if isinstance(value, Mapping):
+        table = as_array(what, by_name(what, value, known, {}, DataError), DataError).T
+    else:
+        table = as_array(what, value, DataError)
+    if table.ndim < 2:
+        table = table.reshape((-1, 1) if len(known) == 1 else (1, -1))
+    if table.shape[1:] != (len(known),) or not len(table):
+        raise DataError(f"{what} needs a column for each of: {listed(known)}; got shape {table.shape}.")
+    return table
 
 
 def covariance(
