@@ -36,6 +36,7 @@ def test_run_writes_csv_alone_to_standard_output(command, options):
     ("arguments", "message"),
     [
         (("run", "none.py", "log.csv"), "no model file none.py"),
+        (("run", "log.csv", "m.py"), "the model file, which comes first"),
         (("run", "m.py", "none.csv"), "none.csv: No such file"),
         (("run", "m.py", "log.csv"), "'y'"),
         ((*RUN, "--column", "f"), "--column takes NAME=VALUE"),

@@ -17,7 +17,7 @@ Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Wh
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure into this PNG, PDF or SVG file.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings and plots as one HTML page.")]
 LogFiles = Annotated[
-    list[Path], typer.Argument(metavar="LOG...", help="CSV, TSV, gzip or xlsx. Several files are merged by time.")
+    list[Path], typer.Argument(metavar="LOG", help="CSV, TSV, gzip or xlsx. Several files are merged by time.")
 ]
 Inputs = Annotated[
     list[str] | None, typer.Option("--input", metavar="NAME=VALUE", help="Hold an input at a value. Repeatable.")
@@ -37,7 +37,8 @@ def load_model(path: Path) -> Model:
         frames = frames if _lines(frames, path) else traceback.extract_tb(error.__traceback__)
         place = "".join(f", line {line}" for line in _lines(frames, path)[-1:])
         kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
-        raise ModelError(f"{path}{place}: {kind}{error}") from error
+        order = "" if path.suffix == ".py" else ". It was run as the model file, which comes first."
+        raise ModelError(f"{path}{place}: {kind}{error}{order}") from error
     finally:
         sys.path.remove(folder)
     if not isinstance(model, Model):

@@ -19,7 +19,11 @@ Steps = Annotated[int, typer.Option(min=1, metavar="N", help="The number of samp
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same noise.")]
 Start = Annotated[
     list[str] | None,
-    typer.Option("--x0", metavar="NAME=VALUE", help="A true first state. With none, all are drawn from the prior."),
+    typer.Option(
+        "--x0",
+        metavar="NAME=VALUE",
+        help="A true first state; the others start at x0. With none, all are drawn from the prior.",
+    ),
 ]
 
 

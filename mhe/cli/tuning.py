@@ -22,7 +22,7 @@ def check(
     read: options.Reader,
     model_file: ModelFile,
     log_files: Annotated[
-        list[Path] | None, typer.Argument(metavar="[LOG]...", help="Without one, only the structure is checked.")
+        list[Path] | None, typer.Argument(metavar="LOG", help="Without one, only the structure is checked.")
     ] = None,
     inputs: Inputs = None,
     report: Report = None,
@@ -72,7 +72,8 @@ def tune(
         typer.echo(f"\nTo use them, pass -o FILE, or end the model file with:\n\n{change}", nl=False)
     else:
         with tokenize.open(model_file) as source, opened(output) as file:
-            file.write(f"{source.read().rstrip()}\n\n# Fitted by mhe tune.\n{change}")
+            doubt = "" if fit.converged else " The fit did not converge, so do not rely on these values."
+            file.write(f"{source.read().rstrip()}\n\n# Fitted by mhe tune.{doubt}\n{change}")
     if not fit.converged:
         raise typer.Exit(Exit.PROBLEMS)
 
