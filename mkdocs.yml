@@ -6,6 +6,7 @@ theme:
 markdown_extensions:
   - pymdownx.highlight:
       noclasses: true
+      css_class: code  # The theme would draw a second frame around the default, highlight.
   - pymdownx.superfences
 validation:
   omitted_files: warn
@@ -19,6 +20,9 @@ plugins:
           options:
             heading_level: 3
             show_root_heading: true
+            show_root_members_full_path: true
+            group_by_category: false
+            merge_init_into_class: true
             show_source: false
             show_bases: false
             members_order: source
