@@ -136,6 +136,11 @@ ORDINARY = {
     "zones": timed(
         "2024-03-31T01:59:52+01:00", "2024-03-31T01:59:56+01:00", "2024-03-31T03:00+02:00", "2024-03-31T01:00:04Z"
     ),
+    "hhmmss by its header": timed(*around_midnight("%H%M%S"), header="Time (hhmmss)"),
+    "hhmmss by its unit": timed(*(100000 + t for t in T)).replace("level\n", "level\nHHMMSS,l/s,m\n"),
+    "padded compact dates": timed(*around_midnight("%Y%m%d%H%M%S ")).replace("level\n", "level\n\n"),
+    "a space before a quote": timed(*around_midnight(' "%d.%m.%Y %X"')),
+    "colons in the date": timed(*around_midnight("%Y:%m:%d %X")),
     "stopwatch": timed("00:58.0", "01:02.0", "01:06.0", "01:10.0"),
 }
 
@@ -438,5 +443,85 @@ def test_a_data_frame_is_never_taken_by_position_against_its_names():
 
 @pytest.mark.parametrize("form", ["clean", "decimal commas", "%d.%m.%Y %H:%M:%S", "joined exports"])
 def test_blocks_join_up(read, monkeypatch, form):
-    monkeypatch.setattr("mhe.logs.text._BLOCK", 5)
+    monkeypatch.setattr("mhe.logs.rectangle._BLOCK", 5)
     assert_clean(read(ORDINARY[form]))
+
+
+SPACED = CLEAN.replace(",\n", ",NaN\n").replace(",", " ")
+RECTANGLES = {
+    "spaces": SPACED,
+    "aligned": SPACED.replace(" 0.2 ", "\t0.2 ").replace(" ", "   ").replace("\n", "  \n ").rstrip(" "),
+    "quoted": re.sub(r"[^ \n]+", r'"\g<0>"', SPACED).replace(" ", ","),
+    "empty lines at the end": CLEAN + "\n\n",
+    "dates among spaces": ORDINARY["dates among spaces"],
+}
+
+
+@pytest.mark.parametrize("block", [5, 1000])
+@pytest.mark.parametrize("form", RECTANGLES)
+def test_rectangles_are_not_read_row_by_row(read, monkeypatch, form, block):
+    monkeypatch.setattr("mhe.logs.rectangle._BLOCK", block)
+    monkeypatch.delattr("mhe.logs.rows.RowTable._check_widths")
+    assert_clean(read(RECTANGLES[form]))
+
+
+def test_an_empty_place_among_spaces_is_no_cell(read):
+    with pytest.raises(mhe.DataError, match="row 4 has 2 cells"):
+        read(SPACED.replace("8 0.2 NaN", "8  7"), hold=True)
+
+
+@pytest.mark.parametrize("below_header", ["\n", "\n\n"])
+@pytest.mark.parametrize(
+    ("stamps", "message"),
+    [
+        (["0.00", "4.00", "2.50", "8.00"], "'2.50', which is earlier"),
+        (["10:00:00", "10:00:04", "", "10:00:12"], "'', which is no time\\."),
+        (["10:00:00", "10:00:04", "NA", "10:00:12"], "'NA', which is no time\\."),
+    ],
+)
+def test_a_message_quotes_the_file_however_it_was_parsed(read, below_header, stamps, message):
+    with pytest.raises(mhe.DataError, match=f"row {3 + len(below_header)}, column 1 .time. holds {message}"):
+        read(timed(*stamps).replace("\n", below_header, 1))
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y %X.%f", "%m/%d/%Y %I:%M:%S.%f %p", '"%d %b %Y %X,%f"', "%X.%f"])
+def test_every_digit_of_a_stamp_counts(read, form):
+    micros = np.cumsum([0, *np.random.default_rng(0).integers(1, 10**8, 300)]).tolist()
+    start = datetime.datetime(2024, 1, 31, 22)
+    rows = (f"{start + datetime.timedelta(microseconds=it):{form}},1,2" for it in micros)
+    assert_allclose(read(lines(HEADER, *rows), time_unit="s").t * 1e6, micros, rtol=1e-14)
+
+
+def counted(times, header="time"):
+    return lines(f"{header},pump,level", *(f"{t},1,2" for t in times))
+
+
+@pytest.mark.parametrize(
+    ("start", "seconds", "form"),
+    [
+        ("10:00:58", range(4), "%H%M%S"),
+        ("09:59:58", np.arange(8) / 2, "%H%M%S.%f"),
+        ("23:59:52", T, "%H%M%S"),
+        ("08:00:00", range(0, 120, 30), "%H%M%S"),
+        ("08:00:00", np.cumsum([0, *np.random.default_rng(0).integers(1, 9, 200)]), "%H%M%S"),
+    ],
+)
+def test_a_clock_without_colons(read, start, seconds, form):
+    stamps = (pd.Timestamp(f"2024-01-31 {start}") + pd.to_timedelta(seconds, "s")).strftime(form)
+    with pytest.warns(UserWarning, match="turn over at 60.*read as hhmmss"):
+        assert_allclose(read(counted(stamps), time_unit="s").t, seconds)
+
+
+def test_what_may_be_a_clock_without_colons(read):
+    with pytest.warns(UserWarning, match="row 4.*'1000'.*plain numbers.*hhmm or mmss"):
+        assert_array_equal(read(counted([958, 959, 1000, 1001])).t, [958, 959, 1000, 1001])
+    assert_array_equal(read(counted([100058, 100059, 100100], "t (s)"), time_unit="s").t, [100058, 100059, 100100])
+    with pytest.raises(mhe.DataError, match=r"row 3.*no time of day"):
+        read(counted([100059, 100060], "t (hhmmss)"))
+
+
+@pytest.mark.parametrize("step", [1, 10, 25, 50, 100, 1000])
+def test_plain_numbers_are_no_clock(read, step):
+    for count in (3, 6, 50):
+        times = 100_000 + step * np.delete(np.arange(count + 1), 2)
+        assert_array_equal(read(counted(times), time_unit="s").t, times)

@@ -22,7 +22,8 @@ _SPELLINGS = {
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?[-. ]*[a-z]{3,9}[-., ]+\d|[a-z]{3,9}\.? \d\d?,? \d\d|\d+:\d\d|\d{8}t|\d+ days? "
 )
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEKDAY = re.compile(rf"^({'|'.join(WEEKDAYS)})[a-z]*\W+")
 
 
 def plain(cell: Any) -> str:

@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,10 @@ from mhe.arrays import Array
 from mhe.errors import DataError
 from mhe.logs.cells import ABSENT, is_stamp, is_value, plain
 from mhe.logs.headers import time_unit
+from mhe.logs.hhmmss import as_seconds, fits_clock, turn_of_clock
 from mhe.logs.numbers import numbers
-from mhe.logs.options import DATE_ORDERS, SECONDS, Options, column_flag, flag
-from mhe.logs.stamps import DAY, stamps
+from mhe.logs.options import DATE_ORDERS, SECONDS, Options, flag
+from mhe.logs.stamps import DAY, stamps, times_of_day, untimed
 from mhe.logs.tables import Table
 
 # Samples this many times closer or further apart than the model's dt are suspect; and within so many, they fit.
@@ -28,42 +28,61 @@ class TimeColumn:
     """``readings`` holds the times under each order of day and month that fits: as numbers, or nanoseconds."""
 
     def __init__(self, table: Table, frame: pd.DataFrame, columns: tuple[int, ...], options: Options) -> None:
-        self._table, self._column, self._cells = table, columns[-1], frame[columns[-1]]
+        self._table, self._columns, self._column, self._cells = table, columns, columns[-1], frame[columns[-1]]
         if len(columns) > 1:
-            day, clock = (frame[i].map(_text).astype(object) for i in columns)
+            day, clock = (_texts(frame[i]) for i in columns)
             self._cells = (day.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
         for k in np.flatnonzero(self._cells.isna())[:1]:
-            raise self._untimed(k)
+            raise untimed(self.place(k))
         self.unit: str | None = None
         self.readings: dict[str, np.ndarray]
-        if all(_COMPACT.fullmatch(str(cell)) for cell in self._cells.iloc[:20]):
+        if all(_COMPACT.fullmatch(str(cell).strip()) for cell in self._cells.iloc[:20]):
             self._cells = self._cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
         if self._cells.dtype.kind in "mM" or is_stamp(self._cells.iloc[0]):
             self.kind, self.readings = stamps(self._cells, self.place, options)
             return
         if not is_value(self._cells.iloc[0]):
-            raise self._untimed(0)
+            raise untimed(self.place(0))
         t: np.ndarray = numbers(table, self._cells, self._column, options)
         for k in np.flatnonzero(~np.isfinite(t))[:1]:
-            raise self._untimed(k)
+            raise untimed(self.place(k))
         below = str(table.units[self._column]) if self._column < len(table.units) else ""
         self.kind, self.unit = "numbers", time_unit(table.headers[self._column]) or time_unit(below)
         if options.dates == "serial":
             self.kind, t = "local dates", np.round((t - _SERIAL_1970) * (DAY // 10**6)).astype(np.int64) * 10**6
+        elif self.unit is None and self._is_hhmmss(t, f"{table.headers[self._column]} {below}"):
+            self.kind, self.readings = times_of_day(np.round(as_seconds(t) * 1e9).astype(np.int64))
+            return
         self.readings = dict.fromkeys(DATE_ORDERS, t)
 
-    def place(self, k: int) -> str:
-        return f"{self._table.place(self._cells.index[k], self._column)} holds {str(self._cells.iloc[k])[:60]!r}"
-
-    def _untimed(self, k: int) -> DataError:
-        return DataError(
-            f"{self.place(k)}, which is no time. Write a number or a date such as 2024-01-31 23:59:59, "
-            f"or ignore all times with {column_flag('t', 'none')}."
+    def _is_hhmmss(self, t: Array, label: str) -> bool:
+        if "hhmmss" in plain(label):
+            for k in np.flatnonzero(~fits_clock(t))[:1]:
+                raise DataError(f"{self.place(k)}, which is no time of day. Mend that cell.")
+            return True
+        if (turn := turn_of_clock(t)) is None:
+            return False
+        # Four digits may as well be hhmm or mmss.
+        whole = bool(t.max() >= 10_000)
+        taken = "hhmmss" if whole else "plain numbers; if they are hhmm or mmss, write them as hh:mm:ss"
+        warnings.warn(
+            f"{self.place(turn)}, and the times turn over at 60, as a clock does. They were read as {taken}. "
+            "A header such as 'Time (hhmmss)' or 'Time (s)' settles it.",
+            stacklevel=2,
         )
+        return whole
+
+    def place(self, k: int) -> str:
+        row = self._cells.index[k]
+        text = " ".join(str(self._table.written(row, i)) for i in self._columns)
+        return f"{self._table.place(row, self._column)} holds {text[:60]!r}"
 
 
-def _text(cell: Any) -> str:
-    return "" if pd.isna(cell) or plain(cell) in ABSENT else plain(cell)
+def _texts(cells: pd.Series) -> pd.Series:
+    """Dates and clocks repeat, so each is tidied once. A missing cell's code is -1."""
+    codes, distinct = pd.factorize(cells)
+    texts = ["" if text in ABSENT else text for text in map(plain, distinct)]
+    return pd.Series(np.array([*texts, ""], object)[codes], cells.index, object)
 
 
 def _spelled_out(match: re.Match[str]) -> str:

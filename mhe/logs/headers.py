@@ -60,7 +60,8 @@ def _time_name(header: str, first: bool = True) -> str:
         return "datetime"
     name = _loose(re.sub(r"[\s_]+[A-Za-z]+$", "", header) if time_unit(header) else header)
     if name == "t" and _exact(header) != "t":
-        timed = time_unit(header) and (_exact(header).startswith("t") or _without_unit(header) == "T")
+        unit = time_unit(header) or "hhmmss" in plain(header)
+        timed = unit and (_exact(header).startswith("t") or _without_unit(header) == "T")
         return name if timed or (first and _exact(header) == "T") else ""
     return name
 

@@ -7,6 +7,7 @@ import warnings
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -57,6 +58,10 @@ class RowTable(Table):
     @abstractmethod
     def rows(self) -> Iterator[Row]:
         """All rows from the top, with empty ones."""
+
+    def written(self, row: int, column: int) -> Any:
+        cells = next(itertools.islice(self.rows(), row - 1, None))
+        return cells[column] if column < len(cells) else ""
 
     def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
         kept: dict[int, Row] = {}

@@ -12,15 +12,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mhe.errors import DataError
-from mhe.logs.cells import plain
-from mhe.logs.options import DATE_ORDERS, Options, flag
+from mhe.logs.cells import ABSENT, WEEKDAYS, plain
+from mhe.logs.hours import on_the_hour
+from mhe.logs.options import DATE_ORDERS, Options, column_flag, flag
 
 Nanoseconds = NDArray[np.int64]
+Codes = NDArray[np.intp]
 Place = Callable[[int], str]
 
 DAY = 86_400 * 10**9
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _EPOCH = datetime.date(1970, 1, 1)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
 _CLOCK = re.compile(
@@ -36,16 +37,27 @@ def stamps(cells: pd.Series, place: Place, options: Options) -> tuple[str, dict[
     if (index := _iso(cells)) is not None:
         zoned, readings = index.tz is not None, dict.fromkeys(DATE_ORDERS, index.to_numpy("M8[ns]").view(np.int64))
     else:
-        dates, clock, zoned = _split(cells, place)
+        codes, dates, clock, zoned = _split(cells, place)
         if not any(map(str.strip, dates)):
-            # A clock that jumps against its direction by most of a day has passed midnight.
-            direction = _direction(clock)
-            days = direction * np.cumsum(direction * np.diff(clock, prepend=clock[0]) < -DAY // 2)
-            return "times of day", dict.fromkeys(DATE_ORDERS, clock + DAY * days)
-        readings = {order: DAY * days + clock for order, days in _days(dates, place, options.dates).items()}
+            return times_of_day(clock)
+        readings = {order: DAY * days + clock for order, days in _days(codes, dates, place, options.dates).items()}
     if not zoned and options.timezone:
         zoned, readings = True, {order: _universal(it, options.timezone, place) for order, it in readings.items()}
     return "dates with a time zone" if zoned else "local dates", readings
+
+
+def times_of_day(clock: Nanoseconds) -> tuple[str, dict[str, Nanoseconds]]:
+    """As ``stamps``. A clock that jumps against its direction by most of a day has passed midnight."""
+    direction = _direction(clock)
+    days = direction * np.cumsum(direction * np.diff(clock, prepend=clock[0]) < -DAY // 2)
+    return "times of day", dict.fromkeys(DATE_ORDERS, clock + DAY * days)
+
+
+def untimed(place: str) -> DataError:
+    return DataError(
+        f"{place}, which is no time. Write a number or a date such as 2024-01-31 23:59:59, "
+        f"or ignore all times with {column_flag('t', 'none')}."
+    )
 
 
 def _direction(times: Nanoseconds) -> int:
@@ -66,10 +78,15 @@ def _iso(cells: pd.Series) -> pd.DatetimeIndex | None:
     return None if index.hasnans else index
 
 
-def _split(cells: pd.Series, place: Place) -> tuple[list[str], Nanoseconds, bool]:
-    """Each cell's date as text, its time since midnight less any zone's offset, and whether they have zones."""
+def _split(cells: pd.Series, place: Place) -> tuple[Codes, list[str], Nanoseconds, bool]:
+    """Each cell's index into the dates; those as text; its time since midnight less any offset; and if it has zones."""
+    texts, past = on_the_hour(list(map(str, cells.tolist())))
+    codes, distinct = pd.factorize(np.array(texts, object))
+    for i, text in enumerate(distinct):
+        if ":" not in text and plain(text) in ABSENT:
+            raise untimed(place(_first(codes, i)))
     dates, clock, zones, parse = [], [], set(), cache(_clock)
-    for k, text in enumerate(map(str, cells.tolist())):
+    for i, text in enumerate(distinct):
         # Cut where dates and clocks each repeat, so that few need parsing.
         cut = text.rfind(" ", 0, text.find(":")) + 1
         rest, since, zoned = parse(text[cut:], cut > 0 and not text[:cut].isspace())
@@ -77,10 +94,15 @@ def _split(cells: pd.Series, place: Place) -> tuple[list[str], Nanoseconds, bool
         clock.append(since)
         zones.add(zoned)
         if since is None:
-            raise DataError(f"{place(k)}, which is no time of day. Mend that cell.")
+            raise DataError(f"{place(_first(codes, i))}, which is no time of day. Mend that cell.")
         if len(zones) > 1:
-            raise DataError(f"{place(k)}, but only some of the times have a zone. Write them all alike.")
-    return dates, np.array(clock, np.int64), True in zones
+            raise DataError(f"{place(_first(codes, i))}, but only some of the times have a zone. Write them all alike.")
+    days, once = pd.factorize(np.array(dates, object))
+    return days[codes], list(once), np.array(clock, np.int64)[codes] + past, True in zones
+
+
+def _first(codes: Codes, code: int) -> int:
+    return int(np.argmax(codes == code))
 
 
 def _clock(cell: str, dated: bool) -> tuple[str, int | None, bool]:
@@ -104,23 +126,22 @@ def _since_midnight(*fields: Any, dated: bool) -> int | None:
     return (3600 * h + 60 * m + s) * 10**9 + int((fraction or "").ljust(9, "0")[:9])
 
 
-def _days(dates: list[str], place: Place, asked: str | None) -> dict[str, Nanoseconds]:
-    codes, distinct = pd.factorize(np.array(dates, object))
-    texts = [plain(date) for date in distinct]
+def _days(codes: Codes, dates: list[str], place: Place, asked: str | None) -> dict[str, Nanoseconds]:
+    texts = [plain(date) for date in dates]
     usual = ("dmy",) if re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", texts[0]) else DATE_ORDERS
     days = {
         order: [_day(text, order) for text in texts] for order in ([asked] if asked in DATE_ORDERS else usual) if order
     }
     if fitting := {order: np.array(each, np.int64)[codes] for order, each in days.items() if None not in each}:
         return fitting
-    k = int(np.argmax(codes == max(each.index(None) for each in days.values())))
+    k = _first(codes, max(each.index(None) for each in days.values()))
     other = "" if asked else f"; or if the month comes first, pass {flag('dates', 'mdy')}"
     raise DataError(f"{place(k)}, which is no date that can be read. Write it as in 2024-01-31 23:59:59{other}.")
 
 
 def _day(text: str, order: str) -> int | None:
     """Days since 1970. A month's name or a leading year of four digits overrules ``order``."""
-    parts = [part for part in re.findall(r"\d+|[^\W\d]+", text) if part[:3] not in _WEEKDAYS]
+    parts = [part for part in re.findall(r"\d+|[^\W\d]+", text) if part[:3] not in WEEKDAYS]
     if len(parts) != 3:
         return None
     named = next((i for i, part in enumerate(parts) if part[:3] in _MONTHS), None)

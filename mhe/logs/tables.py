@@ -27,6 +27,10 @@ class Table(ABC):
     def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
         """Those columns, labelled by number, with each row's number as the index. ``timed`` are those of the time."""
 
+    @abstractmethod
+    def written(self, row: int, column: int) -> Any:
+        """One cell as its source has it, for a message. The row counts from 1."""
+
     def glimpse(self, column: int) -> list[Any]:
         """The column's first cells that are not empty."""
         return [row[column] for row in self.sample if column < len(row) and str(row[column]).strip()]
@@ -51,3 +55,6 @@ class FrameTable(Table):
 
     def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
         return pd.DataFrame({i: self._columns[i] for i in columns})
+
+    def written(self, row: int, column: int) -> Any:
+        return self._columns[column].iloc[row - 1]

@@ -2,26 +2,24 @@
 
 import csv
 import io
-import os
 import re
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 
 from mhe.errors import DataError
-from mhe.logs.cells import ABSENT, is_stamp, proven_marks
+from mhe.logs.cells import is_stamp, proven_marks
 from mhe.logs.decoding import as_utf8
 from mhe.logs.headers import Wanted
 from mhe.logs.options import MOST_ROWS, Options, too_large
+from mhe.logs.rectangle import Rectangle
 from mhe.logs.rows import RowTable
-from mhe.logs.tables import Row
+from mhe.logs.tables import HEAD, Row
 
-_BLOCK = 1 << 22
 _SEPARATORS = "\t;|, "
 _BELONGS = re.compile(r"(?<=^[#%]) +|(?<=[^\s)\]]) +(?=[(\[][^ ]*[)\]])")
-_CLOCK = re.compile(r"(?<=\d) (?=\d\d?:\d\d)|(?<=:\d\d) (?=[AP]M\b)")
+_CLOCK = re.compile(r" (?:(?=\d\d?:\d\d)(?<=\d )|(?=[AP]M\b)(?<=:\d\d ))")  # A leading literal is found fastest.
 
 
 def text_table(name: str, data: bytes, wanted: Wanted, options: Options) -> RowTable:
@@ -77,53 +75,29 @@ class TextTable(RowTable):
         return any(line.count(self.separator) >= self.width - 1 and re.search(r"\d", line) for line in later)
 
     def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
-        frame = self._at_once(columns, timed) if self.separator != " " and self.separator.isascii() else None
+        frame = self._at_once(columns, timed) if self.separator.isascii() and max(columns) < self.width else None
         return super().cells(columns, timed) if frame is None else frame
 
     def _at_once(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame | None:
         """By pandas alone, if the data are a plain rectangle of numbers that needs no tidying."""
         data, decimal, stream = self._data, self._decimal(columns), io.BytesIO(self._data)
         top = [stream.readline() for _ in range(self._first)]
-        last = next(csv.reader([data[data.rfind(b"\n", 0, -1) + 1 :].decode()[:9999]], delimiter=self.separator), [])
-        if decimal is None or self._is_footer(last) or any(line.count(b'"') % 2 for line in top):
+        stop = len(data) - len(data[-HEAD:]) + len(data[-HEAD:].rstrip(b"\n"))
+        last = data[data.rfind(b"\n", 0, stop) + 1 : stop].decode()[:9999]
+        last = self._bound_together(last) if self.separator == " " else last
+        row = next(csv.reader([last], delimiter=self.separator, skipinitialspace=True), [])
+        if decimal is None or self._is_footer(row) or any(line.count(b'"') % 2 for line in top):
             return None
-        ends = [stream.tell()]
-        while ends[-1] < len(data):
-            ends.append(data.find(b"\n", ends[-1] + _BLOCK) + 1 or len(data))
         stamps = [i for i in timed if any(map(is_stamp, self.glimpse(i)))]
-        # The parser lets go of Python's lock, so threads share the work.
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-            parts = list(pool.map(lambda a, b: self._rectangle(data[a:b], columns, stamps, decimal), ends, ends[1:]))
-        if not parts or any(part is None for part in parts):
-            return None
-        frame = pd.concat(parts, ignore_index=True)
-        return frame.set_axis(frame.index + self._first + 1)
-
-    def _rectangle(self, block: bytes, columns: list[int], stamps: list[int], decimal: str) -> pd.DataFrame | None:
-        marks, row = f'{self.separator}\n"#%'.encode(), (self.separator * (self.width - 1) + "\n").encode()
-        outline = block.translate(None, bytes(set(range(256)) - set(marks))).replace(b'""', b"")
-        outline += b"\n" * (not block.endswith(b"\n"))
-        if outline != row * (len(outline) // len(row)) or max(columns) >= self.width:
-            return None
         spare = list(range(len(self.headers), self.width))
-        frame = pd.read_csv(
-            io.BytesIO(block),
-            sep=self.separator,
-            decimal=decimal,
-            header=None,
-            names=range(self.width),
-            usecols=columns + spare,
-            dtype=dict.fromkeys(stamps, object) or None,
-            na_values=[spelling for word in ABSENT for spelling in (word, word.upper())],
-            skip_blank_lines=False,
-            skipinitialspace=b" " in block and f"{self.separator} ".encode() in block,  # It costs a third more.
-            low_memory=False,
-        )
-        numbers = [frame[i].to_numpy() for i in columns if i not in stamps]
-        if any(column.dtype.kind not in "iuf" for column in numbers) or frame[spare].notna().any(axis=None):
-            return None
-        unread = np.all([np.isnan(column) for column in numbers], axis=0)
-        return None if unread.any() and frame.loc[unread, stamps].isna().all(axis=1).any() else frame[columns]
+        rectangle = Rectangle(self.separator, decimal, self.width, columns, stamps, spare)
+        frame = rectangle.read(data, stream.tell(), stop, self._bound_block)
+        return None if frame is None else frame.set_axis(frame.index + self._first + 1)
+
+    def _bound_block(self, block: bytes) -> bytes:
+        """As ``_bound_together``, for lines that have no comments and no units."""
+        block = block.replace(b"\t", b" ") if self.separator == " " else block
+        return _CLOCK.sub("\xa0", block.decode()).encode() if self._joined else block
 
     def _decimal(self, columns: list[int]) -> str | None:
         """The decimal mark, if the first rows leave no doubt."""
