@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import mhe
 from models import tclab
-from studies.report import Report, grid, markdown
+from studies.report import Report, grid, legend, markdown
+
+GOAL = 3
 
 # What is written, and what pandas is told.
 FORMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -44,9 +47,17 @@ def study(rows: int = 1_000_000, rounds: int = 3) -> Report:
             np.testing.assert_array_equal(log.t, np.arange(rows))
             ours, theirs = np.min([[timeit.timeit(it, number=1) for it in readers] for _ in range(rounds)], axis=0)
             table.append([name, ours, theirs, ours / theirs])
-    figure, (axes,) = grid(1, 1, (7, 3))
-    axes.barh([row[0] for row in table[::-1]], [row[3] for row in table[::-1]])
-    axes.set_xlabel("time over that of pandas.read_csv")
-    return Report(
-        {"reading": markdown([f"{rows:,} rows", "`read_log` (s)", "pandas (s)", "Ratio"], table)}, figure, table
-    )
+    header = [f"{rows:,} rows", "`read_log` (s)", "pandas (s)", "Ratio"]
+    return Report({"reading": markdown(header, table)}, _draw({row[0]: row[3] for row in table}, rows), table)
+
+
+def _draw(ratios: dict[str, float], rows: int) -> Figure:
+    figure, (axes,) = grid(1, 1, (7, 3.4))
+    axes.bar_label(axes.barh(list(ratios), list(ratios.values())), fmt="%.2f", label_type="center", color="white")
+    axes.axvline(1, color="black", linewidth=1, zorder=0, label="as fast as pandas")
+    axes.axvline(GOAL, color="tab:red", linestyle="--", label=f"the goal: under {GOAL} times")
+    axes.set(xlabel=f"time of read_log / time of pandas.read_csv, {rows:,} rows", axisbelow=True)
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+    legend(figure)
+    return figure
