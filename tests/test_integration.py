@@ -1,5 +1,9 @@
 """The default integrator against SciPy's, on models that no one fixed scheme suits."""
 
+import operator
+import signal
+from _thread import interrupt_main
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -9,6 +13,7 @@ from scipy.integrate import solve_ivp
 from textbook import jacobian
 
 import mhe
+from mhe.runtime.kernel import Buffered
 
 
 def robertson(x):
@@ -91,3 +96,38 @@ def test_a_chosen_integrator_has_its_stability_function(integrator, expected):
 def test_a_state_that_escapes_to_infinity_is_an_error():
     with pytest.raises(mhe.SolverError, match="overflows or is undefined near x = "):
         mhe.EKF(walk(ode=lambda x, u, p: [x.x**2], x0=1)).predict(dt=2)
+
+
+def test_a_failure_of_the_model_s_own_integrator_is_placed():
+    # From above 2.54, the state escapes to infinity within the step.
+    s, x = ca.SX.sym("s"), ca.MX.sym("x")
+    flow = ca.integrator("flow", "cvodes", {"x": s, "ode": s**2 - s}, 0, 0.5)
+    model = mhe.Model.from_casadi(x, step=flow(x0=x)["xf"], output=x, x0=1, P0=1, Q=1, R=1, bounds={"x": (0, 9)})
+    with pytest.raises(mhe.SolverError, match="a solver inside step fails at x = 4"):
+        mhe.EKF(model).run([7, 7])
+    with pytest.raises(mhe.ModelError, match="fails at x = 4, which is x0"):
+        model.replace(x0=4)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [lambda model: mhe.simulate(model, 2), lambda model: mhe.EKF(model, integrator=mhe.CVODES()).predict()],
+    ids=["simulate", "EKF"],
+)
+def test_ctrl_c_inside_cvodes_is_not_blamed_on_the_model(run, monkeypatch):
+    evaluate = Buffered.evaluate
+
+    def interrupted(self):
+        if self._function.name() in ("advance", "cvodes"):
+            # No Python runs between the two calls, so CasADi is the first to see the signal.
+            calls = map(operator.call, [interrupt_main, self._evaluate])
+            self._evaluate = lambda: list(calls)
+        evaluate(self)
+
+    monkeypatch.setattr(Buffered, "evaluate", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(walk(ode=lambda x, u, p: [-x.x], x0=1))
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -1,7 +1,5 @@
 """Simulating a model as the true plant."""
 
-import contextlib
-import io
 from typing import Any
 
 import casadi as ca
@@ -16,6 +14,7 @@ from mhe.model.domain import point
 from mhe.model.equations import cvodes, wrap
 from mhe.model.model import Model, Values, require_model
 from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.quiet import quietly
 
 _TOLERANCES = (1e-10, 1e-16)
 
@@ -59,7 +58,7 @@ def simulate(
         omega = process.standard_normal(advance.inputs[2].shape)
         try:
             if k:
-                with contextlib.redirect_stderr(io.StringIO()):  # No option stops CasADi listing a failed call.
+                with quietly():
                     (x,) = advance(x, inputs[k - 1], omega)
             if callable(u):
                 y = measure(x, inputs[k - 1], v[k])[0]

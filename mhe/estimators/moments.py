@@ -1,7 +1,5 @@
 """The EKF's prediction as an ODE for the mean and covariance, solved with steps that adapt as it goes."""
 
-import contextlib
-import io
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,6 +19,7 @@ from mhe.model.values import number
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.runtime.layout import Layout
+from mhe.runtime.quiet import quietly
 
 #: ``(moments, u, dt)`` to the moments after ``dt``. It raises ``NotFiniteError`` if it cannot get there.
 Solve = Callable[[Array, Array, float], Array]
@@ -57,7 +56,7 @@ class CVODES(MomentSolver):
         kernel = Kernel("cvodes", [packed, u, length], [moments.pack(mean=x, root=cholesky(P))])
 
         def solve(start: Array, u: Array, dt: float) -> Array:
-            with contextlib.redirect_stderr(io.StringIO()):  # No option stops CasADi listing a failed call.
+            with quietly():
                 return kernel(start, u, dt)[0]
 
         return solve

@@ -7,6 +7,8 @@ import numpy as np
 
 from mhe.arrays import Array, Expression, Flags
 from mhe.model.values import Names, listed
+from mhe.runtime.kernel import NotFiniteError
+from mhe.runtime.quiet import quietly
 
 
 def guard(function: ca.Function, lower: Array, upper: Array, x0: Array, scale: Array, blur: Array) -> ca.Function:
@@ -28,7 +30,11 @@ def guard(function: ca.Function, lower: Array, upper: Array, x0: Array, scale: A
         """By row, whether the value and then each slope is."""
         point = inside.copy()
         point[i] = entry
-        return np.isfinite(probe(point, *[0.5] * len(others)).full())
+        try:
+            with quietly():
+                return np.isfinite(probe(point, *[0.5] * len(others)).full())
+        except NotFiniteError:
+            return np.zeros(probe.size_out(0), bool)
 
     for i in bounded:
         sound = finite(i, inside[i]).all(axis=1)
@@ -59,7 +65,11 @@ def undefined(
 ) -> str | None:
     """A sentence on the first entry of ``function`` whose value or slope is not finite here, if there is one."""
     probe = _with_jacobian(function)
-    table = probe(x, u, *[0] * (function.n_in() - 2))
+    try:
+        with quietly():
+            table = probe(x, u, *[0] * (function.n_in() - 2))
+    except NotFiniteError:
+        return f"a solver inside {function.name()} fails at {point(states, x)}"
     for row, (name, entries) in enumerate(zip(results, table.full(), strict=True)):
         used = [i for i in range(len(states)) if table.has_nz(row, i + 1)]
         steep = [i for i in used if not np.isfinite(entries[i + 1])]
