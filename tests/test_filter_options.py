@@ -144,6 +144,24 @@ def test_the_qp_correction_solves_a_qp_for_each_point():
     assert_allclose(estimate.P, P + 0.05 * np.outer(K, K), atol=1e-6)
 
 
+def test_the_projection_where_bounds_tie():
+    P = np.eye(5) + 2
+    model = mhe.Model.linear(np.eye(5), x0=0.5, P0=2 * P, Q=1, R=2 * P)
+    model = model.replace(bounds=dict.fromkeys(model.states, (0, 1)))
+    mean, x = np.array([1, 0, -2, 0, 3]), np.array([1, 0, 0, 0, 1])
+    # The slope inv(P) (x - mean) is (0, 0, 2, 0, -2): x is the minimum, and three of its bounds carry no force.
+    assert_allclose(mhe.EKF(model, constrain=True).update(2 * mean - 0.5).x, x, atol=1e-9)
+
+
+def test_the_projection_where_the_fast_solver_gives_up(monkeypatch):
+    def give_up(*_, **__):
+        raise RuntimeError("Maximum number of iterations reached.")
+
+    monkeypatch.setattr("scipy.optimize.nnls", give_up)
+    model = bent(x0=[-0.3, 0.4], bounds={"a": (0, None)})
+    assert_allclose(mhe.EKF(model, constrain=True).update(np.nan).x, [0, 0.4 + 0.3 * 0.1 / 0.3], atol=1e-9)
+
+
 def test_a_prior_from_bounds():
     model = bent(**mhe.prior_from_bounds({"a": (0, 1), "b": (-4, 2)}, factor=2))
     assert_allclose(model.x0, [0.5, -1])

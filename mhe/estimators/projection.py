@@ -1,5 +1,7 @@
 """The point within a model's limits that a Gaussian belief finds most likely."""
 
+import contextlib
+
 import casadi as ca
 import numpy as np
 
@@ -100,8 +102,6 @@ class PointProjection:
 
 def _least_distance(G: Array, h: Array) -> Array | None:
     """The shortest ``e`` with ``G e <= h``, or None. Its dual is a non-negative least-squares problem."""
-    from scipy.optimize import nnls
-
     if (h >= 0).all():
         return np.zeros(G.shape[1])
     lengths = np.linalg.norm(G, axis=1)
@@ -111,6 +111,18 @@ def _least_distance(G: Array, h: Array) -> Array | None:
     G, h = G[movable] / lengths[movable, None], h[movable] / lengths[movable]
     size = -h.min()
     E, target = -np.vstack((G.T, h / size)), np.append(np.zeros(G.shape[1]), 1)
-    weights, distance = nnls(E, target, maxiter=30 * len(h))
-    residual = E @ weights - target
-    return -size * residual[:-1] / residual[-1] if distance > 1e-7 else None
+    residual = E @ _nonnegative_fit(E, target) - target
+    return -size * residual[:-1] / residual[-1] if np.linalg.norm(residual) > 1e-7 else None
+
+
+def _nonnegative_fit(E: Array, target: Array) -> Array:
+    """The ``weights >= 0`` that minimise ``|E weights - target|``."""
+    from scipy.optimize import lsq_linear, nnls
+
+    # nnls is many times faster, but where limits tie it may give up or stop at a point that is not the minimum.
+    with contextlib.suppress(RuntimeError, ValueError):
+        weights = nnls(E, target, maxiter=30 * E.shape[1])[0]
+        slope = E.T @ (E @ weights - target)
+        if slope.min() > -1e-9 and abs(slope @ weights) < 1e-9:
+            return weights
+    return lsq_linear(E, target, (0, np.inf), method="bvls", tol=1e-14).x
