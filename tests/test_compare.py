@@ -27,6 +27,18 @@ def test_the_result_does_not_depend_on_the_workers_and_the_estimators_are_left_a
     assert estimators["MHE"].update(logs[0].y[0]).t == 0
 
 
+@pytest.mark.parametrize("writeable", [True, False])
+def test_a_function_may_edit_its_log(writeable):
+    def debiased(log):
+        log.y[:] -= 2
+        return mhe.EKF(walk()).run(log)
+
+    log = mhe.Log(None, None, np.array([[6.0]]), np.zeros((1, 1)))
+    log.y.flags.writeable = writeable
+    assert_allclose(mhe.compare({"debiased": debiased, "EKF": mhe.EKF(walk())}, log).table["mse"], [2**2, 3**2])
+    assert log.y.item() == 6
+
+
 def test_a_failed_run_is_reported_and_loses_no_other():
     logs = [mhe.Log(None, None, np.array([[y]]), np.zeros((1, 1))) for y in (2, np.inf, 4)]
     with pytest.warns(UserWarning, match="1 of 3 runs failed; the first was run 1 of EKF: DataError: y is inf"):

@@ -84,7 +84,7 @@ def compare(
 ) -> Comparison:
     """Run every estimator on every log, and score it against the true states.
 
-    The estimators are copied, and so left as they are. But for the times, the result does not depend on ``jobs``.
+    Estimators and logs are copied, and so left alone. But for the times, the result does not depend on ``jobs``.
     A run that raises, or kills its worker, is left out of the means and reported, in a warning and in ``runs``.
 
     Args:
@@ -187,7 +187,8 @@ def _spread(tasks: list[_Task], jobs: int | None) -> Iterator[list[Row]]:
 def _run(task: _Task) -> list[Row]:
     with _ONE_AT_A_TIME:
         run = copy.copy(task.method).run if isinstance(task.method, Estimator) else task.method
-        return [_scored(run, log, task) for log in task.logs]
+        # A function may edit its log, which is the caller's own, or a read-only map in a worker.
+        return [_scored(run, copy.deepcopy(log), task) for log in task.logs]
 
 
 def _scored(run: Callable[[Log], Trajectory], log: Log, task: _Task) -> Row:
