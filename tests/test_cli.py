@@ -54,6 +54,12 @@ def test_a_mistake_gets_one_message(command, arguments, message):
     assert message in err
 
 
+@pytest.mark.parametrize("name", ["", "demo", "run", "check", "tune", "simulate", "compare"])
+def test_every_command_has_help(command, name):
+    code, out, err = command(*name.split(), "--help")
+    assert (code, f"mhe {name}" in out, err) == (0, True, "")
+
+
 def test_a_fault_in_the_model_file_is_placed(command):
     Path("m.py").write_text(MODEL + "model.replace(R=-1)\n")
     assert "m.py, line 3: R has variance -1" in command(*RUN)[2]
@@ -138,6 +144,13 @@ def test_check_without_a_log_names_what_the_sensors_miss(command, tmp_path):
     (tmp_path / "blind.py").write_text(WALK.replace("0.9", "[[1, 1], [0, 1]], C=[0, 1]").format(R=1))
     code, out, _ = command("check", "blind.py", "--report", "report.html")
     assert (code, "cannot see x1" in out) == (3, True)
+
+
+def test_tune_gives_a_warning_once(command, tmp_path):
+    (tmp_path / "blind.py").write_text(WALK.replace("0.9", "[[0.9, 0], [0, 0.5]], C=[1, 0]").format(R=1))
+    assert command("simulate", "blind.py", "--steps", 40, "-o", "sim.csv")[0] == 0
+    _, out, err = command("tune", "blind.py", "sim.csv")
+    assert (out + err).count("The data say nothing about Q[x2]") == 1
 
 
 def test_tune_reaches_the_nile_values(command, tmp_path, real_data):

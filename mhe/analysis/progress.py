@@ -14,10 +14,11 @@ def tracked(items: Iterable[Item], total: int | None, label: str, shown: bool) -
     from rich.progress import Progress
 
     console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):
+        return items  # Older versions of rich print a blank line even for a disabled bar.
 
     def follow() -> Iterable[Item]:
-        visible = console.is_terminal or console.is_jupyter
-        with Progress(console=console, transient=True, disable=not visible, redirect_stdout=False) as bar:
+        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
             yield from bar.track(items, total, description=label)
 
     return follow()

@@ -1,6 +1,7 @@
 """``mhe check`` and ``mhe tune``: is the model right, and what are its noises?"""
 
 import tokenize
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -63,7 +64,11 @@ def tune(
     model = load_model(model_file)
     if output is not None and model.Q is None and model.Qc is None and process != "fixed":
         raise mhe.ModelError("The process noise is a function, which -o cannot rewrite. Drop -o, or pass --Q fixed.")
-    fit = mhe.fit_noise(model, read(log_files, model), Q=_choice(process), R=_choice(sensor), jit=jit, progress=True)
+    log = read(log_files, model)
+    with warnings.catch_warnings():
+        # The fit's own warnings are among its notes, which are shown below its values.
+        warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
+        fit = mhe.fit_noise(model, log, Q=_choice(process), R=_choice(sensor), jit=jit, progress=True)
     noises = {name: M for name in ("Q", "Qc", "R") if (M := getattr(fit.model, name)) is not None}
     change = "".join(f"    {name}={_literal(M)},\n" for name, M in noises.items())
     change = f"model = model.replace(\n{change})\n"
