@@ -452,6 +452,8 @@ RECTANGLES = {
     "spaces": SPACED,
     "aligned": SPACED.replace(" 0.2 ", "\t0.2 ").replace(" ", "   ").replace("\n", "  \n ").rstrip(" "),
     "quoted": re.sub(r"[^ \n]+", r'"\g<0>"', SPACED).replace(" ", ","),
+    "Windows": CLEAN.replace("\n", "\r\n"),
+    "Windows and spaces": SPACED.replace("\n", " \r\n").rstrip(),
     "empty lines at the end": CLEAN + "\n\n",
     "dates among spaces": ORDINARY["dates among spaces"],
 }

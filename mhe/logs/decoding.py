@@ -9,6 +9,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mhe.errors import DataError
 from mhe.logs.options import MOST_BYTES, MOST_LINE, flag, too_large
 
@@ -52,7 +54,7 @@ def _has_long_line(block: bytes) -> bool:
 
 
 def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]) -> tuple[bytes, str | None]:
-    """The text with plain line ends, and the code page if one had to be guessed."""
+    """The text with LF or CRLF line ends, and the code page if one had to be guessed."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name} is an old or a password-protected Excel file. Save it as plain xlsx or CSV.")
     guessed, encoding = None, encoding or _marked(data)
@@ -70,9 +72,16 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
         raise DataError(f"{name} is not text. A log is a CSV, TSV or xlsx file, or a gzip of the first two.")
     # Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
     data = data.replace(b"\0", b"").replace(b"\x1a", b"")
-    if b"\r" in data:
+    if b"\r" in data and not _returns_end_lines(data):
         data = _LONE_RETURN.sub(b"\n", data).replace(b"\r", b"")
     return data.removeprefix(codecs.BOM_UTF8), guessed
+
+
+def _returns_end_lines(data: bytes) -> bool:
+    """Whether a line feed follows each return. Pieces that fit the cache are checked fastest."""
+    text = np.frombuffer(data, np.uint8)
+    pieces = (text[start : start + _HEAD + 1] for start in range(0, len(text), _HEAD))
+    return not data.endswith(b"\r") and not any(((it[:-1] == ord("\r")) & (it[1:] != ord("\n"))).any() for it in pieces)
 
 
 def _marked(data: bytes) -> str | None:

@@ -1,5 +1,7 @@
 """Stamps cut back to the full hour. A million of them then repeat so often that few are left to parse."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,10 +9,11 @@ from numpy.typing import NDArray
 _CLOCK = {1: 600 * 10**9, 2: 60 * 10**9, 4: 10 * 10**9, 5: 10**9}
 _FRACTION = {7 + i: 10 ** (8 - i) for i in range(9)}
 _END = "\0"
+_RUN = re.compile(r"([^\0]*\0)\1*+")  # One stamp and its repeats.
 
 
-def on_the_hour(stamps: list[str]) -> tuple[list[str], NDArray[np.int64]]:
-    """The stamps with zeros for the digits after the hour, and the nanoseconds that each has lost.
+def on_the_hour(stamps: list[str]) -> tuple[list[str], list[int], NDArray[np.int64]]:
+    """The stamps with zeros after the hour, as runs of one text; each run's length; and each stamp's lost nanoseconds.
 
     Only a stamp whose colons are those of one valid ``:mm:ss`` is changed.
     """
@@ -20,7 +23,7 @@ def on_the_hour(stamps: list[str]) -> tuple[list[str], NDArray[np.int64]]:
     marks = np.flatnonzero((text == ord(":")) | (text == ord(_END)))
     ends = np.flatnonzero(text[marks] == ord(_END))
     if len(ends) != len(stamps) + 1:
-        return stamps, past
+        return stamps, [1] * len(stamps), past
     rows = np.flatnonzero(np.diff(ends) == 3)
     colons = marks[ends[rows] + 1]
 
@@ -41,4 +44,8 @@ def on_the_hour(stamps: list[str]) -> tuple[list[str], NDArray[np.int64]]:
         if valid.any():
             valid &= digit(distance) < 10
             take(distance, worth, valid)
-    return joined.decode().split(_END)[1:-1], past
+    texts, lengths = [], []
+    for run in _RUN.finditer(joined.decode(), len(_END)):
+        texts.append(run[1][:-1])
+        lengths.append(len(run[0]) // len(run[1]))
+    return texts, lengths, past

@@ -80,8 +80,9 @@ def _iso(cells: pd.Series) -> pd.DatetimeIndex | None:
 
 def _split(cells: pd.Series, place: Place) -> tuple[Codes, list[str], Nanoseconds, bool]:
     """Each cell's index into the dates; those as text; its time since midnight less any offset; and if it has zones."""
-    texts, past = on_the_hour(list(map(str, cells.tolist())))
-    codes, distinct = pd.factorize(np.array(texts, object))
+    texts, lengths, past = on_the_hour(list(map(str, cells.tolist())))
+    runs, distinct = pd.factorize(np.array(texts, object))
+    codes = np.repeat(runs, lengths)
     for i, text in enumerate(distinct):
         if ":" not in text and plain(text) in ABSENT:
             raise untimed(place(_first(codes, i)))

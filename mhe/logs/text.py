@@ -82,7 +82,7 @@ class TextTable(RowTable):
         """By pandas alone, if the data are a plain rectangle of numbers that needs no tidying."""
         data, decimal, stream = self._data, self._decimal(columns), io.BytesIO(self._data)
         top = [stream.readline() for _ in range(self._first)]
-        stop = len(data) - len(data[-HEAD:]) + len(data[-HEAD:].rstrip(b"\n"))
+        stop = len(data) - len(data[-HEAD:]) + len(data[-HEAD:].rstrip(b"\r\n"))
         last = data[data.rfind(b"\n", 0, stop) + 1 : stop].decode()[:9999]
         last = self._bound_together(last) if self.separator == " " else last
         row = next(csv.reader([last], delimiter=self.separator, skipinitialspace=True), [])
@@ -96,7 +96,7 @@ class TextTable(RowTable):
 
     def _bound_block(self, block: bytes) -> bytes:
         """As ``_bound_together``, for lines that have no comments and no units."""
-        block = block.replace(b"\t", b" ") if self.separator == " " else block
+        block = block.replace(b"\t", b" ").replace(b"\r", b"") if self.separator == " " else block
         return _CLOCK.sub("\xa0", block.decode()).encode() if self._joined else block
 
     def _decimal(self, columns: list[int]) -> str | None:
