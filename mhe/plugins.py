@@ -1,7 +1,7 @@
 """What an arrival cost of your own may build on. Everything here works on CasADi ``SX`` expressions."""
 
+from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Linearized
-from mhe.algebra.roots import triangular
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.window.arrival import ArrivalCost, Departure
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from mhe.algebra.roots import solve_lower, spread, triangular
+from mhe.algebra.householder import triangular
+from mhe.algebra.roots import solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
 

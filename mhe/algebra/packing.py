@@ -2,7 +2,8 @@
 
 import casadi as ca
 
-from mhe.algebra.roots import safe_inverse, spread, triangular
+from mhe.algebra.householder import in_loops, is_large, triangular
+from mhe.algebra.roots import safe_inverse, safe_sqrt
 from mhe.algebra.system import Belief, System
 from mhe.arrays import Expression
 from mhe.runtime.layout import Layout
@@ -24,11 +25,23 @@ class BeliefLayout(Layout):
         mean, root = ca.SX(belief.mean), ca.sparsify(ca.SX(belief.root))
         if not (root.is_square() and root.is_tril()):
             root = triangular(root)
+        P = in_loops(_covariance, root) if is_large(*root.shape) else _covariance(root)
+        return self._write(belief._replace(mean=mean, root=root), P)
+
+    def write_lower(self, belief: Belief) -> Expression:
+        """The same, in ``SX`` or ``MX``, for a root that is lower triangular."""
+        return self._write(belief, _covariance(belief.root))
+
+    def _write(self, belief: Belief, P: Expression) -> Expression:
+        mean, root = belief.mean, belief.root
         excess = ca.fabs(mean - ca.fmin(ca.fmax(mean, self._model.lower), self._model.upper))
-        outside = ca.sum1(excess * safe_inverse(spread(root) + excess))
-        P = ca.tril2symm(ca.tril(root @ root.T))
+        outside = ca.sum1(excess * safe_inverse(safe_sqrt(ca.densify(ca.diag(P))) + excess))
         return self.pack(mean=mean, P=P, outside=outside, repaired=belief.repaired, root=root, memory=belief.memory)
 
     def read(self, column: Expression) -> Belief:
         fields = self.unpack(column)
         return Belief(fields["mean"], fields["root"], fields["memory"])
+
+
+def _covariance(root: Expression) -> Expression:
+    return ca.tril2symm(ca.tril(root @ root.T))

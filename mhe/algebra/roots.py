@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import NamedTuple
 
 import casadi as ca
 
@@ -27,48 +26,6 @@ def safe_inverse(value: Expression, floor: Expression = 0) -> Expression:
 def spread(root: Expression) -> Expression:
     """The standard deviations of the covariance ``root root'``."""
     return safe_sqrt(ca.densify(ca.sum2(root * root)))
-
-
-class Factors(NamedTuple):
-    """``M = [lower, 0] Θ`` with ``Θ`` orthogonal, held as one Householder reflection per column of ``reflectors``."""
-
-    lower: Expression
-    reflectors: Expression
-    gains: Expression
-
-    def restore(self, rotated: Expression) -> Expression:
-        """``Θ' rotated``: from the coordinates of ``[lower, 0]`` back to those of ``M``."""
-        for i in reversed(range(self.gains.numel())):
-            v = self.reflectors[:, i]
-            rotated = rotated - v @ (self.gains[i] * (v.T @ rotated))
-        return rotated
-
-
-def factorize(M: Expression) -> Factors:
-    """The LQ factorisation. It is cheapest when ``M`` starts with a lower-triangular block."""
-    rows, columns = M.shape
-    rest = ca.sparsify(ca.horzcat(ca.SX(M), ca.SX(rows, max(rows - columns, 0))))
-    lower, reflectors, gains = [], [], []
-    for i in range(rows):
-        v, below = rest[0, :].T, rest[1:, :]
-        head, square = v[0], ca.sumsqr(v)
-        pivot = ca.copysign(safe_sqrt(square), head)
-        v[0] = head + pivot
-        gain = safe_inverse(square + pivot * head)
-        if i + 1 < rows:
-            below = below - (gain * (below @ v)) @ v.T
-            lower.append(ca.vertcat(ca.SX(i, 1), -pivot, below[:, 0]))
-            rest = below[:, 1:]
-        else:
-            lower.append(ca.vertcat(ca.SX(i, 1), -pivot))
-        reflectors.append(ca.vertcat(ca.SX(i, 1), v))
-        gains.append(gain)
-    return Factors(ca.horzcat(*lower), ca.horzcat(*reflectors), ca.vertcat(*gains))
-
-
-def triangular(*blocks: Expression) -> Expression:
-    """The lower-triangular ``S`` with ``S S'`` equal to the sum of ``B B'`` over the blocks."""
-    return factorize(ca.horzcat(*blocks)).lower
 
 
 def solve_lower(L: Expression, B: Expression, floor: Expression = None) -> Expression:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Linearized
-from mhe.algebra.roots import triangular
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Innovation, Linearized, Rule, log_density
-from mhe.algebra.roots import solve_lower, spread, triangular
+from mhe.algebra.roots import solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
 

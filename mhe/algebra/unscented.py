@@ -7,8 +7,9 @@ from typing import Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
+from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Innovation, Rule, condition
-from mhe.algebra.roots import downdate, safe_inverse, safe_sqrt, solve_lower, spread, symmetric_root, triangular
+from mhe.algebra.roots import downdate, safe_inverse, safe_sqrt, solve_lower, spread, symmetric_root
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError

@@ -8,7 +8,8 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.roots import cholesky, triangular
+from mhe.algebra.householder import triangular
+from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression
 from mhe.errors import SolverError
 from mhe.estimators.moments import MomentSolver, Solve

@@ -13,9 +13,8 @@ from pathlib import Path
 
 import casadi as ca
 
-# Higher levels gain little on straight-line code and take far longer. Without fused multiply-adds the results
-# are those of the interpreter.
-_FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
+# Without fused multiply-adds the results are those of the interpreter. Hidden helpers can be inlined.
+_FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY", "-fPIC", "-shared")
 
 
 class Compiler:
@@ -24,11 +23,12 @@ class Compiler:
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled
 
-    def __call__(self, function: ca.Function) -> ca.Function:
+    def __call__(self, function: ca.Function, loops: bool = False) -> ca.Function:
+        """Full optimisation pays where the work is in ``loops``. On straight-line code it only takes far longer."""
         if not self._enabled:
             return function
         try:
-            return _compiled(function)
+            return _compiled(function, "-O3" if loops else "-O1")
         except (OSError, RuntimeError) as error:
             self._enabled = False
             reason = str(error).strip().splitlines()[-1]
@@ -36,8 +36,8 @@ class Compiler:
             return function
 
 
-def _compiled(function: ca.Function) -> ca.Function:
-    command = [*_find_compiler(), *_FLAGS]
+def _compiled(function: ca.Function, level: str) -> ca.Function:
+    command = [*_find_compiler(), level, *_FLAGS]
     generator = ca.CodeGenerator("kernel")
     generator.add(function)
     source = generator.dump()

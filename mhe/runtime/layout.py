@@ -27,12 +27,13 @@ class Layout:
     def items(self) -> ItemsView[str, slice]:
         return self._slices.items()
 
-    def symbol(self, name: str) -> Expression:
-        return ca.SX.sym(name, self.size)
+    def symbol(self, name: str, kind: Any = ca.SX) -> Expression:
+        return kind.sym(name, self.size)
 
     def pack(self, **values: Expression) -> Expression:
         """The column that holds the values, which must be zero outside their fields' patterns."""
-        parts = [ca.project(ca.SX(values[name]), pattern) for name, pattern in self._patterns.items()]
+        kind = ca.MX if any(isinstance(value, ca.MX) for value in values.values()) else ca.SX
+        parts = [ca.project(kind(values[name]), pattern) for name, pattern in self._patterns.items()]
         return ca.vertcat(*(ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz(), 1)) for part in parts))
 
     def unpack(self, column: Expression) -> dict[str, Expression]:

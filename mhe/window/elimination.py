@@ -10,7 +10,8 @@ is that of the row's multiplier, and the little variance lets rows that repeat e
 
 import casadi as ca
 
-from mhe.algebra.roots import Factors, factorize, solve_lower, triangular
+from mhe.algebra.householder import factorize, factorize_in_loops, is_large, triangular
+from mhe.algebra.roots import solve_lower
 from mhe.algebra.system import Belief
 from mhe.arrays import Expression
 from mhe.runtime.layout import Layout
@@ -31,65 +32,66 @@ class Sweep:
     ``summary`` holds the squared length of the step, the solution's cost, the number of wrong rows, and the
     squared distance by which hard rows yield.
 
-    Unless ``holding``, it takes all sides for zero, which saves most of the work.
+    Unless ``holding``, it takes all sides for zero, which saves most of the work. ``loops`` says whether a stage
+    is large enough to be written in ``MX``.
     """
 
     def __init__(self, linear: Linearization, holding: bool) -> None:
         self._linear, self._held = linear, linear.rows if holding else 0
         problem, stages = linear.problem, linear.stages
         n, lower = problem.system.n, ca.Sparsity.lower(problem.system.n)
+        self.loops = is_large(problem.system.ny + self._held + n, n)
+        kind = self._kind = ca.MX if self.loops else ca.SX
         self._carried = Layout(mean=n, S=lower)
         forward, backward = self._forward(), self._backward()
 
-        packed, x, carried = linear.arrival.symbol("arrival"), ca.SX.sym("x", n), self._carried.symbol("carried")
+        packed, x, carried = linear.arrival.symbol("arrival", kind), kind.sym("x", n), self._carried.symbol("S", kind)
         prior = linear.arrival.read(packed)
         first = ca.Function("first", [packed, x], [self._carried.pack(mean=prior.mean - x, S=prior.root)])
-        last = ca.Function("last", [carried, x], [linear.newest.write(Belief(x, self._carried.unpack(carried)["S"]))])
+        last = ca.Function(
+            "last", [carried, x], [linear.newest.write_lower(Belief(x, self._carried.unpack(carried)["S"]))]
+        )
 
         arrival, iterate = ca.MX.sym("arrival", linear.arrival.size), problem.tables(stages)[1]
         table, sides = ca.MX.sym("table", linear.layout.size, stages), ca.MX.sym("sides", linear.rows, stages)
         scale = ca.MX.sym("scale", n)
-        carried, kept = forward.mapaccum(stages)(first(arrival, iterate[:n, 0]), table, sides)
-        tables = (each[:, ::-1] for each in (kept, iterate, sides))
-        passed, *results = backward.mapaccum(stages)(ca.MX.zeros(n + 4), *tables, ca.repmat(scale, 1, stages))
+        carried, kept = _along(forward, stages)(first(arrival, iterate[:n, 0]), table, sides)
+        tables = _reversed(kept, stages) if self.loops else kept[:, ::-1], iterate[:, ::-1], sides[:, ::-1]
+        passed, *results = _along(backward, stages)(ca.MX.zeros(n + 4), *tables, ca.repmat(scale, 1, stages))
         step, target, wrong = (each[:, ::-1] for each in results)
         outputs = [step, target, last(carried[:, -1], target[:n, -1]), wrong, passed[n:, -1]]
         self.function = ca.Function("sweep", [arrival, iterate, table, scale, sides], outputs)
 
     def _forward(self) -> ca.Function:
-        linear, held = self._linear, self._held
-        carried, column, sides = (
-            self._carried.symbol("carried"),
-            linear.layout.symbol("row"),
-            ca.SX.sym("s", linear.rows),
-        )
+        linear, held, kind = self._linear, self._held, self._kind
+        carried, column = self._carried.symbol("carried", kind), linear.layout.symbol("row", kind)
+        sides = kind.sym("sides", linear.rows)
         (mean, S), stage = self._carried.unpack(carried).values(), linear.read(column)
-        on = ca.diag(ca.fabs(sides))[:held, :]
-        give = ca.if_else(sides[:held, 0], self._give()[:held, 0], 1) if held else ca.SX(0, 1)
-        ends = ca.if_else(sides > 0, stage.upper, 0) + ca.if_else(sides < 0, stage.lower, 0) if held else stage.value
-        innovation = ca.vertcat(stage.residual - stage.H @ mean, on @ (ends - stage.value - stage.Jx @ mean))
+        innovation, on, give = stage.residual - stage.H @ mean, ca.DM(0, linear.rows), ca.DM(0, 0)
+        if held:
+            on, give = ca.diag(ca.fabs(sides)), ca.diag(ca.if_else(sides, self._give(), 1))
+            ends = ca.if_else(sides > 0, stage.upper, 0) + ca.if_else(sides < 0, stage.lower, 0)
+            innovation = ca.vertcat(innovation, on @ (ends - stage.value - stage.Jx @ mean))
 
-        factors = _factorize(stage, S, on, ca.diag(give))
+        factors = self._factors = (factorize_in_loops if self.loops else factorize)(_stage_map(stage, S, on, give))
         L, m = factors.lower, innovation.numel()
-        whitened = solve_lower(L[:m, :m], innovation)
+        whitened = (ca.solve if self.loops else solve_lower)(L[:m, :m], ca.densify(innovation))
         ahead = self._carried.pack(mean=stage.gap + stage.A @ mean + L[m:, :m] @ whitened, S=L[m:, m:])
-        kept = {"mean": mean, "S": S, "whitened": whitened, "reflectors": factors.reflectors, "gains": factors.gains}
+        kept = {"mean": mean, "S": S, "whitened": whitened, "reflections": factors.reflections}
         kept |= {name: getattr(stage, name) for name in ("value", "lower", "upper", "Jx", "Jv", "Jw", "nu", "dnu")}
         self._kept = Layout(**{name: part.sparsity() for name, part in kept.items()})
         return ca.Function("forward", [carried, column, sides], [ahead, self._kept.pack(**kept)])
 
     def _backward(self) -> ca.Function:
         linear, held, system = self._linear, self._held, self._linear.problem.system
-        n, model = system.n, system.model
-        passed, column, scale = ca.SX.sym("passed", n + 4), self._kept.symbol("kept"), ca.SX.sym("scale", n)
-        iterate, sides = linear.problem.iterate.symbol("iterate"), ca.SX.sym("sides", linear.rows)
+        n, model, kind = system.n, system.model, self._kind
+        passed, column, scale = kind.sym("passed", n + 4), self._kept.symbol("kept", kind), kind.sym("scale", n)
+        iterate, sides = linear.problem.iterate.symbol("iterate", kind), kind.sym("sides", linear.rows)
         kept = self._kept.unpack(column)
 
-        width, known = kept["reflectors"].shape[0], ca.vertcat(kept["whitened"], passed[:n])
-        z = Factors(None, kept["reflectors"], kept["gains"]).restore(ca.vertcat(known, ca.SX(width - known.numel(), 1)))
-        nu, eta, omega, xi = ca.vertsplit(
-            z, [0, *(width - n - system.nw - held + k for k in (0, held)), width - n, width]
-        )
+        factors = self._factors._replace(reflections=kept["reflections"])
+        z = factors.restore(ca.vertcat(kept["whitened"], passed[:n]))
+        nu, eta, omega, xi = Layout(nu=kept["Jv"].shape[1], eta=held, omega=system.nw, xi=n).unpack(z).values()
         change = kept["mean"] + kept["S"] @ xi
         x, noises = iterate[:n], ca.vertcat(kept["nu"] + kept["dnu"] @ nu, omega)
         step = ca.vertcat(change, noises - iterate[n:])
@@ -117,9 +119,9 @@ def smoothed_covariances(linear: Linearization) -> ca.Function:
     system, stages = linear.problem.system, linear.stages
     n, lower = system.n, ca.Sparsity.lower(system.n)
     S, column = ca.SX.sym("S", lower), linear.layout.symbol("row")
-    factors = _factorize(linear.read(column), S, ca.SX(0, linear.rows), ca.SX(0, 0))
+    factors = factorize(_stage_map(linear.read(column), S, ca.DM(0, linear.rows), ca.DM(0, 0)))
     # ξ in terms of what the reading fixes, the next stage's ξ, and what no data will ever tell.
-    width = factors.reflectors.shape[0]
+    width = factors.reflections.shape[0] - 1
     blend = ca.densify(factors.restore(ca.SX.eye(width)[:, system.ny :])[width - n :, :])
     forward = ca.Function("forward", [S, column], [ca.project(factors.lower[-n:, -n:], lower), S, blend])
 
@@ -129,18 +131,28 @@ def smoothed_covariances(linear: Linearization) -> ca.Function:
 
     first, table = ca.MX.sym("root", S.nnz()), ca.MX.sym("table", linear.layout.size, stages)
     _, *kept = forward.mapaccum(stages)(ca.sparsity_cast(first, lower), table)
-    reverse = (ca.horzcat(*ca.horzsplit(blocks, blocks.shape[1] // stages)[::-1]) for blocks in kept)
+    reverse = (_reversed(blocks, stages) for blocks in kept)
     return ca.Function("smoothed", [first, table], [backward.mapaccum(stages)(ca.DM.eye(n), *reverse)[1][:, ::-1]])
 
 
-def _factorize(stage: Linear, S: Expression, on: Expression, give: Expression) -> Factors:
+def _along(stage: ca.Function, stages: int) -> ca.Function:
+    """``mapaccum`` nests its calls in groups, and copies each group's results. Short windows do without."""
+    return stage.mapaccum(stages, {"base": 32})
+
+
+def _reversed(blocks: Expression, stages: int) -> Expression:
+    """The stages' blocks in reverse, copied whole. Indexing would take a table with an entry for each number."""
+    return ca.horzcat(*ca.horzsplit(blocks, blocks.shape[1] // stages)[::-1])
+
+
+def _stage_map(stage: Linear, S: Expression, on: Expression, give: Expression) -> Expression:
     """The map from ``(ν, η, ω, ξ)`` to the reading, the rows that ``on`` picks, and the next state."""
     (m, v), (n, w), held = stage.Sv.shape, stage.G.shape, give.shape[0]
     noises = ca.blockcat(
         [
-            [stage.Sv, ca.SX(m, held), ca.SX(m, w)],
+            [stage.Sv, ca.DM(m, held), ca.DM(m, w)],
             [on @ stage.Jv, give, on @ stage.Jw],
-            [ca.SX(n, v), ca.SX(n, held), stage.G],
+            [ca.DM(n, v), ca.DM(n, held), stage.G],
         ]
     )
-    return factorize(ca.horzcat(noises, ca.vertcat(stage.H, on @ stage.Jx, stage.A) @ S))
+    return ca.horzcat(noises, ca.vertcat(stage.H, on @ stage.Jx, stage.A) @ S)

@@ -164,4 +164,5 @@ class Riccati:
 
     def _sweep(self, holding: bool) -> Buffered:
         shared = [self._arrival, self._point, self._table, self._scale, self._sides]
-        return Buffered(self._compiler(Sweep(self._linear, holding).function), shared)
+        sweep = Sweep(self._linear, holding)
+        return Buffered(self._compiler(sweep.function, sweep.loops), shared)
