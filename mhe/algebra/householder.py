@@ -13,7 +13,7 @@ import casadi as ca
 from mhe.algebra.roots import safe_inverse, safe_sqrt
 from mhe.arrays import Expression
 
-# Loops are the faster from this value of rows² × dense columns, which a filter reaches at about 14 states.
+# Loops are the faster from this value of rows² · dense columns, which a filter reaches at about 14 states.
 _LARGE = 3000
 
 
@@ -51,11 +51,12 @@ class LoopedFactors(NamedTuple):
         tail, head, reflection = ca.SX.sym("tail", size - 2), ca.SX.sym("head"), ca.SX.sym("reflection", size)
         z = Factors(None, reflection).restore(ca.vertcat(head, tail))
         undo = ca.Function("undo", [tail, head, reflection], [z[1:, 0], z[0]])
-        tail, heads = ca.MX.zeros(size - 2), []
+        tail = ca.MX.zeros(size - 2)
+        heads: list[Expression] = []
         for head, reflection in zip(ca.vertsplit(rotated)[::-1], ca.horzsplit(self.reflections), strict=True):
             tail, head = undo(tail, head, reflection)
-            heads.insert(0, head)
-        return ca.vertcat(*heads, tail)[self.places]
+            heads.append(head)
+        return ca.vertcat(*heads[::-1], tail)[self.places]
 
 
 def is_large(rows: int, dense_columns: int) -> bool:
@@ -109,12 +110,12 @@ def factorize_in_loops(M: Expression) -> LoopedFactors:
         )
         pivot, first, gain = _reflection_of(v.numel())(head, v)
         lower.append(pivot)
-        reflections = [gain, first, v, *reflections]
+        reflections.append(ca.vertcat(gain, first, v))
         if below.numel():
             change = -gain * ca.mac(v.T, rest, first * below.T)
             rest = ca.mac(v, change, rest)
             lower.append(below + first * change.T)
-    table = ca.reshape(ca.vertcat(*reflections), -1, rows)
+    table = ca.horzcat(*reflections[::-1])
     places = [rows + dense.index(j) if j in dense else j for j in range(columns)]
     return LoopedFactors(ca.sparsity_cast(ca.vertcat(*lower), triangle), table, places)
 

@@ -2,50 +2,34 @@
 
 import logging
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe.arrays import Array, Flags
+from mhe.arrays import Array
 from mhe.errors import DataError, SolverError
 from mhe.estimators.checkpoint import Format
-from mhe.estimators.filtering import Filter, Prediction
-from mhe.estimators.gate import Gate, judge
+from mhe.estimators.gate import Gate
 from mhe.estimators.journal import Journal, place
-from mhe.estimators.state import OK, REPAIRED, Outcome, State
-from mhe.estimators.timeline import Clock, Event, Move, Read
+from mhe.estimators.state import OK, Outcome, State
+from mhe.estimators.stepping import Innovation, Stepper
+from mhe.estimators.timeline import Clock, Event, Read
 from mhe.files import PathName
 from mhe.logs.log import Log, sample, table
 from mhe.logs.reading import as_log
 from mhe.model import values
-from mhe.model.equations import uses
 from mhe.model.model import Model, Values, require_model
 from mhe.results import Estimate, Trajectory
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Kernel, NotFiniteError
 
 logger = logging.getLogger("mhe")
 
-# How often an interval that no integrator can cross is halved before giving up.
-_MOST_HALVINGS = 10
-# An integration error of this many tolerances, 3% of the state's uncertainty, is still fit for use.
-_ROUGH = 3e4
 
-
-@dataclass(slots=True)
-class Innovation:
-    value: Array
-    std: Array
-    nis: float
-    log_likelihood: float
-    rejected: Flags
-
-
-class Estimator(ABC):
+class Estimator(Stepper):
     """Estimates a model's state from readings as they come. ``MHE``, ``EKF`` and ``UKF`` are its kinds.
 
     The prior holds at the first sample, before its measurement. A call that raises changes nothing.
@@ -169,30 +153,9 @@ class Estimator(ABC):
         """
         self._state, self._journal = self._format().read(path)
 
-    # What each kind of estimator supplies.
-
-    @abstractmethod
-    def _build_filter(self, compiler: Compiler) -> Filter:
-        """Build the kernels. They are not pickled: a copy builds its own."""
-
-    @abstractmethod
-    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        """The state after a reading, given the belief that the plain filter draws from it."""
-
-    @abstractmethod
-    def _restrain(self, state: State) -> tuple[State, Outcome]:
-        """The state of a sample that has no reading, within whatever limits the estimator keeps."""
-
     @abstractmethod
     def _format(self) -> Format:
         """What a checkpoint records of the method, and how the state is laid out."""
-
-    def _first_window(self) -> Any:
-        return None
-
-    def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
-        """Finish a state whose belief has just been predicted."""
-        return state, OK
 
     def _smoothed(self, state: State) -> Array | None:
         return None
@@ -200,20 +163,14 @@ class Estimator(ABC):
     # The way from events to an estimate.
 
     def _build(self) -> None:
-        model, equations = self._model, self._model.equations
-        self._filter, self._clock = self._build_filter(Compiler(self._jit)), Clock(model)
-        streaks, kernels = np.zeros(len(model.outputs)), self._filter
-        self._blank = State(math.nan, None, False, kernels.lowest, streaks, kernels.prior, self._first_window())
+        model, compiler = self._model, Compiler(self._jit)
+        self._prepare(compiler)
+        self._clock, self._no_z = Clock(model), np.zeros(0)
         self._angles = [i for i, name in enumerate(model.states) if name in model.angles]
-        self._repaired = self._filter.layout["repaired"].start
-        self._no_input, self._no_z = np.zeros(len(model.inputs)), np.zeros(0)
-        self._none_rejected, self._missing = np.zeros(len(model.outputs), bool), np.full(len(model.outputs), np.nan)
-        moving = (equations.dynamics, equations.noise)
-        reading = (equations.output, equations.algebraic, equations.constraints, equations.soft_constraints)
-        self._needs_input: dict[type, str | None] = {
-            kind: next((function.name() for function in functions if uses(function, 1)), None)
-            for kind, functions in ((Move, moving), (Read, reading))
-        }
+        if model.algebraic_states:
+            # Unlike an ordinary call, a kernel lets Ctrl-C through CasADi's root finder.
+            x, u = model.equations.algebraic.sx_in()
+            self._solve_algebraic = Kernel("algebraic", [x, u], [model.equations.algebraic(x, u)], compiler)
 
     def _lead_up(self, state: State, y: Array, u: Array | None, t: float | None, R: Array | None) -> list[Event]:
         """A reading, after the moves that bring the estimator to its time."""
@@ -244,19 +201,6 @@ class Estimator(ABC):
                 own, reported = outcome, innovation
         return self._commit(state, journal, own.then(outcome), reported, predicted=innovation is None)
 
-    def _apply(self, state: State, event: Event) -> tuple[State, Outcome, Innovation | None]:
-        if event.u is None and (function := self._needs_input[type(event)]):
-            inputs = values.listed(self._model.inputs)
-            raise DataError(f"{function} uses the inputs ({inputs}), but no u has been given.")
-        if isinstance(event, Read):
-            return self._read(state, event)
-        if state.read:
-            return *self._move(state, event), None
-        # A sample that is left without a reading keeps its limits, as one whose reading is missing does.
-        state, skipped = self._restrain(state)
-        state, outcome = self._move(state, event)
-        return state, skipped.then(outcome), None
-
     def _commit(
         self, state: State, journal: Journal, outcome: Outcome, innovation: Innovation | None, predicted: bool = False
     ) -> Estimate:
@@ -271,55 +215,6 @@ class Estimator(ABC):
             logger.log(level, "t = %g, %s: %s", estimate.t, estimate.status, estimate.message)
         self._state, self._journal = state, journal
         return estimate
-
-    def _move(self, state: State, move: Move, halvings: int = 0) -> tuple[State, Outcome]:
-        u = self._no_input if move.u is None else move.u
-        prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
-        outcome = OK
-        if prediction is None or not prediction.accurate:
-            rough = prediction is None or prediction.error > _ROUGH
-            divisible = self._model.equations.continuous and halvings < _MOST_HALVINGS
-            if divisible and (rough or move.dt > 2 * self._model.dt):
-                state, first = self._move(state, replace(move, dt=move.dt / 2), halvings + 1)
-                state, second = self._move(state, replace(move, dt=move.dt / 2), halvings + 1)
-                return state, first.then(second)
-            if prediction is None or rough:
-                raise self._filter.hopeless(state.belief)
-            outcome = Outcome(message="No integrator reached its tolerance; the ode may jump or chatter here.")
-        if prediction.belief.item(self._repaired):
-            outcome = outcome.then(REPAIRED)
-        ahead = State(move.t, move.u, False, prediction.hint, state.streaks, prediction.belief, state.window)
-        ahead, step = self._follow(ahead, prediction)
-        return ahead, outcome.then(step)
-
-    def _read(self, state: State, read: Read) -> tuple[State, Outcome, Innovation]:
-        y, outcome, before = read.y, OK, state
-        complete = math.isfinite(sum(y.tolist()))
-        if not complete and np.isnan(y).all():
-            state, outcome = self._restrain(replace(state, t=read.t, u=read.u))
-            return state, outcome, self._no_innovation()
-        if state.read:
-            # A second reading of one state is a sample of its own, an interval of length zero later.
-            state, outcome = self._move(state, Move(read.t, read.u, 0.0, None))
-        reading = self._filter.reading(y, self._no_input if read.u is None else read.u, read.R)
-        filtered, report = self._filter.correct(state.belief, reading)
-        value, std = report[: len(y)], report[len(y) : -2]
-        if not complete:
-            value, std = np.where(np.isnan(y), np.nan, (value, std))
-        streaks = state.streaks
-        if self._gate is not None:
-            rejected, streaks = judge(self._gate, value / std, streaks)
-            if rejected.any():
-                state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)))
-                names = values.listed(np.array(self._model.outputs)[rejected])
-                outcome = outcome.then(Outcome(message=f"The gate rejected {names}.", solver=outcome.solver))
-                return replace(state, streaks=streaks), outcome, replace(rest, value=value, std=std, rejected=rejected)
-        if filtered.item(self._repaired):
-            outcome = outcome.then(REPAIRED)
-        state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window)
-        state, step = self._refine(state, filtered, reading)
-        nis, log_likelihood = report.item(-2), report.item(-1)
-        return state, outcome.then(step), Innovation(value, std, nis, log_likelihood, self._none_rejected)
 
     def _estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
         model = self._model
@@ -337,15 +232,13 @@ class Estimator(ABC):
         reading = seen.value, seen.std, seen.nis, seen.log_likelihood, seen.rejected.copy()
         return Estimate(x, P, state.t, z, *reading, status, message, window, solver, model)
 
-    def _no_innovation(self) -> Innovation:
-        return Innovation(self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected)
-
     def _algebraic(self, x: Array, u: Array | None) -> Array:
         u = self._no_input if u is None else u
-        z = ca.DM(self._model.equations.algebraic(x, u)).full().ravel()
-        if not np.isfinite(z).all():
-            raise SolverError(f"{self._filter.systems[0].fault(x, u, 'algebraic')}. Give a closer first guess.")
-        return z
+        try:
+            return self._solve_algebraic(x, u)[0]
+        except NotFiniteError:
+            fault = self._filter.systems[0].fault(x, u, "algebraic")
+            raise SolverError(f"{fault}. Give a closer first guess.") from None
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -140,18 +140,18 @@ class MHE(Estimator):
     def _first_window(self) -> Window:
         return self._slider.first(self._clip(self.model.x0), self._lowest.width)
 
-    def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
-        x = state.belief[self._mean]
-        if state.belief.item(self._outside):
+    def _follow(self, state: State, prediction: Prediction) -> tuple[Window, Outcome]:
+        x = prediction.belief[self._mean]
+        if prediction.belief.item(self._outside):
             x = self._clip(x)
         try:
             window, sound = self._slider.slide(_window(state), prediction.interval, prediction.level, x)
         except NotFiniteError:
-            raise self._filter.hopeless(state.belief) from None
+            raise self._filter.hopeless(prediction.belief) from None
         outcome = REPAIRED if window.arrival.item(self._repaired) else OK
         if not sound:
             outcome = self._failed(f"The {self._cost.name} arrival cost was not finite", "The ekf one stood in.")
-        return state.holding(state.belief, window), outcome
+        return window, outcome
 
     def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
         window = _window(state)
@@ -174,11 +174,11 @@ class MHE(Estimator):
         return (replace(state, window=window) if self._lowest.has_limits else state), OK
 
     def _solve(self, state: State, window: Window, filtered: Array) -> tuple[State, Outcome]:
-        """Solve a window whose ``data`` is this call's own, and record the result in it."""
+        """Solve a window that is this call's own, ``data`` and all, and record the result in it."""
         window, solution = self._solver(window).solve(window, filtered)
         if solution.belief is None:
             return self._stand_in(state, window, solution)
-        data = window.data
+        data, window.iterate, window.memory = window.data, solution.iterate, solution.memory
         data[-1, self._filtered] = solution.belief[self._mean]
         if data.item(-1, self._standing) != Standing.RELAXED:  # Limits that were given up must not return.
             data[-1, self._standing] = Standing.SOLVED
@@ -188,7 +188,7 @@ class MHE(Estimator):
         if solution.limit or solution.note:
             message = f"{solution.limit} {solution.note}".strip()
             outcome = Outcome("unconverged" if solution.limit else "ok", message, solution.solver)
-        return state.holding(solution.belief, Window(window.arrival, data, solution.iterate, solution.memory)), outcome
+        return state.holding(solution.belief, window), outcome
 
     def _stand_in(self, state: State, window: Window, solution: Solution) -> tuple[State, Outcome]:
         """Record a filter step in place of a solution. Nothing of the failed solve is kept."""

@@ -79,7 +79,7 @@ class _Recorder(MHE):
         system = self._filter.systems[int(data[:, self._data["level"]].max())]
         return Window(self._first_window().arrival, data, iterate, last.memory), Problem(system, self._loss)
 
-    def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
+    def _follow(self, state: State, prediction: Prediction) -> tuple[Window, Outcome]:
         assert state.window is not None
         self._departed.append((state.window.data[0].copy(), state.window.iterate[0].copy()))
         return super()._follow(state, prediction)

@@ -21,6 +21,7 @@ from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.runtime.layout import Layout
+from mhe.window.problem import Window
 
 # Stages per call. It bounds the memory that a long log needs.
 _CHUNK = 500
@@ -155,7 +156,7 @@ class _Recorder(EKF):
         self._rows[-1][: self._layout["u"].stop] = reading[: self._layout["u"].stop]
         return super()._refine(state, filtered, reading)
 
-    def _follow(self, state: State, prediction: Prediction) -> tuple[State, Outcome]:
+    def _follow(self, state: State, prediction: Prediction) -> tuple[Window | None, Outcome]:
         stage, following = self._layout, np.zeros(self._layout.size)
         u, dt = prediction.interval[: self._own], prediction.interval[self._filter.systems[0].interval["dt"]]
         self._rows[-1][stage["dt"]] = dt

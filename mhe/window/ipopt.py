@@ -51,7 +51,8 @@ class Ipopt:
 
     def __init__(self, program: Program, settings: Settings) -> None:
         self._program = program
-        limits = {"ipopt.max_iter": settings.max_iterations, "ipopt.max_wall_time": settings.deadline}
+        most = settings.max_iterations and min(settings.max_iterations, 2**31 - 1)  # IPOPT counts in 32 bits.
+        limits = {"ipopt.max_iter": most, "ipopt.max_wall_time": settings.deadline}
         self._limits = {name: limit for name, limit in limits.items() if limit is not None}
         self._stops = {
             "Maximum_Iterations_Exceeded": settings.reached(math.inf, 0),
