@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from mhe.algebra.roots import safe_inverse, safe_sqrt
+from mhe.algebra.roots import TINY
 from mhe.arrays import Expression
 
 # Loops are the faster from this value of rows² · dense columns, which a filter reaches at about 14 states.
@@ -128,8 +128,10 @@ def _dense_columns(pattern: ca.Sparsity) -> list[int]:
 
 def _reflection(head: Expression, square: Expression) -> list[Expression]:
     """From a row's first entry and squared length: what that entry becomes, the reflector's first, and its gain."""
-    pivot = ca.copysign(safe_sqrt(square), head)
-    return [-pivot, head + pivot, safe_inverse(square + pivot * head)]
+    zero = square <= TINY
+    kept, square = ca.logic_not(zero), square + zero  # A zero row divides by 1 instead, and is left as it is.
+    pivot = ca.copysign(ca.sqrt(square), head) * kept
+    return [-pivot, head + pivot, kept / (square + pivot * head)]
 
 
 @cache

@@ -8,12 +8,12 @@ import casadi as ca
 from mhe.arrays import Expression
 
 # Below this a sum of squares has lost its digits to underflow, and counts as zero.
-_TINY = 1e-280
+TINY = 1e-280
 
 
 def safe_sqrt(square: Expression) -> Expression:
     """The square root, with value and derivative zero at and below zero. NaN stays NaN."""
-    zero = square <= _TINY
+    zero = square <= TINY
     return ca.sqrt(ca.if_else(zero, 1, square)) * ca.logic_not(zero)
 
 

@@ -166,6 +166,9 @@ class Estimator(Stepper):
         model, compiler = self._model, Compiler(self._jit)
         self._prepare(compiler)
         self._clock, self._no_z = Clock(model), np.zeros(0)
+        # Indexing by an array copies and shapes in one call.
+        layout, places = self._filter.layout, np.arange(self._filter.layout.size)
+        self._x_places, self._P_places = places[layout["mean"]], places[layout["P"]].reshape(len(model.states), -1)
         self._angles = [i for i, name in enumerate(model.states) if name in model.angles]
         if model.algebraic_states:
             # Unlike an ordinary call, a kernel lets Ctrl-C through CasADi's root finder.
@@ -217,11 +220,8 @@ class Estimator(Stepper):
         return estimate
 
     def _estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
-        model = self._model
-        n = len(model.states)
-        own = state.belief[: n + n * n].copy().reshape(-1, n)
-        x, P = own[0], own[1:]
-        window = self._smoothed(state)
+        model, window = self._model, self._smoothed(state)
+        x, P = state.belief[self._x_places], state.belief[self._P_places]
         for i in self._angles:
             turns = 2 * math.pi * math.floor(x[i] / (2 * math.pi) + 0.5)
             x[i] -= turns
@@ -229,8 +229,10 @@ class Estimator(Stepper):
                 window[:, i] -= turns
         z = self._algebraic(x, state.u) if model.algebraic_states else self._no_z
         seen, (status, message, solver) = innovation or self._no_innovation(), outcome
-        reading = seen.value, seen.std, seen.nis, seen.log_likelihood, seen.rejected.copy()
-        return Estimate(x, P, state.t, z, *reading, status, message, window, solver, model)
+        rejected, nis, likelihood = seen.rejected.copy(), seen.nis, seen.log_likelihood
+        return Estimate(
+            x, P, state.t, z, seen.value, seen.std, nis, likelihood, rejected, status, message, window, solver, model
+        )
 
     def _algebraic(self, x: Array, u: Array | None) -> Array:
         u = self._no_input if u is None else u

@@ -54,15 +54,21 @@ class Filter:
         self.prior: Array = ca.evalf(self.layout.write(prior)).full().ravel()
         self.report = Layout(value=system.ny, std=system.ny, nis=1, log_likelihood=1)
         self._corrector = self._build_corrector(system)
-        self._all_seen, self._root = np.ones(system.ny), lower_entries(np.linalg.cholesky(model.R))
+        self._y, self._u = system.reading["y"], system.reading["u"]
+        self._usual = self._pack(np.zeros(system.ny), np.zeros(system.nu), model.R)
         self.lowest = 0
         self.lowest = self._calibrate()
 
     def reading(self, y: Array, u: Array, R: Array | None = None) -> Array:
         """Pack a measurement. NaN stops here: a missing channel gets a mask, and noise that is its own alone."""
         if R is None and math.isfinite(sum(y.tolist())):
-            return np.concatenate((y, self._all_seen, u, self._root))
-        seen, R = ~np.isnan(y), self.model.R if R is None else R
+            reading = self._usual.copy()
+            reading[self._y], reading[self._u] = y, u
+            return reading
+        return self._pack(y, u, self.model.R if R is None else R)
+
+    def _pack(self, y: Array, u: Array, R: Array) -> Array:
+        seen = ~np.isnan(y)
         if not self.model.output_noises:
             R = np.where(seen & seen[:, None], R, np.eye(len(y)))
         return np.concatenate((np.where(seen, y, 0), seen, u, lower_entries(np.linalg.cholesky(R))))
@@ -72,7 +78,7 @@ class Filter:
         try:
             return self._corrector(belief, reading)
         except NotFiniteError:
-            u = reading[self.systems[0].reading["u"]]
+            u = reading[self._u]
             raise self._failure("The update", self._fault(belief, u, "output"), belief) from None
 
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:

@@ -15,6 +15,8 @@ import casadi as ca
 
 # Without fused multiply-adds the results are those of the interpreter. Hidden helpers can be inlined.
 _FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY", "-fPIC", "-shared")
+# Full optimisation pays in loops. On more instructions than this in a straight line, it only takes far longer.
+_SHORT = 1000
 
 
 class Compiler:
@@ -23,12 +25,11 @@ class Compiler:
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled
 
-    def __call__(self, function: ca.Function, loops: bool = False) -> ca.Function:
-        """Full optimisation pays where the work is in ``loops``. On straight-line code it only takes far longer."""
+    def __call__(self, function: ca.Function) -> ca.Function:
         if not self._enabled:
             return function
         try:
-            return _compiled(function, "-O3" if loops else "-O1")
+            return _compiled(function)
         except (OSError, RuntimeError) as error:
             self._enabled = False
             reason = str(error).strip().splitlines()[-1]
@@ -36,8 +37,9 @@ class Compiler:
             return function
 
 
-def _compiled(function: ca.Function, level: str) -> ca.Function:
-    command = [*_find_compiler(), level, *_FLAGS]
+def _compiled(function: ca.Function) -> ca.Function:
+    straight = sum(part.n_instructions() for part in (function, *function.find_functions()) if part.is_a("SXFunction"))
+    command = [*_find_compiler(), "-O3" if straight <= _SHORT else "-O1", *_FLAGS]
     generator = ca.CodeGenerator("kernel")
     generator.add(function)
     source = generator.dump()

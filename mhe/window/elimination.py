@@ -32,16 +32,16 @@ class Sweep:
     ``summary`` holds the squared length of the step, the solution's cost, the number of wrong rows, and the
     squared distance by which hard rows yield.
 
-    Unless ``holding``, it takes all sides for zero, which saves most of the work. ``loops`` says whether a stage
-    is large enough to be written in ``MX``.
+    Unless ``holding``, it takes all sides for zero, which saves most of the work. A small stage is
+    written in ``SX`` and a large one in ``MX``, by the same code.
     """
 
     def __init__(self, linear: Linearization, holding: bool) -> None:
         self._linear, self._held = linear, linear.rows if holding else 0
         problem, stages = linear.problem, linear.stages
         n, lower = problem.system.n, ca.Sparsity.lower(problem.system.n)
-        self.loops = is_large(problem.system.ny + self._held + n, n)
-        kind = self._kind = ca.MX if self.loops else ca.SX
+        self._loops = is_large(problem.system.ny + self._held + n, n)
+        kind = self._kind = ca.MX if self._loops else ca.SX
         self._carried = Layout(mean=n, S=lower)
         forward, backward = self._forward(), self._backward()
 
@@ -56,7 +56,7 @@ class Sweep:
         table, sides = ca.MX.sym("table", linear.layout.size, stages), ca.MX.sym("sides", linear.rows, stages)
         scale = ca.MX.sym("scale", n)
         carried, kept = _along(forward, stages)(first(arrival, iterate[:n, 0]), table, sides)
-        tables = _reversed(kept, stages) if self.loops else kept[:, ::-1], iterate[:, ::-1], sides[:, ::-1]
+        tables = _reversed(kept, stages) if self._loops else kept[:, ::-1], iterate[:, ::-1], sides[:, ::-1]
         passed, *results = _along(backward, stages)(ca.MX.zeros(n + 4), *tables, ca.repmat(scale, 1, stages))
         step, target, wrong = (each[:, ::-1] for each in results)
         outputs = [step, target, last(carried[:, -1], target[:n, -1]), wrong, passed[n:, -1]]
@@ -73,9 +73,9 @@ class Sweep:
             ends = ca.if_else(sides > 0, stage.upper, 0) + ca.if_else(sides < 0, stage.lower, 0)
             innovation = ca.vertcat(innovation, on @ (ends - stage.value - stage.Jx @ mean))
 
-        factors = self._factors = (factorize_in_loops if self.loops else factorize)(_stage_map(stage, S, on, give))
+        factors = self._factors = (factorize_in_loops if self._loops else factorize)(_stage_map(stage, S, on, give))
         L, m = factors.lower, innovation.numel()
-        whitened = (ca.solve if self.loops else solve_lower)(L[:m, :m], ca.densify(innovation))
+        whitened = (ca.solve if self._loops else solve_lower)(L[:m, :m], ca.densify(innovation))
         ahead = self._carried.pack(mean=stage.gap + stage.A @ mean + L[m:, :m] @ whitened, S=L[m:, m:])
         kept = {"mean": mean, "S": S, "whitened": whitened, "reflections": factors.reflections}
         kept |= {name: getattr(stage, name) for name in ("value", "lower", "upper", "Jx", "Jv", "Jw", "nu", "dnu")}

@@ -164,5 +164,4 @@ class Riccati:
 
     def _sweep(self, holding: bool) -> Buffered:
         shared = [self._arrival, self._point, self._table, self._scale, self._sides]
-        sweep = Sweep(self._linear, holding)
-        return Buffered(self._compiler(sweep.function, sweep.loops), shared)
+        return Buffered(self._compiler(Sweep(self._linear, holding).function), shared)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import mhe
 from studies.report import Report, grid, legend, markdown
 from studies.speed.problems import Problem
-from studies.speed.race import OURS, race
+from studies.speed.race import OURS, SAME_WEIGHT, race
 
 MAIN = ["do-mpc", "ipopt", "acados", "acados, 1 iteration", "riccati", "riccati, jit"]
 BASE, SATURATED = Problem("batch reactor", 10), Problem("saturated reactor", 10)
@@ -25,13 +25,11 @@ CHAINS = [Problem(f"chain of {n}", 20) for n in (3, 10, 30, 50)]
 # With the contenders and the rounds. do-mpc would take ten minutes to fill the longest window.
 RACES = {
     BASE: ([*MAIN, *OURS, "UKF", "filterpy UKF"], 30),
-    SATURATED: (MAIN, 10),
+    SATURATED: ([*MAIN, SAME_WEIGHT], 10),
     Problem("CSTR", 10): (MAIN, 5),
     HORIZONS[1]: (MAIN, 3),
     HORIZONS[2]: (MAIN[1:], 1),
-    **dict.fromkeys(CHAINS[:-1], (MAIN, 2)),
-    # Compiling for 50 states would take longer than all the rest together.
-    CHAINS[-1]: (MAIN[:-1], 1),
+    **dict.fromkeys(CHAINS, (MAIN, 3)),
 }
 
 

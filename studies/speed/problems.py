@@ -36,6 +36,10 @@ class Problem(NamedTuple):
         ahead = model.integrator.flow(model.equations, x, u, ca.SX(0, 1), model.dt)
         return ca.Function("step", [x, u], [ahead]), ca.Function("output", [x], [model.equations.output(x, 0, 0)])
 
+    def under_constant(self, P: np.ndarray) -> mhe.MHE:
+        """Ours, with a constant arrival covariance as the peers have."""
+        return mhe.MHE(self.model.replace(P0=P), self.horizon, FixedArrival(P), "riccati")
+
     def arrival_covariance(self) -> np.ndarray:
         """A well-chosen constant for a peer: the multiple of the EKF's last that does best on a log not timed."""
         short = Problem(self.plant, min(self.horizon, 20))
@@ -44,7 +48,7 @@ class Problem(NamedTuple):
         settled = estimator.predict().P
 
         def error(P: np.ndarray) -> float:
-            result = mhe.MHE(self.model.replace(P0=P), short.horizon, FixedArrival(P), "riccati").run(log)
+            result = short.under_constant(P).run(log)
             return float(np.mean((result.x - np.asarray(log.x))[short.horizon + 1 :] ** 2))
 
         return min((factor * settled for factor in (0.01, 0.1, 1, 10, 100)), key=error)

@@ -25,6 +25,7 @@ OURS: dict[str, dict[str, Any]] = {
     "riccati, jit, default integrator": {"solver": "riccati", "jit": True},
     "riccati, jit, 1 iteration": {"solver": "riccati", "jit": True, "max_iterations": 1},
 }
+SAME_WEIGHT = "riccati, the peers' arrival weight"
 
 
 def race(problem: Problem, names: list[str], rounds: int, python: Path | None) -> list[dict[str, Any]]:
@@ -63,6 +64,7 @@ def _builders(problem: Problem, python: Path | None, cleanup: ExitStack) -> dict
     builders: dict[str, Callable[[], Any]] = {name: partial(ours, name) for name in OURS}
     builders["UKF"] = lambda: contenders.ours(mhe.UKF(problem.model), fast=False)
     arrival = problem.arrival_covariance()
+    builders[SAME_WEIGHT] = lambda: contenders.ours(problem.under_constant(arrival), fast=True)
     if importlib.util.find_spec("do_mpc"):
         builders["do-mpc"] = partial(contenders.do_mpc, problem, arrival)
     if python is not None:
