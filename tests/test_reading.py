@@ -213,6 +213,8 @@ def test_a_doubt_names_its_place_and_the_option_that_settles_it(read, content, m
         (CLEAN.replace("\n8,", "\n,"), "row 4, column 1.*no time"),
         (timed("2024-02-28", "2024-02-29", "2024-02-30", "2024-03-01"), "row 4, column 1.*no date"),
         (timed("10:00:00", "10:00:04", "10:61:08", "10:00:12"), "row 4, column 1.*no time of day"),
+        (timed(*around_midnight("%Y-%m-%d %H:%M:%S")[:3], "now"), "row 5, column 1"),
+        (timed(*around_midnight("%Y-%m-%dT%H:%M:%SZ")[:3], "2024-02-01T00:00:04"), "row 5, column 1.*only some"),
         (lines(HEADER, "0,1,", "4,1,"), "no reading of level"),
     ],
 )
@@ -527,3 +529,9 @@ def test_plain_numbers_are_no_clock(read, step):
     for count in (3, 6, 50):
         times = 100_000 + step * np.delete(np.arange(count + 1), 2)
         assert_array_equal(read(counted(times), time_unit="s").t, times)
+
+
+def test_leading_zeros_cost_no_digits(read):
+    cells = ["0.00000000000012345678", "0.000000000000000012345", "000000000000000001.5"]
+    log = read(lines(HEADER, *(f"{4 * k},1,{cell}" for k, cell in enumerate(cells))))
+    assert log.y[:, 0] == pytest.approx(list(map(float, cells)), rel=1e-15, abs=0)

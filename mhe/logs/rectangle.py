@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,10 @@ import pandas as pd
 from mhe.logs.cells import ABSENT
 
 _BLOCK = 1 << 22
+# Before 3.1 the default parser keeps 17 digits and counts leading zeros among them, so small numbers come out as 0.
+_EXACT: dict[str, Any] = (
+    {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Rectangle:
             skip_blank_lines=False,
             skipinitialspace=self._may_be_padded(block),  # It costs a third more.
             low_memory=False,
+            **_EXACT,
         )
         numbers = [frame[i].to_numpy() for i in self.columns if i not in self.stamps]
         if any(column.dtype.kind not in "iuf" for column in numbers) or frame[self.spare].notna().any(axis=None):

@@ -68,12 +68,18 @@ def _direction(times: Nanoseconds) -> int:
 
 def _iso(cells: pd.Series) -> pd.DatetimeIndex | None:
     """All at once, if they are in ISO 8601 and one zone."""
-    if cells.dtype.kind != "M" and not _ISO.match(str(cells.iloc[0]).strip()):
+    text = cells.dtype.kind != "M"
+    # pandas would read these two words off the computer's clock.
+    if text and (not _ISO.match(str(cells.iloc[0]).strip()) or cells.isin(["now", "today"]).any()):
         return None
     try:
         with warnings.catch_warnings(action="error"):
             index = pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", cache=False)).as_unit("ns")
     except (ValueError, TypeError, FutureWarning):
+        return None
+    # pandas 2 gives a time without a zone that of the times before it.
+    lent = text and index.tz is not None and pd.__version__.startswith("2.")
+    if lent and not cells.astype(str).str.contains(r"\d[T ]\d.*[-+Z]").all():
         return None
     return None if index.hasnans else index
 
