@@ -134,3 +134,16 @@ def test_integer_and_strided_arrays_are_read_as_numbers():
     y = np.arange(12).reshape(4, 3).T[:, ::2]
     assert_array_equal(estimator.run(y).x, estimator.run(y.tolist()).x)
     assert_allclose(estimator.run(y).x[0], [0, 3])
+
+
+def test_outputs_that_the_prior_makes_certain_are_named_as_the_cause():
+    model = mhe.Model(
+        states=["a", "b"],
+        outputs=["first", "second"],
+        output_noises=["e"],
+        step=lambda x, u, p: [x.a, x.b],
+        output=lambda x, u, p, v: [x.a + v.e, x.b + v.e],
+        **{"x0": 0, "P0": 0, "Q": 1, "R": 1},
+    )
+    with pytest.raises(mhe.SolverError, match="neither noise nor uncertainty"):
+        mhe.EKF(model).update([1, 1.1])

@@ -14,9 +14,10 @@ SAMPLES = 12
 class Draw:
     """A random linear model and log. Odd seeds are continuous with irregular times; some have singular noise."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, states=None):
         rng = self.rng = np.random.default_rng(seed)
         n, m, p = rng.integers(1, 5), rng.integers(1, 3), rng.integers(1, 4)
+        n = states or n
         self.continuous, self.white, singular = seed % 2 == 1, seed % 4 == 1, seed % 3 == 0
         self.A, self.B, self.C, self.D = (rng.normal(size=shape) for shape in [(n, n), (n, m), (p, n), (p, m)])
         self.A *= rng.uniform(0.5, 1.05) / np.abs(np.linalg.eigvals(self.A)).max()
@@ -107,6 +108,13 @@ def test_moving_horizon(cost, horizon, solver):
     for seed in 4 * (EXACT_COSTS.index(cost) + horizon) + np.arange(4):
         draw = Draw(seed)
         draw.check(mhe.MHE(draw.model, horizon, cost, solver))
+
+
+@pytest.mark.parametrize(("seed", "cost"), [(0, "ekf"), (2, "smoothed")])
+def test_a_model_large_enough_for_loops(seed, cost):
+    draw = Draw(seed, states=16)
+    for estimator in mhe.UKF(draw.model), mhe.MHE(draw.model, 3, cost, "riccati"):
+        draw.check(estimator)
 
 
 def test_the_fixed_arrival_cost_is_exact_only_until_the_window_slides():

@@ -52,6 +52,12 @@ def test_the_solvers_agree(seed):
     assert (np.minimum(states - model.lower, model.upper - states) < 1e-9).any() == bool(seed % 4)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 5, 10])
+def test_they_agree_in_loops_too(seed, monkeypatch):
+    monkeypatch.setattr("mhe.algebra.householder._LARGE", 0)
+    test_the_solvers_agree(seed)
+
+
 @pytest.mark.parametrize("horizon", [1, 10])
 def test_a_poor_start_needs_no_help(horizon):
     (log,) = batch_reactor.logs(1)

@@ -56,3 +56,7 @@ def test_euler_maruyama_has_the_moments_of_its_recursion():
     assert [x.mean(), x.var()] == pytest.approx([0.5, 0.75 / (1 - 0.25)], abs=0.06)
     with pytest.raises(mhe.ModelError, match="Give the model Qc"):
         mhe.simulate(walk(), 2, substeps=4)
+
+
+def test_a_log_shows_its_shapes():
+    assert repr(mhe.Log(None, None, np.zeros((200, 2)))) == "Log(t=None, u=None, y=(200, 2), x=None)"

@@ -79,7 +79,13 @@ class Filter:
             return self._corrector(belief, reading)
         except NotFiniteError:
             u = reading[self._u]
-            raise self._failure("The update", self._fault(belief, u, "output"), belief) from None
+            fault = self._fault(belief, u, "output")
+            if fault is None and self.model.output_noises and self._is_certain(belief, reading):
+                raise SolverError(
+                    "Some combination of the outputs has neither noise nor uncertainty, so no reading of it can be "
+                    "weighed. Give each output a noise of its own, or the states a P0 above zero."
+                ) from None
+            raise self._failure("The update", fault, belief) from None
 
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
         """By the first rung from ``hint`` that is accurate, else by the best; None if none gives numbers."""
@@ -136,6 +142,13 @@ class Filter:
             "predict", inputs, [ahead, ca.vertcat(system.interval.pack(**interval._asdict()), error)], self._compiler
         )
 
+    def _is_certain(self, belief: Array, reading: Array) -> bool:
+        """Whether the innovation's covariance is finite, but singular."""
+        system, prior = self.systems[0], self.layout.read(ca.SX(belief))
+        _, H, Sv = system.linear_output(prior.mean, Reading(**system.reading.unpack(ca.SX(reading))))
+        root = ca.evalf(ca.horzcat(Sv, H @ prior.root)).full()
+        return bool(np.isfinite(root).all() and np.linalg.matrix_rank(root) < system.ny)
+
     def _fault(self, belief: Array, u: Array, *functions: str) -> str | None:
         return self.systems[0].fault(belief[self.layout["mean"]], u, "algebraic", *functions)
 
@@ -143,10 +156,10 @@ class Filter:
         if fault is None:
             where = point(self.model.states, belief[self.layout["mean"]])
             fault = f"the model overflows or is undefined near {where}"
-        return SolverError(
-            f"{what} is not finite: {fault}. Give the states bounds that keep the model defined, "
-            "or start from a closer x0 and a smaller P0."
-        )
+        remedy = "Give the states bounds that keep the model defined, or start from a closer x0 and a smaller P0."
+        if self.model.algebraic_states:
+            remedy += " The guess in algebraic_states must suit all states that the plant passes through."
+        return SolverError(f"{what} is not finite: {fault}. {remedy}")
 
 
 def prior_of(model: Model) -> Belief:

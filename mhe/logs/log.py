@@ -14,7 +14,7 @@ from mhe.model.model import Model
 from mhe.model.values import Names, as_array, by_name, listed, no_such
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Log:
     """Samples of a plant, a row each.
 
@@ -32,6 +32,10 @@ class Log:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def __repr__(self) -> str:
+        shapes = (f"{name}={None if array is None else np.shape(array)}" for name, array in vars(self).items())
+        return f"Log({', '.join(shapes)})"
 
 
 def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:

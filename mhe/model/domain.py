@@ -1,6 +1,7 @@
 """Where a model's functions are undefined: guarding them at the bounds, and naming the cause elsewhere."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -89,6 +90,7 @@ def point(names: Names, values: Array, chosen: Sequence[int] | None = None) -> s
     return listed(f"{names[i]} = {values[i]:.6g}" for i in (range(len(names)) if chosen is None else chosen))
 
 
+@lru_cache(maxsize=16)  # A failed window is probed stage by stage.
 def _with_jacobian(function: ca.Function) -> ca.Function:
     symbols = function.sx_in()
     value: Expression = ca.vec(function(*symbols))
