@@ -535,3 +535,22 @@ def test_leading_zeros_cost_no_digits(read):
     cells = ["0.00000000000012345678", "0.000000000000000012345", "000000000000000001.5"]
     log = read(lines(HEADER, *(f"{4 * k},1,{cell}" for k, cell in enumerate(cells))))
     assert log.y[:, 0] == pytest.approx(list(map(float, cells)), rel=1e-15, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("header", "clocks", "columns"),
+    [
+        ("time (hhmmss)", ["001000", "001100", "093000"], {}),
+        ("clock", ["001000", "001100", "093000"], {"t": "date+clock"}),
+        ("clock", ["0010", "0011", "0930"], {"t": "date+clock"}),
+    ],
+)
+def test_a_date_beside_a_clock_without_colons(read, header, clocks, columns):
+    rows = (f"2024-01-0{day},{clock},1,2" for day, clock in zip([1, 1, 3], clocks, strict=True))
+    log = read(lines(f"date,{header},pump,level", *rows), columns=columns, time_unit="s")
+    assert log.t.tolist() == [0, 60, 2 * 86_400 + 9 * 3600 + 20 * 60]
+
+
+def test_whole_minutes_that_fit_dt_only_as_a_clock_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="If they are a clock"):
+        read(timed(100000, 100100, 100200, 100300), model=MODEL.replace(dt=60))

@@ -11,7 +11,7 @@ from mhe.arrays import Array
 from mhe.errors import DataError
 from mhe.logs.cells import ABSENT, is_stamp, is_value, plain
 from mhe.logs.headers import time_unit
-from mhe.logs.hhmmss import as_seconds, fits_clock, turn_of_clock
+from mhe.logs.hhmmss import as_seconds, fits_clock, is_declared, turn_of_clock
 from mhe.logs.numbers import numbers
 from mhe.logs.options import DATE_ORDERS, SECONDS, Options, flag
 from mhe.logs.stamps import DAY, stamps, times_of_day, untimed
@@ -30,7 +30,9 @@ class TimeColumn:
     def __init__(self, table: Table, frame: pd.DataFrame, columns: tuple[int, ...], options: Options) -> None:
         self._table, self._columns, self._column, self._cells = table, columns, columns[-1], frame[columns[-1]]
         if len(columns) > 1:
-            day, clock = (_texts(frame[i]) for i in columns)
+            day, clock = _texts(frame[columns[0]]), _texts(self._cells)
+            if re.fullmatch(r"\d+(\.\d*)?", clock.iloc[0]):
+                clock = self._with_colons(numbers(table, self._cells, self._column, options))
             self._cells = (day.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
         for k in np.flatnonzero(self._cells.isna())[:1]:
             raise untimed(self.place(k))
@@ -46,19 +48,29 @@ class TimeColumn:
         t: np.ndarray = numbers(table, self._cells, self._column, options)
         for k in np.flatnonzero(~np.isfinite(t))[:1]:
             raise untimed(self.place(k))
-        below = str(table.units[self._column]) if self._column < len(table.units) else ""
-        self.kind, self.unit = "numbers", time_unit(table.headers[self._column]) or time_unit(below)
+        self.kind, self.unit = "numbers", time_unit(table.headers[self._column]) or time_unit(table.unit(self._column))
         if options.dates == "serial":
             self.kind, t = "local dates", np.round((t - _SERIAL_1970) * (DAY // 10**6)).astype(np.int64) * 10**6
-        elif self.unit is None and self._is_hhmmss(t, f"{table.headers[self._column]} {below}"):
+        elif self.unit is None and self._is_hhmmss(t):
             self.kind, self.readings = times_of_day(np.round(as_seconds(t) * 1e9).astype(np.int64))
             return
         self.readings = dict.fromkeys(DATE_ORDERS, t)
 
-    def _is_hhmmss(self, t: Array, label: str) -> bool:
-        if "hhmmss" in plain(label):
-            for k in np.flatnonzero(~fits_clock(t))[:1]:
-                raise DataError(f"{self.place(k)}, which is no time of day. Mend that cell.")
+    def _with_colons(self, t: Array) -> pd.Series:
+        """The numbers beside a date, which are ``hhmmss``; or ``hhmm``, if none is written with over four digits."""
+        first = str(self._table.written(self._cells.index[0], self._column)).strip().partition(".")[0]
+        t = t if len(first) > 4 or t.max() > 2400 or is_declared(self._table, self._column) else 100 * t
+        self._require_clock(t)
+        spelled = [f"{it // 10_000:02.0f}:{it // 100 % 100:02.0f}:{it % 100:09.6f}" for it in t.tolist()]
+        return pd.Series(spelled, self._cells.index, object)
+
+    def _require_clock(self, t: Array) -> None:
+        for k in np.flatnonzero(~fits_clock(t))[:1]:
+            raise DataError(f"{self.place(k)}, which is no time of day. Mend that cell.")
+
+    def _is_hhmmss(self, t: Array) -> bool:
+        if is_declared(self._table, self._column):
+            self._require_clock(t)
             return True
         if (turn := turn_of_clock(t)) is None:
             return False
@@ -67,7 +79,7 @@ class TimeColumn:
         taken = "hhmmss" if whole else "plain numbers; if they are hhmm or mmss, write them as hh:mm:ss"
         warnings.warn(
             f"{self.place(turn)}, and the times turn over at 60, as a clock does. They were read as {taken}. "
-            "A header such as 'Time (hhmmss)' or 'Time (s)' settles it.",
+            "A header such as 'Time (s)' or 'Time (hhmmss)' settles it, and the latter lets a column of dates count.",
             stacklevel=2,
         )
         return whole
@@ -166,5 +178,13 @@ def _check_unit(clock: TimeColumn, t: Array, unit: str | None, dt: float, asked:
         raise DataError(
             f"{spacing} If these are a spreadsheet's dates, pass {flag('dates', 'serial')}; else --time-unit."
         )
+    elif (
+        unit is None
+        and step != dt
+        and t.max() >= 10_000
+        and fits_clock(t).all()
+        and np.median(np.diff(as_seconds(t))) == dt
+    ):
+        warnings.warn(f"{spacing} If they are a clock, put '(hhmmss)' in the header.", stacklevel=2)
     elif misfit(unit) > _SUSPECT or min(map(misfit, SECONDS)) < misfit(unit):
         warnings.warn(f"{spacing} They were taken to be in the model's unit; --time-unit settles it.", stacklevel=2)

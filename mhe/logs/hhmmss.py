@@ -1,12 +1,21 @@
 """Times of day written with no colons, which pass for plain numbers."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mhe.arrays import Array
+from mhe.logs.cells import plain
+from mhe.logs.tables import Table
 
 # Plain numbers take this many endings below 60, and none above, only by design.
 _MANY_ENDINGS = 45
+
+
+def is_declared(table: Table, column: int) -> bool:
+    """Whether the column's header or unit says ``hhmmss``."""
+    return bool(re.search(r"(?<![a-z])hhmmss(?![a-z])", plain(f"{table.headers[column]} {table.unit(column)}")))
 
 
 def turn_of_clock(t: Array) -> int | None:

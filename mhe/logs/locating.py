@@ -8,6 +8,7 @@ import numpy as np
 from mhe.errors import DataError
 from mhe.logs.cells import is_clock, is_stamp, number, plain
 from mhe.logs.headers import Places, Wanted
+from mhe.logs.hhmmss import is_declared
 from mhe.logs.options import column_flag, flag
 from mhe.logs.tables import Table
 from mhe.model.values import listed, no_such
@@ -51,6 +52,7 @@ def _time(table: Table, named: tuple[int, ...], unused: list[int]) -> tuple[int,
     days = [i for i in stamped if not any(":" in plain(cell).removesuffix(" 00:00:00") for cell in cells[i])]
     whole = [i for i in stamped if i not in clocks + days]
     chosen = next(iter((*named, *whole, *stamped)), None)
+    clocks += [i for i in unused if i not in stamped and is_declared(table, i)]
     if chosen in days and clocks:
         return chosen, clocks[0]
     if chosen in clocks and days:

@@ -35,6 +35,10 @@ class Table(ABC):
         """The column's first cells that are not empty."""
         return [row[column] for row in self.sample if column < len(row) and str(row[column]).strip()]
 
+    def unit(self, column: int) -> str:
+        """The column's cell in the row of units."""
+        return str(self.units[column]) if column < len(self.units) else ""
+
     def place(self, row: Any, column: int) -> str:
         return f"{self.name}, row {row}, column {column + 1}" + f" ({self.headers[column]})" * self.headed
 
