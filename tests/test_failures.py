@@ -147,3 +147,20 @@ def test_outputs_that_the_prior_makes_certain_are_named_as_the_cause():
     )
     with pytest.raises(mhe.SolverError, match="neither noise nor uncertainty"):
         mhe.EKF(model).update([1, 1.1])
+
+
+def test_a_second_reading_that_the_first_makes_certain_is_refused():
+    rng = np.random.default_rng(0)
+    C, D = ca.DM(rng.normal(size=(4, 3))), ca.DM(rng.normal(size=(4, 2)))
+    model = mhe.Model(
+        states=["a", "b", "c"],
+        outputs=["y1", "y2", "y3", "y4"],
+        output_noises=["v1", "v2"],
+        step=lambda x, u, p: x.vector,
+        output=lambda x, u, p, v: C @ x.vector + D @ v.vector,
+        **{"x0": 0, "P0": 1, "Q": 1, "R": 1},
+    )
+    estimator = mhe.EKF(model)
+    estimator.update(rng.normal(size=4))
+    with pytest.raises(mhe.SolverError, match="neither noise nor uncertainty"):
+        estimator.update(rng.normal(size=4))

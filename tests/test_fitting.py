@@ -153,3 +153,10 @@ def test_noises_that_look_alike_give_a_warning():
 def test_wrong_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_variance_that_decays_to_nothing_keeps_the_gradient_finite():
+    model = mhe.Model.linear([[0.5, 0], [0.1, 0.8]], C=[1, 1], x0=0, P0=1, Q=[0, 0.1], R=0.1)
+    fit = mhe.fit_noise(model, mhe.simulate(model, 600, seed=0), Q="scale")
+    assert fit.converged
+    assert fit.model.Q[1, 1] == pytest.approx(0.1, rel=0.4)

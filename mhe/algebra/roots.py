@@ -7,8 +7,8 @@ import casadi as ca
 
 from mhe.arrays import Expression
 
-# Below this a sum of squares has lost its digits to underflow, and counts as zero.
-TINY = 1e-280
+# A sum of squares below this counts as zero. Derivatives divide by its square, which must not underflow.
+TINY = 1e-140
 
 
 def safe_sqrt(square: Expression) -> Expression:

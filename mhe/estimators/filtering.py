@@ -76,16 +76,15 @@ class Filter:
     def correct(self, belief: Array, reading: Array) -> list[Array]:
         """The belief after a reading, and the ``report`` on its innovation."""
         try:
-            return self._corrector(belief, reading)
+            results = self._corrector(belief, reading)
         except NotFiniteError:
-            u = reading[self._u]
-            fault = self._fault(belief, u, "output")
-            if fault is None and self.model.output_noises and self._is_certain(belief, reading):
-                raise SolverError(
-                    "Some combination of the outputs has neither noise nor uncertainty, so no reading of it can be "
-                    "weighed. Give each output a noise of its own, or the states a P0 above zero."
-                ) from None
+            if (fault := self._fault(belief, reading[self._u], "output")) is None:
+                self._require_doubt(belief, reading)
             raise self._failure("The update", fault, belief) from None
+        # Rounding leaves a singular covariance a tiny pivot, and that shows as an enormous NIS.
+        if results[1].item(-2) > 1e20:
+            self._require_doubt(belief, reading)
+        return results
 
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
         """By the first rung from ``hint`` that is accurate, else by the best; None if none gives numbers."""
@@ -142,12 +141,21 @@ class Filter:
             "predict", inputs, [ahead, ca.vertcat(system.interval.pack(**interval._asdict()), error)], self._compiler
         )
 
-    def _is_certain(self, belief: Array, reading: Array) -> bool:
-        """Whether the innovation's covariance is finite, but singular."""
+    def _require_doubt(self, belief: Array, reading: Array) -> None:
+        """Raise if the innovation's covariance is finite but singular, which takes outputs that share noises."""
+        if not self.model.output_noises:
+            return
         system, prior = self.systems[0], self.layout.read(ca.SX(belief))
         _, H, Sv = system.linear_output(prior.mean, Reading(**system.reading.unpack(ca.SX(reading))))
         root = ca.evalf(ca.horzcat(Sv, H @ prior.root)).full()
-        return bool(np.isfinite(root).all() and np.linalg.matrix_rank(root) < system.ny)
+        if not np.isfinite(root).all():
+            return
+        sizes = np.abs(root).max(axis=1, keepdims=True)
+        if np.linalg.matrix_rank(root / np.where(sizes > 0, sizes, 1), tol=1e-12) < system.ny:
+            raise SolverError(
+                "Some combination of the outputs has neither noise nor uncertainty, so no reading of it can be "
+                "weighed. Give each output a noise of its own, or the states a P0 above zero."
+            ) from None
 
     def _fault(self, belief: Array, u: Array, *functions: str) -> str | None:
         return self.systems[0].fault(belief[self.layout["mean"]], u, "algebraic", *functions)

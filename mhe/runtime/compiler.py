@@ -49,7 +49,13 @@ def _compiled(function: ca.Function) -> ca.Function:
         # Workers may race to build the same key. Each builds in a folder of its own, and a rename is atomic.
         with tempfile.TemporaryDirectory(dir=library.parent) as folder:
             Path(folder, "kernel.c").write_text(source, encoding="utf-8")
-            done = subprocess.run([*command, "kernel.c", "-o", "built", "-lm"], cwd=folder, capture_output=True)
+            # gcc can spend minutes on threading the jumps of a long function. Other compilers may lack the option.
+            for extra in (["-fno-thread-jumps"], []):
+                done = subprocess.run(
+                    [*command, *extra, "kernel.c", "-o", "built", "-lm"], cwd=folder, capture_output=True
+                )
+                if not done.returncode:
+                    break
             built = next(Path(folder).glob("built*"), None)
             if done.returncode or built is None:
                 raise OSError(f"{command[0]} failed with {done.stderr.decode(errors='replace')[-200:]!r}")
