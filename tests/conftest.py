@@ -1,4 +1,8 @@
+import os
 from pathlib import Path
+
+# The tests run side by side on small matrices, where BLAS's own threads would only spin. This must precede NumPy.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import matplotlib
 import matplotlib.pyplot as plt
