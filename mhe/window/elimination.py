@@ -8,6 +8,8 @@ A row that is held at its limit is one more reading, with a noise ``η`` of almo
 is that of the row's multiplier, and the little variance lets rows that repeat each other share it.
 """
 
+import math
+
 import casadi as ca
 
 from mhe.algebra.householder import factorize, factorize_in_loops, is_large, triangular
@@ -44,6 +46,7 @@ class Sweep:
         kind = self._kind = ca.MX if self._loops else ca.SX
         self._carried = Layout(mean=n, S=lower)
         forward, backward = self._forward(), self._backward()
+        self.instructions = math.inf if self._loops else stages * (forward.n_instructions() + backward.n_instructions())
 
         packed, x, carried = linear.arrival.symbol("arrival", kind), kind.sym("x", n), self._carried.symbol("S", kind)
         prior = linear.arrival.read(packed)

@@ -63,7 +63,9 @@ class Linearization:
         data, iterate, blend = *inputs[2:], ca.MX.sym("blend", 2)
         scale, merit = first(*inputs[:2], iterate[:n, 0])
         following = iterate[:n, [*range(1, stages), stages - 1]]
-        along = self._stage().map("along", "serial", stages, [3, 4], [2])
+        stage = self._stage()
+        self.instructions = stages * stage.n_instructions()
+        along = stage.map("along", "serial", stages, [3, 4], [2])
         table, sides, merits = along(data, iterate, following, scale, blend)
         self.function = ca.Function("linearize", [*inputs, blend], [table, scale, sides, merit + merits])
 
