@@ -41,15 +41,21 @@ class Problem(NamedTuple):
         return mhe.MHE(self.model.replace(P0=P), self.horizon, FixedArrival(P), "riccati")
 
     def arrival_covariance(self) -> np.ndarray:
-        """A well-chosen constant for a peer: the multiple of the EKF's last that does best on a log not timed."""
+        """A well-chosen constant for a peer: the multiple of the EKF's last that does best on a log not timed.
+
+        The peers fill their first window with copies of the first sample, and a heavy weight is slow to forget them.
+        So the trial starts in that way too.
+        """
         short = Problem(self.plant, min(self.horizon, 20))
         estimator, log = mhe.EKF(self.model), short.log(seed=999)
         estimator.run(log)
         settled = estimator.predict().P
+        rows = [0] * short.horizon + list(range(len(log)))
+        padded = mhe.Log(None, np.asarray(log.u)[rows], log.y[rows])
 
         def error(P: np.ndarray) -> float:
-            result = short.under_constant(P).run(log)
-            return float(np.mean((result.x - np.asarray(log.x))[short.horizon + 1 :] ** 2))
+            x = short.under_constant(P).run(padded).x[short.horizon :]
+            return float(np.mean((x - np.asarray(log.x))[short.horizon + 1 :] ** 2))
 
         return min((factor * settled for factor in (0.01, 0.1, 1, 10, 100)), key=error)
 
