@@ -100,7 +100,7 @@ def factorize_in_loops(M: Expression) -> LoopedFactors:
     (rows, columns), dense = M.shape, _dense_columns(M.sparsity())
     padded, triangle = ca.horzcat(M, ca.MX(rows, 1)), ca.Sparsity.lower(rows)
     T = ca.project(padded[:, [columns if j in dense or j >= columns else j for j in range(rows)]], triangle)
-    # B is held transposed, so that dropping its finished row copies nothing.
+    # B is held transposed, so that each of its rows is one block of memory.
     rest = ca.densify(padded[:, dense or [columns]]).T
     lower, reflections = [], []
     for column in ca.vertsplit(ca.sparsity_cast(T, ca.Sparsity.dense(T.nnz())), triangle.colind()):
