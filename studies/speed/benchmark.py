@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import psutil
 import typer
@@ -16,7 +17,7 @@ from matplotlib.figure import Figure
 import mhe
 from studies.report import Report, grid, legend, markdown
 from studies.speed.problems import Problem
-from studies.speed.race import OURS, SAME_WEIGHT, race
+from studies.speed.race import OURS, SAME_WEIGHT, growth, race
 
 MAIN = ["do-mpc", "ipopt", "acados", "acados, 1 iteration", "riccati", "riccati, jit"]
 BASE, SATURATED = Problem("batch reactor", 10), Problem("saturated reactor", 10)
@@ -29,7 +30,7 @@ RACES = {
     Problem("CSTR", 10): (MAIN, 5),
     HORIZONS[1]: (MAIN, 3),
     HORIZONS[2]: (MAIN[1:], 1),
-    **dict.fromkeys(CHAINS, (MAIN, 3)),
+    **dict.fromkeys(CHAINS, (MAIN, 5)),
 }
 
 
@@ -59,8 +60,10 @@ def study(
 
 
 def _targets(results: Any) -> str:
-    def median(problem: Problem, name: str) -> float:
-        return results["median"].get((str(problem), name), math.nan)
+    def paired(problem: Problem, slow: str, fast: str) -> float:
+        """The median over the rounds of the ratio within each, which a machine that drifts disturbs least."""
+        slower, faster = (results["rounds"].get((str(problem), name), math.nan) for name in (slow, fast))
+        return float(np.median(slower / faster))
 
     rows: list[list[Any]] = []
     for problem, name, rival, goal in (
@@ -72,14 +75,14 @@ def _targets(results: Any) -> str:
         (CHAINS[2], "riccati, jit", "do-mpc", 10),
         (BASE, "UKF", "filterpy UKF", 5),
     ):
-        ratio = median(problem, rival) / median(problem, name)
+        ratio = paired(problem, rival, name)
         rows.append([f"`{name}`: times as fast as {rival}; {problem}", ratio, f"at least {goal}", ratio >= goal])
     for name in ("ipopt", "riccati"):
-        ratio = median(BASE, f"{name}, uMHE") / median(BASE, name)
+        ratio = paired(BASE, f"{name}, uMHE", name)
         rows.append([f"`{name}`: uMHE's step over eMHE's", ratio, "at most 1.5", ratio <= 1.5])
     for name in ("ipopt", "riccati", "riccati, jit"):
         if (str(HORIZONS[2]), name) in results.index:
-            ratio = median(HORIZONS[2], name) / median(HORIZONS[1], name)
+            ratio = growth(name, *HORIZONS[1:])
             with multiprocessing.get_context("spawn").Pool(1) as fresh:
                 size, build = fresh.apply(_megabytes, [name]), results["build"][str(HORIZONS[2]), name]
             rows.append([f"`{name}`: step at N = 1,000 over that at 100", ratio, "at most 12", ratio <= 12])

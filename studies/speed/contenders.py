@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -25,26 +25,33 @@ class Lap(NamedTuple):
 Contender = Callable[[mhe.Log], Lap]
 
 
-def timed(step: Step, log: mhe.Log) -> tuple[np.ndarray, list[Any]]:
+def steps(step: Step, log: mhe.Log) -> Iterator[tuple[float, Any]]:
+    """Each sample's seconds and result."""
     assert log.u is not None
-    seconds, results = [], []
     for y, u in zip(log.y, log.u, strict=True):
         started = time.perf_counter()
         result = step(y, u)
-        seconds.append(time.perf_counter() - started)
-        results.append(result)
-    return np.array(seconds), results
+        yield time.perf_counter() - started, result
 
 
-def ours(estimator: mhe.Estimator, fast: bool) -> Contender:
+def timed(step: Step, log: mhe.Log) -> tuple[np.ndarray, list[Any]]:
+    seconds, results = zip(*steps(step, log), strict=True)
+    return np.array(seconds), list(results)
+
+
+def step_of(estimator: mhe.Estimator) -> Step:
     def step(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, str]:
         estimate = estimator.update(y)
         estimator.predict(u)
         return estimate.x, estimate.solver
 
+    return step
+
+
+def ours(estimator: mhe.Estimator, fast: bool) -> Contender:
     def lap(log: mhe.Log) -> Lap:
         estimator.reset()
-        seconds, results = timed(step, log)
+        seconds, results = timed(step_of(estimator), log)
         return Lap(seconds, np.array([x for x, _ in results]), fast * sum(solver != "riccati" for _, solver in results))
 
     return lap

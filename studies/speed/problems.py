@@ -10,6 +10,9 @@ import mhe
 from arrival_cost import FixedArrival
 from models import batch_reactor, chain, cstr
 
+# The samples that count, after those that fill the window.
+TIMED = 110
+
 
 class Problem(NamedTuple):
     """``plant`` names an entry of ``_plants``."""
@@ -22,9 +25,8 @@ class Problem(NamedTuple):
         return _plants(self.plant)[0]
 
     def log(self, seed: int) -> mhe.Log:
-        """The window fills, and then 110 samples are timed."""
         _, truth, x0 = _plants(self.plant)
-        samples = self.horizon + 111
+        samples = self.horizon + 1 + TIMED
         feed = 1 + 0.5 * np.sin(np.arange(samples) / 10) if truth.inputs else None
         return mhe.simulate(truth, samples, x0=x0, u=feed, seed=seed)
 

@@ -1,6 +1,7 @@
 """Building the contenders for one problem, and letting them take turns."""
 
 import importlib.util
+import itertools
 import time
 import warnings
 from collections.abc import Callable
@@ -14,7 +15,7 @@ import numpy as np
 import mhe
 from studies.speed import contenders
 from studies.speed.acados_peer import acados
-from studies.speed.problems import Problem
+from studies.speed.problems import TIMED, Problem
 
 OURS: dict[str, dict[str, Any]] = {
     "ipopt": {},
@@ -49,11 +50,24 @@ def race(problem: Problem, names: list[str], rounds: int, python: Path | None) -
         rows.append(
             {"problem": str(problem), "contender": name, "build": seconds[name]}
             | dict(zip(("median", "p99", "worst"), np.percentile(times, [50, 99, 100]), strict=True))
+            | {"rounds": np.array([np.median(lap[name].seconds[full]) for lap in laps])}
             | {"rmse": np.sqrt(np.mean(np.square(errors))), "steps": sum(map(len, logs))}
             | {"handed over": sum(lap[name].handed_over for lap in laps)}
             | {"on a bound": np.mean((np.minimum(x - problem.model.lower, problem.model.upper - x) < 1e-8).any(1))}
         )
     return rows
+
+
+def growth(name: str, short: Problem, long: Problem) -> float:
+    """The long window's step over the short one's. Once both are full, they take turns of ten samples."""
+    runs = []
+    for problem in (short, long):
+        log, estimator = problem.log(0), mhe.MHE(problem.model, problem.horizon, **OURS[name])
+        seconds = (seconds for seconds, _ in contenders.steps(contenders.step_of(estimator), log))
+        list(itertools.islice(seconds, problem.horizon + 1))
+        runs.append(seconds)
+    turns = np.array([[np.median(list(itertools.islice(run, 10))) for run in runs] for _ in range(TIMED // 10)])
+    return float(np.median(turns[:, 1] / turns[:, 0]))
 
 
 def _builders(problem: Problem, python: Path | None, cleanup: ExitStack) -> dict[str, Callable[[], Any]]:
