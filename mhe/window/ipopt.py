@@ -59,32 +59,39 @@ class Ipopt:
             "Maximum_WallTime_Exceeded": settings.reached(0, math.inf),
         }
         self.width = program.multipliers
+        self._pose = Buffered(program.pose())
         self._warm = self._build(_WARM)
 
     @cached_property
-    def _cold(self) -> Buffered:
+    def _cold(self) -> tuple[Buffered, Buffered]:
         return self._build(_COLD)
 
-    def _build(self, options: dict[str, Any]) -> Buffered:
+    def _build(self, options: dict[str, Any]) -> tuple[Buffered, Buffered]:
+        """A solver that takes its arguments straight from ``_pose``, and the function that reads its results."""
         nlp, derivatives = self._program.nlp
-        return Buffered(ca.nlpsol("window", "ipopt", nlp, _OPTIONS | options | self._limits | derivatives))
+        options = _OPTIONS | options | self._limits | derivatives
+        solver = Buffered(ca.nlpsol("window", "ipopt", nlp, options), self._pose.outputs)
+        unknowns, _, _, on_bounds, on_rows, _ = solver.outputs
+        return solver, Buffered(self._program.read(), [solver.inputs[1], unknowns, on_bounds, on_rows])
 
     def solve(self, window: Window, newest: Array, cold: bool = False) -> Solution:
-        solver = self._cold if cold else self._warm
-        for array, value in zip(solver.inputs, self._program.pose(window, newest), strict=True):
-            array[:] = value
+        solver, read = self._cold if cold else self._warm
+        given = window.arrival, *self._program.scale(window.arrival, newest), window.data, window.iterate, window.memory
+        for array, value in zip(self._pose.inputs, given, strict=True):
+            array[...] = value
+        self._pose.evaluate()
         solver.evaluate()
         stats = solver.buffer.stats()
         status = stats["return_status"]
         if status == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # CasADi's check for Ctrl-C throws inside IPOPT, which swallows it.
-        unknowns, _, g, bound_multipliers, multipliers, _ = solver.outputs
-        iterate, memory = self._program.read(window, solver.inputs[1], unknowns, bound_multipliers, multipliers)
+        read.evaluate()
+        iterate, memory = (table.reshape(len(window.data), -1).copy() for table in read.outputs)
         if status in _SOLVED:
             return Solution(iterate, memory, "ipopt")
         if self._stops.get(status):
             return Solution(
                 iterate if stats["iter_count"] else window.iterate, memory, "ipopt", limit=self._stops[status]
             )
-        reason = status.replace("_", " ").lower()
-        return Solution(iterate, memory, "ipopt", failure=f"IPOPT ended with '{reason}'{self._program.culprit(g)}")
+        reason, culprit = status.replace("_", " ").lower(), self._program.culprit(solver.outputs[2])
+        return Solution(iterate, memory, "ipopt", failure=f"IPOPT ended with '{reason}'{culprit}")

@@ -16,7 +16,7 @@ from mhe.arrays import Array, Expression
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
-from mhe.window.problem import Problem, Standing, Window
+from mhe.window.problem import Problem
 
 
 class Program:
@@ -40,7 +40,7 @@ class Program:
         self._parameters = Layout(data=problem.data.size, guess=system.n, following=system.n, scale=system.n)
         self._state_stage()
         first, last = arrival.symbol("arrival"), newest.symbol("newest")
-        self._scale = Kernel("scale", [first, last], [problem.scale(arrival.read(first), newest.read(last))])
+        self.scale = Kernel("scale", [first, last], [problem.scale(arrival.read(first), newest.read(last))])
         self.multipliers = self._unknowns.size + self._rows.size
 
     def _state_stage(self) -> None:
@@ -92,7 +92,7 @@ class Program:
 
         X = ca.MX.sym("x", n + stages * width - self._nw)
         given = ca.MX.sym("p", self._arrival.size + stages * self._parameters.size)
-        e, Z = X[:n], ca.reshape(ca.vertcat(X[n:, 0], ca.MX.zeros(self._nw)), width, stages)
+        e, Z = X[:n], self._by_stage(X, self._nw)
         P = ca.reshape(given[self._arrival.size :], -1, stages)
         offset, S = self._first_state()(given[: self._arrival.size], P[:, 0])
         rows, columns = stages * height, X.numel()
@@ -112,8 +112,7 @@ class Program:
         G, blocks = mapped("jacobian", [g, jacobian := ca.jacobian(g, z)])
         J = ca.diagcat(S, block_diagonal(blocks, jacobian))[:rows, :columns] - link
         Sigma, Lam = ca.MX.sym("sigma"), ca.MX.sym("lam", rows)
-        by_stage = ca.reshape(ca.vertcat(Lam[n:, 0], ca.MX.zeros(n)), height, stages)
-        (blocks,) = mapped("hessian", [hessian], (sigma, Sigma), (lam, by_stage))
+        (blocks,) = mapped("hessian", [hessian], (sigma, Sigma), (lam, self._by_stage(Lam, n)))
         H = ca.diagcat(Sigma * ca.DM.eye(n), block_diagonal(blocks, hessian))[:columns, :columns]
 
         def function(name: str, outputs: list[Expression], *more: Expression) -> ca.Function:
@@ -133,58 +132,67 @@ class Program:
         per_unit = ca.diag(1 / given["scale"])
         return ca.Function("first", [packed, p], [per_unit @ (prior.mean - given["guess"]), per_unit @ prior.root])
 
-    def pose(self, window: Window, newest: Array) -> list[Array]:
-        """The arguments of ``nlpsol`` in its order: x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
-        problem, unknowns, rows, n = self._problem, self._unknowns, self._rows, self._n
-        model, (scale,) = problem.system.model, self._scale(window.arrival, newest)
-        guess = window.iterate[:, :n]
-        P = np.empty((self._stages, self._parameters.size))
-        P[:, : -3 * n], P[:, -3 * n : -2 * n], P[:, -n:] = window.data, guess, scale
-        P[:-1, -2 * n : -n], P[-1, -2 * n : -n] = guess[1:], guess[-1]
+    def pose(self) -> ca.Function:
+        """``(arrival, scale, data, iterate, memory)`` to ``nlpsol``'s x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
+        problem, system, n, stages = self._problem, self._problem.system, self._n, self._stages
+        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
+        following, scale = ca.SX.sym("following", n), ca.SX.sym("scale", n)
+        stage = problem.stage(data, iterate)
 
-        Z, lower, upper = np.zeros((3, self._stages, unknowns.size))
-        Z[:, unknowns["nu"]] = window.iterate[:, problem.iterate["nu"]]
-        Z[:, unknowns["omega"]] = window.iterate[:, problem.iterate["omega"]]
-        enforced = window.data[:, problem.data["standing"]] >= Standing.SUSPECT
-        lower[:], upper[:] = -np.inf, np.inf
-        lower[:, :n] = np.where(enforced, (model.lower - guess) / scale, -np.inf)
-        upper[:, :n] = np.where(enforced, (model.upper - guess) / scale, np.inf)
-
-        below, above = np.zeros((2, self._stages, rows.size))
-        below[:, rows["limits"]] = -np.inf
-        if not problem.system.additive_output:
-            below[:, rows["outputs"]] = np.where(window.data[:, problem.system.reading["seen"]], 0, -np.inf)
-            above[:, rows["outputs"]] = -below[:, rows["outputs"]]
-
-        def joined(first: float, table: Array, cut: int) -> Array:
-            return np.concatenate((np.full(n, first), table.ravel()[:-cut]))
-
-        return [
-            joined(0, Z, self._nw),
-            np.concatenate((window.arrival, P.ravel())),
-            joined(-np.inf, lower, self._nw),
-            joined(np.inf, upper, self._nw),
-            joined(0, below, n),
-            joined(0, above, n),
-            joined(0, window.memory[:, : unknowns.size], self._nw),
-            joined(0, window.memory[:, unknowns.size :], n),
+        start = ca.SX.zeros(self._unknowns.size)
+        for name in ("nu", "omega"):
+            start[self._unknowns[name], 0] = iterate[problem.iterate[name], 0]
+        parts = [start, self._parameters.pack(data=data, guess=stage.x, following=following, scale=scale)]
+        for bound, free in ((system.model.lower, -np.inf), (system.model.upper, np.inf)):
+            states = ca.if_else(stage.enforced, (bound - stage.x) / scale, free)
+            parts.append(ca.vertcat(states, np.full(self._unknowns.size - n, free)))
+        slack = ca.SX(0, 1) if system.additive_output else ca.if_else(stage.reading.seen, 0, np.inf)
+        limits = self._rows["limits"].stop
+        parts += [
+            ca.vertcat(np.full(limits, -np.inf), -slack, np.zeros(n)),
+            ca.vertcat(np.zeros(limits), slack, np.zeros(n)),
         ]
+        posed = ca.Function("posed", [data, iterate, following, scale], [ca.densify(part) for part in parts])
 
-    def read(self, window: Window, p: Array, X: Array, on_bounds: Array, on_rows: Array) -> tuple[Array, Array]:
-        """The iterate and the warm start that a solver's unknowns and multipliers stand for."""
-        n, unknowns, model = self._n, self._unknowns, self._problem.system.model
-        Z = self._by_stage(X, self._nw)
-        x = np.clip(window.iterate[:, :n] + p[-n:] * Z[:, :n], model.lower, model.upper)
-        iterate = np.hstack((x, Z[:, unknowns["nu"]], Z[:, unknowns["omega"]]))
-        return iterate, np.hstack((self._by_stage(on_bounds, self._nw), self._by_stage(on_rows, n)))
+        arrival, scale = self._arrival.symbol("arrival", ca.MX), ca.MX.sym("scale", n)
+        (data, iterate), memory = problem.tables(stages), ca.MX.sym("memory", self.multipliers, stages)
+        following = iterate[:n, [*range(1, stages), stages - 1]]
+        start, P, lower, upper, below, above = posed.map(stages)(data, iterate, following, scale)
+        on_bounds, on_rows = ca.vertsplit(memory, [0, self._unknowns.size, self.multipliers])
+        outputs = [self._joined(0, start, self._nw), ca.vertcat(arrival, ca.vec(P))]
+        outputs += [self._joined(-np.inf, lower, self._nw), self._joined(np.inf, upper, self._nw)]
+        outputs += [self._joined(0, below, n), self._joined(0, above, n)]
+        outputs += [self._joined(0, on_bounds, self._nw), self._joined(0, on_rows, n)]
+        return ca.Function("pose", [arrival, scale, data, iterate, memory], outputs)
+
+    def read(self) -> ca.Function:
+        """``nlpsol``'s p, x, lam_x and lam_g to the iterate and the warm start that they stand for."""
+        model, (z, p, _, _) = self._problem.system.model, self._stage
+        unknown, given = self._unknowns.unpack(z), self._parameters.unpack(p)
+        x = ca.fmin(ca.fmax(given["guess"] + given["scale"] * unknown["d"], model.lower), model.upper)
+        iterate = ca.Function(
+            "iterate", [z, p], [self._problem.iterate.pack(x=x, nu=unknown["nu"], omega=unknown["omega"])]
+        )
+
+        X, p = self.nlp[0]["x"], self.nlp[0]["p"]
+        on_bounds, on_rows = ca.MX.sym("lam_x", X.numel()), ca.MX.sym("lam_g", self._stages * self._rows.size)
+        P = ca.reshape(p[self._arrival.size :], -1, self._stages)
+        memory = ca.vertcat(self._by_stage(on_bounds, self._nw), self._by_stage(on_rows, self._n))
+        outputs = [iterate.map(self._stages)(self._by_stage(X, self._nw), P), memory]
+        return ca.Function("read", [p, X, on_bounds, on_rows], outputs)
 
     def culprit(self, g: Array) -> str:
         """The end of a sentence that names the constraint furthest from being met, if one is."""
-        excess = self._by_stage(g, self._n)
+        excess = self._by_stage(ca.DM(g), self._n).full().T
         excess[:, self._rows["limits"].stop :] = np.abs(excess[:, self._rows["limits"].stop :])
         worst = np.nan_to_num(excess).max(axis=0)
         names = [name for row, name in self._names.items() if worst[row] > max(1e-6, 0.01 * worst.max())]
         return f": it could not meet {' and '.join(names[:3])}" if names else ""
 
-    def _by_stage(self, vector: Array, cut: int) -> Array:
-        return np.concatenate((vector[self._n :], np.zeros(cut))).reshape(self._stages, -1)
+    def _joined(self, first: float, table: Expression, cut: int) -> Expression:
+        """The vector of the arrival's entries and then a table's, but for the last ``cut``."""
+        return ca.vertcat(np.full(self._n, first), ca.vec(table))[: self._n + table.numel() - cut]
+
+    def _by_stage(self, vector: Expression, cut: int) -> Expression:
+        """The table in such a vector, with zeros for what was cut."""
+        return ca.reshape(ca.vertcat(vector[self._n :, 0], np.zeros(cut)), -1, self._stages)
