@@ -17,6 +17,8 @@ import casadi as ca
 _FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY", "-fPIC", "-shared")
 # Full optimisation pays in loops. On more instructions than this in a straight line, it only takes far longer.
 _SHORT = 1000
+# Beyond this many instructions, writing a window out takes long and gains little.
+_WRITTEN_OUT = 40_000
 
 
 class Compiler:
@@ -35,6 +37,11 @@ class Compiler:
             reason = str(error).strip().splitlines()[-1]
             warnings.warn(f"jit=True has no effect: {reason}. The answers are the same, but slower.", stacklevel=2)
             return function
+
+    def staged(self, function: ca.Function, instructions: float) -> ca.Function:
+        """Compiled; or else, if that is short, with all stages written out, which saves the calls between them."""
+        compiled = self(function)
+        return function.expand() if compiled is function and instructions <= _WRITTEN_OUT else compiled
 
 
 def _compiled(function: ca.Function) -> ca.Function:

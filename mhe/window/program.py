@@ -115,8 +115,10 @@ class Program:
         (blocks,) = mapped("hessian", [hessian], (sigma, Sigma), (lam, self._by_stage(Lam, n)))
         H = ca.diagcat(Sigma * ca.DM.eye(n), block_diagonal(blocks, hessian))[:columns, :columns]
 
+        instructions = stages * ca.Function("all", [z, p, sigma, lam], [jacobian, hessian]).n_instructions()
+
         def function(name: str, outputs: list[Expression], *more: Expression) -> ca.Function:
-            return self._compiler(ca.Function(name, [X, given, *more], outputs))
+            return self._compiler.staged(ca.Function(name, [X, given, *more], outputs), instructions)
 
         f, g = function("f", [objective(*mapped("cost", [cost]))]), function("g", [constraints(*mapped("rows", [g]))])
         return {"x": X, "p": given, "f": f(X, given), "g": g(X, given)}, {

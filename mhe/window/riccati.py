@@ -4,7 +4,6 @@ import math
 import time
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array
@@ -21,8 +20,6 @@ _TOLERANCE = 1e-7
 _SHORT = 0.1
 _MOST_ITERATIONS = 60
 _MOST_HALVINGS = 12
-# Beyond this many instructions, writing a window out takes long and gains little.
-_WRITTEN_OUT = 40_000
 
 
 class StuckError(Exception):
@@ -35,7 +32,7 @@ class Riccati:
     def __init__(self, linear: Linearization, settings: Settings, compiler: Compiler) -> None:
         self._linear, self._settings, self._compiler = linear, settings, compiler
         self._robust, self._n = not isinstance(linear.problem.loss, Squared), linear.problem.system.n
-        self._linearize = Buffered(self._runnable(linear))
+        self._linearize = Buffered(compiler.staged(linear.function, linear.instructions))
         self._arrival, self._newest, self._data, self._point, self._blend = self._linearize.inputs
         self._table, self._scale, self._at_limit, self._merit = self._linearize.outputs
         self._sides = np.zeros_like(self._at_limit)
@@ -167,9 +164,5 @@ class Riccati:
 
     def _sweep(self, holding: bool) -> Buffered:
         shared = [self._arrival, self._point, self._table, self._scale, self._sides]
-        return Buffered(self._runnable(Sweep(self._linear, holding)), shared)
-
-    def _runnable(self, part: Linearization | Sweep) -> ca.Function:
-        """Compiled; or else, if that is short, with all stages written out, which saves the calls between them."""
-        function = self._compiler(part.function)
-        return function.expand() if function is part.function and part.instructions <= _WRITTEN_OUT else function
+        sweep = Sweep(self._linear, holding)
+        return Buffered(self._compiler.staged(sweep.function, sweep.instructions), shared)
