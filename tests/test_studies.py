@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 import mhe
 from models import batch_reactor, cstr
 from studies import horizon, nonnegativity, reading, robot, soak, tclab
-from studies.speed import benchmark
+from studies.speed import benchmark, contenders
+from studies.speed.problems import Problem
 
 
 def test_the_plants():
@@ -70,3 +71,13 @@ def test_speed_reports_what_it_ran(monkeypatch):
     assert fast["rmse"] == pytest.approx(reference["rmse"], rel=1e-5)
     assert fast["on a bound"] > 0.5
     assert "on 0 of 121 steps" in report.tables["speed"]
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:::do_mpc")
+def test_the_benchmark_gives_do_mpc_its_inputs_on_time():
+    """Its window has one reading less, which shows in the fourth decimal. Inputs a sample late show in the second."""
+    pytest.importorskip("do_mpc")
+    problem = Problem("chain of 3", 20)
+    log, P = problem.log(0), problem.arrival_covariance()
+    theirs = contenders.do_mpc(problem, P)(log)
+    assert_allclose(theirs.x[60:], problem.under_constant(P).run(log).x[60:], atol=1e-3)

@@ -95,15 +95,16 @@ def do_mpc(problem: Problem, arrival: np.ndarray) -> Contender:
 
     def start() -> Step:
         estimator.reset_history()
-        estimator.x0, past = model.x0, np.ones(inputs.size)
+        estimator.x0, past = model.x0, np.ones((problem.horizon, u.numel()))
+        inputs.master = ca.DM.ones(inputs.size)
         estimator.set_initial_guess()
 
         def advance(y: np.ndarray, u: np.ndarray) -> Any:
             # do-mpc pairs y(k) with u(k-1), so this sample's input joins the window only afterwards.
             x = estimator.make_step(y[:, None])
             if len(u):
-                past[:] = np.append(past[len(u) :], u)
-                inputs.master = ca.DM(past)
+                past[:-1], past[-1] = past[1:], u
+                inputs.master = ca.DM(np.append(past, u))  # The template has a stage more, which is never read.
             return x
 
         return advance
