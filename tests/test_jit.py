@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import partial
 
+import casadi as ca
 import joblib
 import pytest
 from numpy.testing import assert_allclose
@@ -96,3 +97,29 @@ def test_a_cache_that_others_can_write_is_not_used(cache):
     with pytest.warns(UserWarning, match="others can write"):
         mhe.EKF(walk(), jit=True)
     assert not list(cache.iterdir())
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "riccati"])
+def test_a_long_window_is_not_written_out_though_its_derivatives_are_short(solver, monkeypatch):
+    """All the work depends on the input alone. Written out, this window would have over 400,000 instructions."""
+    sizes, expand = [], ca.Function.expand
+
+    def counted(function):
+        sizes.append((written := expand(function)).n_instructions())
+        return written
+
+    monkeypatch.setattr(ca.Function, "expand", counted)
+    model = mhe.Model(
+        states=["a"],
+        inputs=["u"],
+        outputs=["y"],
+        step=lambda x, u, p: [0.9 * x.a + sum(ca.sin(k * u.u) for k in range(500))],
+        output=lambda x, u, p: [x.a],
+        x0=1,
+        P0=1,
+        Q=0.1,
+        R=0.1,
+    )
+    for horizon in (2, 300):
+        mhe.MHE(model, horizon, solver=solver)
+    assert 2000 < max(sizes) < 100_000

@@ -115,7 +115,7 @@ class Program:
         (blocks,) = mapped("hessian", [hessian], (sigma, Sigma), (lam, self._by_stage(Lam, n)))
         H = ca.diagcat(Sigma * ca.DM.eye(n), block_diagonal(blocks, hessian))[:columns, :columns]
 
-        instructions = stages * ca.Function("all", [z, p, sigma, lam], [jacobian, hessian]).n_instructions()
+        instructions = stages * ca.Function("all", [z, p, sigma, lam], [cost, g, jacobian, hessian]).n_instructions()
 
         def function(name: str, outputs: list[Expression], *more: Expression) -> ca.Function:
             return self._compiler.staged(ca.Function(name, [X, given, *more], outputs), instructions)
