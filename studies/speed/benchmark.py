@@ -2,11 +2,8 @@
 
 import math
 import multiprocessing
-import os
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated, Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -25,7 +22,7 @@ HORIZONS = [Problem("batch reactor", N) for N in (10, 100, 1000)]
 CHAINS = [Problem(f"chain of {n}", 20) for n in (3, 10, 30, 50)]
 # With the contenders and the rounds. do-mpc would take ten minutes to fill the longest window.
 RACES = {
-    BASE: ([*MAIN, *OURS, "UKF", "filterpy UKF"], 30),
+    BASE: ([*MAIN, *OURS, SAME_WEIGHT, "UKF", "filterpy UKF"], 30),
     SATURATED: ([*MAIN, SAME_WEIGHT], 10),
     Problem("CSTR", 10): (MAIN, 5),
     HORIZONS[1]: (MAIN, 3),
@@ -43,16 +40,11 @@ def study(
     for problem, (names, rounds) in RACES.items():
         if only in str(problem):
             typer.echo(problem, err=True)
-            # An empty cache, so that build times include the compiler.
-            with (
-                TemporaryDirectory(ignore_cleanup_errors=True) as cache,
-                mock.patch.dict(os.environ, MHE_CACHE_DIR=cache),
-            ):
-                try:
-                    rows += race(problem, names, rounds, acados)
-                except KeyboardInterrupt:
-                    typer.echo("Interrupted. The problems that were finished are reported.", err=True)
-                    break
+            try:
+                rows += race(problem, names, rounds, acados)
+            except KeyboardInterrupt:
+                typer.echo("Interrupted. The problems that were finished are reported.", err=True)
+                break
     if not rows:
         raise mhe.DataError(f"No problem has {only!r} in its name.")
     results = pd.DataFrame(rows).set_index(["problem", "contender"])

@@ -12,6 +12,20 @@ import mhe
 from studies.speed.problems import Problem
 
 Step = Callable[[np.ndarray, np.ndarray], Any]
+# What speeds up our own warm start of IPOPT. do-mpc gets it too.
+_TUNED = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-12,
+    "warm_start_bound_push": 1e-9,
+    "warm_start_bound_frac": 1e-9,
+    "warm_start_slack_bound_push": 1e-9,
+    "warm_start_slack_bound_frac": 1e-9,
+    "warm_start_mult_bound_push": 1e-12,
+    "nlp_scaling_method": "none",
+    "fast_step_computation": "yes",
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+}
 
 
 class Lap(NamedTuple):
@@ -85,7 +99,7 @@ def do_mpc(problem: Problem, arrival: np.ndarray) -> Contender:
     settings.store_full_solution = settings.store_lagr_multiplier = False
     settings.store_solver_stats = []
     settings.supress_ipopt_output()
-    settings.nlpsol_opts |= {"ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-6, "calc_lam_p": False}
+    settings.nlpsol_opts |= {f"ipopt.{name}": value for name, value in _TUNED.items()} | {"calc_lam_p": False}
     inverse = np.linalg.inv
     estimator.set_default_objective(inverse(arrival), inverse(model.R), P_w=inverse(model.Q))
     estimator.bounds["lower", "_x", "x"], estimator.bounds["upper", "_x", "x"] = model.lower, model.upper

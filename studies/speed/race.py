@@ -1,14 +1,17 @@
 """Building the contenders for one problem, and letting them take turns."""
 
-import importlib.util
+import importlib
 import itertools
+import os
 import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -36,6 +39,9 @@ def race(problem: Problem, names: list[str], rounds: int, python: Path | None) -
         built, seconds = {}, {}
         for name, build in _builders(problem, python, cleanup).items():
             if name in names:
+                # An empty cache, so that each build time includes the compiler.
+                cache = cleanup.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
+                cleanup.enter_context(mock.patch.dict(os.environ, MHE_CACHE_DIR=cache))
                 started = time.perf_counter()
                 built[name] = build()
                 seconds[name] = time.perf_counter() - started
@@ -79,11 +85,21 @@ def _builders(problem: Problem, python: Path | None, cleanup: ExitStack) -> dict
     builders["UKF"] = lambda: contenders.ours(mhe.UKF(problem.model), fast=False)
     arrival = problem.arrival_covariance()
     builders[SAME_WEIGHT] = lambda: contenders.ours(problem.under_constant(arrival), fast=True)
-    if importlib.util.find_spec("do_mpc"):
+    if _imported("do_mpc"):
         builders["do-mpc"] = partial(contenders.do_mpc, problem, arrival)
     if python is not None:
         builders["acados"] = partial(acados, problem, arrival, "SQP", python, cleanup)
         builders["acados, 1 iteration"] = partial(acados, problem, arrival, "SQP_RTI", python, cleanup)
-    if importlib.util.find_spec("filterpy"):
+    if _imported("filterpy.kalman"):
         builders["filterpy UKF"] = partial(contenders.filterpy, problem)
     return builders
+
+
+def _imported(module: str) -> bool:
+    """Import a peer if it is installed, so that its build time does not include that."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module(module)
+    except ModuleNotFoundError:
+        return False
+    return True
