@@ -62,11 +62,10 @@ class Linearization:
         inputs = [ca.MX.sym("arrival", arrival.size), ca.MX.sym("newest", newest.size), *problem.tables(stages)]
         data, iterate, blend = *inputs[2:], ca.MX.sym("blend", 2)
         scale, merit = first(*inputs[:2], iterate[:n, 0])
-        following = iterate[:n, [*range(1, stages), stages - 1]]
         stage = self._stage()
         self.instructions = stages * stage.n_instructions()
         along = stage.map("along", "serial", stages, [3, 4], [2])
-        table, sides, merits = along(data, iterate, following, scale, blend)
+        table, sides, merits = along(data, iterate, problem.following(iterate), scale, blend)
         self.function = ca.Function("linearize", [*inputs, blend], [table, scale, sides, merit + merits])
 
     def read(self, column: Expression) -> Linear:

@@ -108,6 +108,11 @@ class Problem:
         """Symbols for a window's ``data`` and ``iterate``, a column per stage."""
         return [ca.MX.sym("data", self.data.size, stages), ca.MX.sym("iterate", self.iterate.size, stages)]
 
+    def following(self, iterate: Expression) -> Expression:
+        """Each stage's next state, from the table of iterates. The last stage has none, and repeats its own."""
+        stages = iterate.shape[1]
+        return iterate[: self.system.n, [*range(1, stages), stages - 1]]
+
     def stage(self, data: Expression, iterate: Expression) -> Stage:
         system, given, unknown = self.system, self.data.unpack(data), self.iterate.unpack(iterate)
         reading = Reading(**system.reading.unpack(given["reading"]))

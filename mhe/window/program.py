@@ -48,7 +48,8 @@ class Program:
         z, p = self._unknowns.symbol("z"), self._parameters.symbol("p")
         unknown, given = self._unknowns.unpack(z), self._parameters.unpack(p)
         x = given["guess"] + given["scale"] * unknown["d"]
-        stage = problem.stage(given["data"], problem.iterate.pack(x=x, nu=unknown["nu"], omega=unknown["omega"]))
+        self._iterate = problem.iterate.pack(x=x, nu=unknown["nu"], omega=unknown["omega"])
+        stage = problem.stage(given["data"], self._iterate)
 
         limits = problem.limits(stage, given["guess"], given["scale"])
         inequalities = [*limits.values(), problem.soft(stage) - unknown["excess"]]
@@ -93,7 +94,7 @@ class Program:
         X = ca.MX.sym("x", n + stages * width - self._nw)
         given = ca.MX.sym("p", self._arrival.size + stages * self._parameters.size)
         e, Z = X[:n], self._by_stage(X, self._nw)
-        P = ca.reshape(given[self._arrival.size :], -1, stages)
+        P = self._parameters_by_stage(given)
         offset, S = self._first_state()(given[: self._arrival.size], P[:, 0])
         rows, columns = stages * height, X.numel()
 
@@ -136,7 +137,22 @@ class Program:
 
     def pose(self) -> ca.Function:
         """``(arrival, scale, data, iterate, memory)`` to ``nlpsol``'s x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
-        problem, system, n, stages = self._problem, self._problem.system, self._n, self._stages
+        problem, n, stages = self._problem, self._n, self._stages
+        arrival, scale = self._arrival.symbol("arrival", ca.MX), ca.MX.sym("scale", n)
+        (data, iterate), memory = problem.tables(stages), ca.MX.sym("memory", self.multipliers, stages)
+        start, P, lower, upper, below, above = self._posed().map(stages)(
+            data, iterate, problem.following(iterate), scale
+        )
+        on_bounds, on_rows = ca.vertsplit(memory, [0, self._unknowns.size, self.multipliers])
+        outputs = [self._joined(0, start, self._nw), ca.vertcat(arrival, ca.vec(P))]
+        outputs += [self._joined(-np.inf, lower, self._nw), self._joined(np.inf, upper, self._nw)]
+        outputs += [self._joined(0, below, n), self._joined(0, above, n)]
+        outputs += [self._joined(0, on_bounds, self._nw), self._joined(0, on_rows, n)]
+        return ca.Function("pose", [arrival, scale, data, iterate, memory], outputs)
+
+    def _posed(self) -> ca.Function:
+        """One stage's part of x0, p, lbx, ubx, lbg and ubg."""
+        problem, system, n = self._problem, self._problem.system, self._n
         data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
         following, scale = ca.SX.sym("following", n), ca.SX.sym("scale", n)
         stage = problem.stage(data, iterate)
@@ -154,33 +170,18 @@ class Program:
             ca.vertcat(np.full(limits, -np.inf), -slack, np.zeros(n)),
             ca.vertcat(np.zeros(limits), slack, np.zeros(n)),
         ]
-        posed = ca.Function("posed", [data, iterate, following, scale], [ca.densify(part) for part in parts])
-
-        arrival, scale = self._arrival.symbol("arrival", ca.MX), ca.MX.sym("scale", n)
-        (data, iterate), memory = problem.tables(stages), ca.MX.sym("memory", self.multipliers, stages)
-        following = iterate[:n, [*range(1, stages), stages - 1]]
-        start, P, lower, upper, below, above = posed.map(stages)(data, iterate, following, scale)
-        on_bounds, on_rows = ca.vertsplit(memory, [0, self._unknowns.size, self.multipliers])
-        outputs = [self._joined(0, start, self._nw), ca.vertcat(arrival, ca.vec(P))]
-        outputs += [self._joined(-np.inf, lower, self._nw), self._joined(np.inf, upper, self._nw)]
-        outputs += [self._joined(0, below, n), self._joined(0, above, n)]
-        outputs += [self._joined(0, on_bounds, self._nw), self._joined(0, on_rows, n)]
-        return ca.Function("pose", [arrival, scale, data, iterate, memory], outputs)
+        return ca.Function("posed", [data, iterate, following, scale], [ca.densify(part) for part in parts])
 
     def read(self) -> ca.Function:
         """``nlpsol``'s p, x, lam_x and lam_g to the iterate and the warm start that they stand for."""
-        model, (z, p, _, _) = self._problem.system.model, self._stage
-        unknown, given = self._unknowns.unpack(z), self._parameters.unpack(p)
-        x = ca.fmin(ca.fmax(given["guess"] + given["scale"] * unknown["d"], model.lower), model.upper)
-        iterate = ca.Function(
-            "iterate", [z, p], [self._problem.iterate.pack(x=x, nu=unknown["nu"], omega=unknown["omega"])]
-        )
+        model, (z, p, _, _), n = self._problem.system.model, self._stage, self._n
+        x, noises = ca.vertsplit(self._iterate, [0, n, self._iterate.numel()])
+        iterate = ca.Function("iterate", [z, p], [ca.vertcat(ca.fmin(ca.fmax(x, model.lower), model.upper), noises)])
 
         X, p = self.nlp[0]["x"], self.nlp[0]["p"]
         on_bounds, on_rows = ca.MX.sym("lam_x", X.numel()), ca.MX.sym("lam_g", self._stages * self._rows.size)
-        P = ca.reshape(p[self._arrival.size :], -1, self._stages)
-        memory = ca.vertcat(self._by_stage(on_bounds, self._nw), self._by_stage(on_rows, self._n))
-        outputs = [iterate.map(self._stages)(self._by_stage(X, self._nw), P), memory]
+        memory = ca.vertcat(self._by_stage(on_bounds, self._nw), self._by_stage(on_rows, n))
+        outputs = [iterate.map(self._stages)(self._by_stage(X, self._nw), self._parameters_by_stage(p)), memory]
         return ca.Function("read", [p, X, on_bounds, on_rows], outputs)
 
     def culprit(self, g: Array) -> str:
@@ -190,6 +191,9 @@ class Program:
         worst = np.nan_to_num(excess).max(axis=0)
         names = [name for row, name in self._names.items() if worst[row] > max(1e-6, 0.01 * worst.max())]
         return f": it could not meet {' and '.join(names[:3])}" if names else ""
+
+    def _parameters_by_stage(self, p: Expression) -> Expression:
+        return ca.reshape(p[self._arrival.size :], -1, self._stages)
 
     def _joined(self, first: float, table: Expression, cut: int) -> Expression:
         """The vector of the arrival's entries and then a table's, but for the last ``cut``."""
