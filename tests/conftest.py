@@ -7,6 +7,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+from logfiles import MODEL
+
+import mhe
 
 matplotlib.use("agg")
 
@@ -44,3 +47,16 @@ def command(capsys, tmp_path, monkeypatch):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Write each content to a file, and read them as one log."""
+
+    def read(*contents, model=MODEL, **options):
+        paths = [tmp_path / name for name, _ in zip(["log.csv", "lab.csv"], contents, strict=False)]
+        for path, content in zip(paths, contents, strict=True):
+            path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return mhe.read_log(paths, model, **options)
+
+    return read
