@@ -1,20 +1,172 @@
-"""The arrival cost that marginalises the oldest stage."""
+"""The arrival cost that eliminates the oldest stage, and keeps what its bounds said."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from mhe.plugins import ArrivalCost, Belief, Departure, Linearized, System
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.kalman import condition
+from mhe.algebra.parabolas import output_parabolas, parabolas
+from mhe.algebra.roots import solve_lower, spread
+from mhe.algebra.truncation import pushed, truncated
+from mhe.arrays import Array, Expression
+from mhe.plugins import ArrivalCost, Belief, Departure, Linearized, System, triangular
+from mhe.runtime.layout import Layout
+
+# A solver leaves an active limit no further off than this, in standard deviations.
+_TOUCHING = 1e-4
+# The point of linearisation has seen later readings too. Its error is taken to be this share of the filter's.
+_DOUBT = 0.3
 
 
 @dataclass(frozen=True)
 class SmoothedArrival(ArrivalCost):
     """Linearises the stage that leaves at the window's smoothed estimate, and eliminates it by QR.
 
-    Later readings choose the point of linearisation only, so none of them is counted twice.
+    Later readings choose the point of linearisation only, so none of them is counted twice. That point is still
+    uncertain, so what the model's bend around it may hide is added to the noises.
+
+    What the bounds and constraints said is kept in three ways, none of which acts until one has been reached:
+
+    - Each bounded noise is truncated, once, when the reading that shows it leaves the window.
+    - The state that leaves is pushed within its limits, so that readings beyond a bound do not wind the prior up.
+    - The first state of the run stays within its limits, however long ago it left. A plant often starts on a
+      bound, and if it has little process noise, that tells about every later state.
+
+    The last two move the centre only. Truncating a state at each sample would count one bound many times.
     """
 
     name = "smoothed"
 
+    def start(self, system: System, prior: Belief) -> Belief:
+        if type(self).advance is not SmoothedArrival.advance:
+            return prior  # A subclass's own advance may return a belief with no memory.
+        return prior._replace(memory=ca.SX.zeros(_memory(system).size))
+
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
-        rule = Linearized()
-        posterior, _ = rule.correct(system, prior, leaving.reading, leaving.x, leaving.v)
-        return rule.predict(system, posterior, leaving.interval, leaving.x, leaving.w)
+        n, layout, limits = system.n, _memory(system), _limits(system, prior, leaving)
+        remembers = prior.memory.numel() == layout.size
+        kept = layout.unpack(ca.SX(prior.memory) if remembers else ca.SX.zeros(layout.size))
+        w = _Noise.of(system.w_bounds, leaving.w, leaving.interval.root)
+        v = _Noise.of(system.v_bounds, leaving.v, leaving.reading.root)
+        reached = ca.mmax(ca.densify(ca.vertcat(0, kept["reached"], w.reached, v.reached)))
+
+        # The belief is in the state, the limits' values at the first state, and the last interval's bounded noises.
+        m, ends = len(limits.lower), (limits.lower, limits.upper)
+        S = ca.horzcat(prior.root, ca.SX(n, m + len(w.lower)))
+        mean, S = ca.vertcat(prior.mean, kept["mean"]), ca.vertcat(S, kept["root"])
+        if m:
+            mean[n : n + m] = ca.if_else(kept["started"], mean[n : n + m], limits.at(prior.mean))
+            S[n : n + m, :] = ca.if_else(kept["started"], S[n : n + m, :], limits.J @ S[:n, :])
+
+        in_output, in_step = _bends(system, prior, leaving)
+        belief = _corrected(system, Belief(mean, S), leaving, in_output, reached * v.rows)
+        mean, S, *_ = truncated(belief, n + m, np.append(w.lower, v.lower), np.append(w.upper, v.upper))
+        mean += S @ pushed(limits.at(mean[:n]), limits.J @ S[:n, :], *ends, ca.SX.zeros(m))[0]
+        mean, S, *_ = _predicted(system, Belief(mean[: n + m], S[: n + m, :]), leaving, in_step, reached * w.rows)
+
+        # The multipliers take one step per sample toward those that a window reaching back so far would find.
+        first = S[n : n + m, :]
+        seen = solve_lower(S[:n, :n], leaving.following - mean[:n], floor=1e-7 * spread(S[:n, :]))
+        move, forces = pushed(mean[n : n + m, 0] + first[:, :n] @ seen, first, *ends, kept["forces"])
+        mean += S @ move
+        flags = {name: ca.repmat(value, kept[name].numel()) for name, value in (("reached", reached), ("started", 1))}
+        memory = layout.pack(mean=mean[n:, 0], root=S[n:, :], forces=forces, **flags)
+        return Belief(mean[:n], S[:n, :n], *([memory] if remembers else []))
+
+
+def _memory(system: System) -> Layout:
+    """All zeros stand for no past."""
+    limits = len(_finite((system.model.lower, system.model.upper))) + system.equations.constraints.numel_out(0)
+    extra, bounded = limits + len(_finite(system.w_bounds)), _finite(system.w_bounds) + _finite(system.v_bounds)
+    root = ca.Sparsity.dense(extra, system.n + extra)
+    return Layout(reached=int(bool(bounded)), started=int(limits > 0), mean=extra, root=root, forces=limits)
+
+
+def _finite(bounds: tuple[Array, Array] | None) -> list[int]:
+    return np.flatnonzero(np.isfinite(bounds).any(axis=0)).tolist() if bounds else []
+
+
+class _Limits(NamedTuple):
+    """The bounded states and then the constraints, linearised: ``lower <= offset + J x <= upper``."""
+
+    offset: Expression
+    J: Expression
+    lower: Array
+    upper: Array
+
+    def at(self, x: Expression) -> Expression:
+        return self.offset + self.J @ x
+
+
+def _limits(system: System, prior: Belief, leaving: Departure) -> _Limits:
+    model, (x, u) = system.model, system.equations.constraints.sx_in()
+    states, g = _finite((model.lower, model.upper)), system.equations.constraints(x, u)
+    g, J = ca.substitute([g, ca.jacobian(g, x)], [x, u], [leaving.x, leaving.reading.u])
+    # A constraint that the window did not meet was given up, and must not come back this way.
+    met = ca.diag(g <= _TOUCHING * spread(J @ prior.root)) if g.numel() else ca.SX(0, 0)
+    return _Limits(
+        ca.vertcat(ca.SX(len(states), 1), met @ (g - J @ leaving.x)),
+        ca.vertcat(ca.SX.eye(system.n)[states, :], met @ J),
+        np.append(model.lower[states], np.full(g.numel(), -np.inf)),
+        np.append(model.upper[states], np.zeros(g.numel())),
+    )
+
+
+class _Noise(NamedTuple):
+    """The bounded entries of a noise: their rows of its root, their bounds, and whether each is on one."""
+
+    rows: Expression
+    lower: Array
+    upper: Array
+    reached: Expression
+
+    @classmethod
+    def of(cls, bounds: tuple[Array, Array] | None, value: Expression, root: Expression) -> "_Noise":
+        if not bounds or not (which := _finite(bounds)):
+            return cls(ca.SX(0, root.shape[1]), np.zeros(0), np.zeros(0), ca.SX(0, 1))
+        lower, upper, value, rows = bounds[0][which], bounds[1][which], value[which], root[which, :]
+        room, near = ca.fmin(value - lower, upper - value), _TOUCHING * spread(rows)
+        # A bound at zero holds every prediction. One that the window did not meet was given up.
+        reached = ca.logic_or(room <= near, ca.DM((lower >= 0) | (upper <= 0)))
+        return cls(ca.diag(room >= -near) @ rows, lower, upper, reached)
+
+
+def _bends(system: System, prior: Belief, leaving: Departure) -> list[Expression]:
+    """Roots of the errors of linearising the output and the step."""
+    x, interval, w = leaving.x, leaving.interval, leaving.w
+    root = _DOUBT * Linearized().correct(system, prior, leaving.reading, x, leaving.v)[0].root
+    bends = [output_parabolas(system, x, leaving.reading, root)[1], ca.SX(system.n, 0)]
+    if not system.equations.affine:
+        (ahead, A, _), bounds = system.linear_step(x, interval, w), (system.model.lower, system.model.upper)
+        bends[1] = parabolas(lambda at: system.step(at, interval, w) - ahead, x, A, root, bounds)[1]
+    # The model need not be defined that far out. A comparison with NaN is false.
+    return [ca.if_else(ca.fabs(bend) < np.inf, bend, 0) for bend in bends]
+
+
+def _corrected(system: System, belief: Belief, leaving: Departure, bend: Expression, noises: Expression) -> Belief:
+    """The belief after the reading that leaves, with that reading's bounded noises appended."""
+    n, S, count = system.n, belief.root, noises.shape[0]
+    residual, H, Sv = system.linear_output(leaving.x, leaving.reading, leaving.v)
+    Sv = ca.horzcat(bend, Sv)
+    blocks = [
+        [Sv, H @ S[:n, :]],
+        [ca.SX(S.shape[0], Sv.shape[1]), S],
+        [ca.horzcat(ca.SX(count, Sv.shape[1] - system.nv), noises), ca.SX(count, S.shape[1])],
+    ]
+    mean, innovation = ca.vertcat(belief.mean, ca.SX.zeros(count)), residual - H @ (belief.mean[:n] - leaving.x)
+    return condition(mean, triangular(ca.blockcat(blocks)), innovation, leaving.reading.seen)[0]
+
+
+def _predicted(system: System, belief: Belief, leaving: Departure, bend: Expression, noises: Expression) -> Belief:
+    """The belief after the interval that leaves, with that interval's bounded noises appended."""
+    n, mean, S, count = system.n, belief.mean, belief.root, noises.shape[0]
+    ahead, A, G = system.linear_step(leaving.x, leaving.interval, leaving.w)
+    blocks = [
+        [G @ leaving.interval.root, A @ S[:n, :], bend],
+        [ca.SX(S.shape[0] - n, system.nw), S[n:, :], ca.SX(S.shape[0] - n, bend.shape[1])],
+        [noises, ca.SX(count, S.shape[1] + bend.shape[1])],
+    ]
+    mean = ca.vertcat(ahead + A @ (mean[:n] - leaving.x) - G @ leaving.w, mean[n:, 0], ca.SX.zeros(count))
+    return Belief(mean, triangular(ca.blockcat(blocks)))

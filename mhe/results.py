@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mhe.arrays import Array, Flags
+from mhe.errors import DataError
 from mhe.logs.log import Log
 from mhe.model.model import Model
-from mhe.model.values import no_such
+from mhe.model.values import no_such, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +40,22 @@ class _Named:
         """The standard deviations of ``x``, in its shape."""
         return np.sqrt(np.diagonal(self.P, axis1=-2, axis2=-1))
 
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """``(lower, upper)``, each shaped like ``x``: limits within the bounds that should hold the true state.
+
+        They are the Gaussian limits around ``x``, cut off at the bounds. The truth is never in the part cut off, so
+        they hold it as often as the uncut ones, also when it lies on a bound. An ``x`` that a filter left outside
+        the bounds is moved onto them first. An angle's limits are not wrapped.
+
+        Args:
+            level: The chance, for each state alone, that the truth lies between its limits.
+        """
+        if not 0 < number("level", level, error=DataError) < 1:
+            raise DataError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        lower, upper = self.model.lower, self.model.upper
+        centre, reach = np.clip(self.x, lower, upper), -NormalDist().inv_cdf((1 - level) / 2) * self.std
+        return np.maximum(centre - reach, lower), np.minimum(centre + reach, upper)
+
     def _column(self, name: str) -> Array:
         for names, array in ((self.model.states, self.x), (self.model.algebraic_states, self.z)):
             if name in names:
@@ -51,7 +69,7 @@ class Estimate(_Named):
 
     Attributes:
         x: The state, ``(states,)``.
-        P: Its covariance, ``(states, states)``. Bounds and constraints do not narrow it.
+        P: Its covariance, ``(states, states)``. Bounds and constraints do not narrow it; see ``interval``.
         t: The time at which it holds.
         z: The algebraic states of a DAE.
         innovation: The reading less its prediction, ``(outputs,)``; NaN where there was no reading.
@@ -81,6 +99,8 @@ class Estimate(_Named):
     window: Array | None
     solver: str
     model: Model
+    # For the checks: twice the cost of MHE's window, and its number of readings. They are zero if none was solved.
+    _misfit: tuple[float, float] = (0.0, 0.0)
 
     def __getitem__(self, name: str) -> float:
         return float(self._column(name))
@@ -110,6 +130,7 @@ class Trajectory(_Named):
     solver: NDArray[np.str_]
     model: Model
     log: Log = field(kw_only=True)
+    _misfit: Array = field(kw_only=True)
 
     @classmethod
     def from_estimates(cls, estimates: Iterable[Estimate], log: Log) -> Self:
@@ -123,6 +144,7 @@ class Trajectory(_Named):
             window=tuple(row.window for row in rows if row.window is not None) or None,
             model=rows[0].model,
             log=log,
+            _misfit=np.array([row._misfit for row in rows]),
         )
 
     def __len__(self) -> int:
@@ -141,7 +163,7 @@ class Trajectory(_Named):
         return frame
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
-        """Draw each state with its 2-sigma band, beside the truth, the measurements and the bounds.
+        """Draw each state with its 95% ``interval``, beside the truth, the measurements and the bounds.
 
         ``names`` picks the states and outputs to draw.
         """

@@ -53,6 +53,17 @@ def test_version_1_still_opens(name, solver):
     assert estimator.update(4).x == pytest.approx(3.382353)
 
 
+@every_solver
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_smoothed_arrival_cost_opens_in_every_version(version, solver):
+    """The same readings. In version 1 it had no memory, and there were no restarts."""
+    estimator = mhe.MHE(walk(bounds={"x": (-50, 50)}), 1, "smoothed", solver, w_bounds=(-50, 50))
+    estimator.restore(FIXTURES / f"v{version}-smoothed.npz")
+    assert estimator.predict().x == pytest.approx(2.285714)
+    assert estimator.update(2, t=1).x == pytest.approx(2.384615)
+    assert estimator.update(4).x == pytest.approx(3.382353)
+
+
 @pytest.mark.parametrize(
     ("other", "message"),
     [

@@ -110,7 +110,7 @@ def test_a_table_holds_its_edges_and_its_axes_are_in_order(smooth):
     table = mhe.lookup([a, b], 1 + a[:, None] + 10 * b, smooth=smooth)
     assert_allclose([float(table(*at)) for at in [(1.5, 2.5), (-1, 9), (3, 4)]], [27.5, 41, 44])
     with pytest.raises(mhe.ModelError, match="rising order"):
-        mhe.lookup(a[::-1], a, smooth=smooth)
+        mhe.lookup(a[[0, 2, 1, 3]], a, smooth=smooth)
 
 
 @every_mhe

@@ -30,14 +30,20 @@ def interface():
             value, label = getattr(module, name), f"{module.__name__}.{name}"
             yield label if name in RESULTS or name.endswith("Error") else label + signature(value)
             if inspect.isclass(value) and module is mhe and name not in OPAQUE:
-                for member in dict.fromkeys([*vars(value).get("__annotations__", ()), *vars(value)]):
+                shared = [member for base in value.__bases__ if base.__name__[0] == "_" for member in vars(base)]
+                for member in dict.fromkeys([*vars(value).get("__annotations__", ()), *vars(value), *shared]):
                     if not member.startswith("_"):
                         method = getattr(value, member, None)
                         yield f"{label}.{member}" + (signature(method) if inspect.isroutine(method) else "")
 
 
 def test_the_interface_is_the_pinned_one():
-    assert sorted(interface()) == (ROOT / "tests/public.txt").read_text(encoding="utf-8").splitlines()
+    """Lines are only ever added. An earlier signature stays true if later ones add optional arguments at its end."""
+    now, pinned = set(interface()), set((ROOT / "tests/public.txt").read_text(encoding="utf-8").splitlines())
+    assert now <= pinned
+    for earlier in pinned - now:
+        start = re.escape(earlier.removesuffix(")"))
+        assert any(re.fullmatch(rf"{start}(, (\*|\w+=[^,]+))+\)", line) for line in now), earlier
 
 
 def test_every_public_name_is_in_the_reference():

@@ -228,11 +228,9 @@ class Estimator(Stepper):
             if window is not None:
                 window[:, i] -= turns
         z = self._algebraic(x, state.u) if model.algebraic_states else self._no_z
-        seen, (status, message, solver) = innovation or self._no_innovation(), outcome
-        rejected, nis, likelihood = seen.rejected.copy(), seen.nis, seen.log_likelihood
-        return Estimate(
-            x, P, state.t, z, seen.value, seen.std, nis, likelihood, rejected, status, message, window, solver, model
-        )
+        seen, (status, message, solver, misfit) = innovation or self._no_innovation(), outcome
+        news = seen.value, seen.std, seen.nis, seen.log_likelihood, seen.rejected.copy()
+        return Estimate(x, P, state.t, z, *news, status, message, window, solver, model, misfit)
 
     def _algebraic(self, x: Array, u: Array | None) -> Array:
         u = self._no_input if u is None else u

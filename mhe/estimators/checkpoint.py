@@ -5,7 +5,7 @@ import io
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import astuple, dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,9 @@ from mhe.estimators.timeline import Event, Move, Read
 from mhe.files import PathName, replacing
 from mhe.model.model import Model
 from mhe.runtime.layout import Layout
-from mhe.window.problem import Window
+from mhe.window.doubt import Doubt
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "mhe checkpoint"
 
 
@@ -53,7 +53,9 @@ class Format:
         try:
             with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
                 arrays = dict(archive)
-            self._require_match(path, json.loads(str(arrays["header"])), arrays)
+            self._require_match(path, header := json.loads(str(arrays["header"])), arrays)
+            if header["version"] == 1:
+                arrays |= self._since_version_1(arrays)
             return self._state(arrays, "now"), Journal(self._state(arrays, "start"), _events(self.model, arrays))
         except DataError:
             raise
@@ -70,8 +72,8 @@ class Format:
     def _require_match(self, path: PathName, header: dict[str, Any], arrays: Mapping[str, Array]) -> None:
         if header["format"] != _FORMAT:
             raise ValueError(header["format"])
-        if header["version"] != VERSION:
-            raise DataError(f"{path} has format version {header['version']}; this mhe reads {VERSION}. Upgrade mhe.")
+        if (version := header["version"]) not in range(1, VERSION + 1):
+            raise DataError(f"{path} has format version {version}; this mhe reads up to {VERSION}. Upgrade mhe.")
         remedy = "Restore it on an estimator built the same way."
         # Only what the file records is compared, so that a setting added later does not shut out older files.
         for part, here in json.loads(json.dumps(self._identity())).items():
@@ -84,13 +86,22 @@ class Format:
             if saved.shape != value.shape or not np.allclose(saved, value, rtol=1e-9, atol=0, equal_nan=True):
                 raise DataError(f"{path} is from another model: it differs in {name}. {remedy}")
 
+    def _since_version_1(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
+        """What version 1 lacks starts afresh: the restarts' schedule, and the ``smoothed`` arrival cost's memory."""
+        lacking = ("doubt", "arrival/memory") if self.method.get("arrival_cost") == "smoothed" else ("doubt",)
+        fresh = {name: array for name, array in self._fields(self.blank) if name in lacking}
+        files = {f"{prefix}/{name}": array for prefix in ("now", "start") for name, array in fresh.items()}
+        return {name: array for name, array in files.items() if not np.size(arrays.get(name, ()))}
+
     def _fields(self, state: State) -> Iterator[tuple[str, Array]]:
         """Each array of the file. Those of packed arrays are views, so they can be filled as well as read."""
         yield from ((name, np.asarray(getattr(state, name), float)) for name in ("t", "read", "level", "streaks"))
         yield "u", _or_nan(state.u, len(self.model.inputs))
         yield from self._columns("belief", state.belief)
-        for name in Window.__slots__ if state.window else ():
-            yield from self._columns(name, getattr(state.window, name))
+        if state.window:
+            for name in ("arrival", "data", "iterate", "memory"):
+                yield from self._columns(name, getattr(state.window, name))
+            yield "doubt", np.array(astuple(state.window.doubt))
 
     def _columns(self, name: str, array: Array) -> Iterator[tuple[str, Array]]:
         if name not in self.layouts:
@@ -109,6 +120,8 @@ class Format:
             if saved.shape != field.shape or not (name in ("t", "u") or np.isfinite(saved).all()):
                 raise ValueError(f"{prefix}/{name}")
             field[...] = saved
+        if state.window:
+            state.window.doubt = Doubt(*fields["doubt"].tolist())
         t, read, level = (fields[name].item() for name in ("t", "read", "level"))
         return replace(state, t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level))
 

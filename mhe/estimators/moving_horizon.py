@@ -25,11 +25,11 @@ from mhe.window import arrival, losses
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Loss
 from mhe.window.problem import Problem, Settings, Solution, Standing, Window
+from mhe.window.restarts import Restarts
 from mhe.window.sliding import Slider
 from mhe.window.solving import WindowSolver
 
 MOST_HORIZON = 100_000
-_SOLVED = {solver: Outcome(solver=solver) for solver in ("ipopt", "riccati")}
 
 
 class MHE(Estimator):
@@ -44,8 +44,8 @@ class MHE(Estimator):
     Args:
         model: The plant.
         horizon: The window's intervals; it holds one sample more. Zero is a constrained iterated filter.
-        arrival_cost: ``"ekf"``, ``"ukf"``, ``"ukf-matched"``, ``"smoothed"``, ``"fixed"``, the name of an
-            installed plug-in, or an ``ArrivalCost``.
+        arrival_cost: ``"smoothed"``, which is recommended; ``"ekf"`` or ``"ukf"``, the published methods;
+            ``"ukf-matched"``, ``"fixed"``, the name of an installed plug-in, or an ``ArrivalCost``.
         solver: ``"ipopt"``; or ``"riccati"``, a much faster Gauss-Newton method that hands over to IPOPT where
             it cannot converge.
         jit: Compile the numerical work to machine code.
@@ -58,6 +58,8 @@ class MHE(Estimator):
             bounds, or ``"raise"`` a ``SolverError``.
         gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
         history: How many samples back a late reading may lie. By default 100, or the horizon if that is longer.
+        restarts: Where the minimum that the warm start leads to is in doubt, solve again from other starts, and
+            keep the lowest. They are off under ``max_iterations`` or ``deadline``.
     """
 
     _settings = ("_cost", "_loss", "_solving", "_noise_bounds", "_on_failure")
@@ -78,16 +80,18 @@ class MHE(Estimator):
         *,
         gate: float | Gate | None = None,
         history: int | None = None,
+        restarts: bool = True,
     ) -> None:
         horizon = values.count("horizon", horizon, 0, MOST_HORIZON)
         super().__init__(model, jit, gate, max(100, horizon) if history is None else history)
-        values.one_of("solver", solver, _SOLVED)
+        values.one_of("solver", solver, ("ipopt", "riccati"))
         values.one_of("on_failure", on_failure, ("fallback", "raise"))
         self._solving = Settings(
             horizon,
             solver,
             None if max_iterations is None else values.count("max_iterations", max_iterations, 1),
             None if deadline is None else values.number("deadline", deadline, above=0),
+            bool(restarts) and max_iterations is None and deadline is None,
         )
         self._cost, self._loss, self._on_failure = arrival.resolve(arrival_cost), losses.resolve(loss), on_failure
         self._noise_bounds = [
@@ -116,7 +120,9 @@ class MHE(Estimator):
         self._solver_at = cache(
             lambda level: WindowSolver(problems[level], solving, slider.layout, kernels.layout, compiler)
         )
-        self._lowest = self._solver_at(kernels.lowest)
+        self._lowest, self._restarts_of = self._solver_at(kernels.lowest), cache(Restarts)
+        if solving.restarts:
+            self._restarts_of(self._lowest)
         self._mean, self._outside = kernels.layout["mean"], kernels.layout["outside"].start
         self._standing, self._filtered = self._data["standing"].start, self._data["filtered"]
         slider.departure(kernels.lowest, False)
@@ -157,7 +163,8 @@ class MHE(Estimator):
         window = _window(state)
         data = window.data.copy()
         data[-1, : len(reading)] = reading
-        return self._solve(state, Window(window.arrival, data, window.iterate, window.memory), filtered)
+        window = Window(window.arrival, data, window.iterate, window.memory, window.doubt)
+        return self._solve(state, window, filtered, self._solving.restarts)
 
     def _restrain(self, state: State) -> tuple[State, Outcome]:
         """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
@@ -173,9 +180,12 @@ class MHE(Estimator):
             return replace(state, belief=belief, window=window), OK
         return (replace(state, window=window) if self._lowest.has_limits else state), OK
 
-    def _solve(self, state: State, window: Window, filtered: Array) -> tuple[State, Outcome]:
+    def _solve(self, state: State, window: Window, filtered: Array, restarts: bool = False) -> tuple[State, Outcome]:
         """Solve a window that is this call's own, ``data`` and all, and record the result in it."""
-        window, solution = self._solver(window).solve(window, filtered)
+        solver = self._solver(window)
+        window, solution = solver.solve(window, filtered)
+        if restarts and solution.belief is not None:
+            window, solution = self._restarts_of(solver).reconsider(window, solution, filtered)
         if solution.belief is None:
             return self._stand_in(state, window, solution)
         data, window.iterate, window.memory = window.data, solution.iterate, solution.memory
@@ -184,10 +194,8 @@ class MHE(Estimator):
             data[-1, self._standing] = Standing.SOLVED
         if len(data) > 1 and data.item(-2, self._standing) != Standing.SOLVED:
             data[data[:, self._standing] >= Standing.SUSPECT, self._standing] = Standing.SOLVED
-        outcome = _SOLVED[solution.solver]
-        if solution.limit or solution.note:
-            message = f"{solution.limit} {solution.note}".strip()
-            outcome = Outcome("unconverged" if solution.limit else "ok", message, solution.solver)
+        message = f"{solution.limit} {solution.note}".strip() if solution.limit else solution.note
+        outcome = Outcome("unconverged" if solution.limit else "ok", message, solution.solver, solution.misfit)
         return state.holding(solution.belief, window), outcome
 
     def _stand_in(self, state: State, window: Window, solution: Solution) -> tuple[State, Outcome]:

@@ -1,5 +1,6 @@
 """The full-information estimate: one window over a whole log."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,14 +16,17 @@ from mhe.estimators.state import Outcome, State
 from mhe.logs.log import Log
 from mhe.logs.reading import as_log
 from mhe.model.model import Bounds, Model
-from mhe.results import Trajectory
+from mhe.results import Estimate, Trajectory
 from mhe.runtime.compiler import Compiler
 from mhe.window.losses import Loss
 from mhe.window.problem import Problem, Standing, Window
+from mhe.window.restarts import FOUND, Restarts
 from mhe.window.solving import WindowSolver
 
 # The problem may have several minima. An MHE of this horizon starts it near the right one at little cost.
 _GUIDE = 5
+# The restarts of the whole log solve about so many stages in all.
+_BUDGET = 10_000
 
 
 def smooth(
@@ -34,16 +38,19 @@ def smooth(
     loss: str | Loss | Callable[[Any], Any] = "squared",
     w_bounds: Bounds | tuple[Any, Any] | None = None,
     v_bounds: Bounds | tuple[Any, Any] | None = None,
+    restarts: bool = True,
 ) -> Trajectory:
     """Estimate every state from all the data, earlier and later, within the bounds and constraints.
 
     The data are as for ``run``, and the options as for ``MHE``. Row k holds ``x(k|last)`` and its covariance.
-    Innovations and the likelihood belong to a pass forward in time, and are those of a short MHE.
+    Innovations and the likelihood belong to a pass forward in time, and are those of a short MHE. A lower minimum
+    is noted in ``message``: in the row at which that MHE found it, or in the first if a restart of the whole log did.
 
     Raises:
         SolverError: If the problem cannot be solved.
     """
-    return _Recorder(model, _GUIDE, loss=loss, w_bounds=w_bounds, v_bounds=v_bounds).smooth(as_log(model, y, u, t))
+    guide = _Recorder(model, _GUIDE, "smoothed", loss=loss, w_bounds=w_bounds, v_bounds=v_bounds, restarts=restarts)
+    return guide.smooth(as_log(model, y, u, t))
 
 
 class _Recorder(MHE):
@@ -59,14 +66,22 @@ class _Recorder(MHE):
         window, solution = solver.solve(window, self._state.belief)
         if solution.failure:
             raise SolverError(f"{solution.failure}.")
+        if settings.restarts:
+            restarts, newest = Restarts(solver), self._state.belief
+            starts = restarts.starts(window, solution, newest)[: math.ceil(_BUDGET / len(window.data))]
+            window, solution = restarts.lower(window, solution, newest, starts) or (window, solution)
 
         n, P = len(self.model.states), solver.covariances(window, solution.iterate, self._state.belief)
-        estimates = []
+        estimates: list[Estimate] = []
         for estimate, stage in forward:
             belief = np.concatenate((solution.iterate[stage, :n], P[stage]))
             state = replace(self._state, t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
-            smoothed = self._estimate(state, Outcome(solver=solution.solver), None)
-            kept = {name: getattr(estimate, name) for name in ("innovation", "innovation_std", "nis", "log_likelihood")}
+            notes = estimate.message * estimate.message.startswith(FOUND), "" if estimates else solution.note
+            smoothed = self._estimate(state, Outcome("ok", " ".join(filter(None, notes)), solution.solver), None)
+            kept = {
+                name: getattr(estimate, name)
+                for name in ("innovation", "innovation_std", "nis", "log_likelihood", "_misfit")
+            }
             estimates.append(replace(smoothed, **kept))
         return Trajectory.from_estimates(estimates, log)
 
@@ -77,7 +92,7 @@ class _Recorder(MHE):
         data, iterate = (np.array(table) for table in zip(*rows, strict=True))
         data[:, self._data["standing"]] = Standing.NEW
         system = self._filter.systems[int(data[:, self._data["level"]].max())]
-        return Window(self._first_window().arrival, data, iterate, last.memory), Problem(system, self._loss)
+        return Window(self._first_window().arrival, data, iterate, last.memory, last.doubt), Problem(system, self._loss)
 
     def _follow(self, state: State, prediction: Prediction) -> tuple[Window, Outcome]:
         assert state.window is not None

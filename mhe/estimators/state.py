@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     status: Status = "ok"
     message: str = ""
     solver: str = ""
+    misfit: tuple[float, float] = (0.0, 0.0)  # twice the cost of the window that was solved, and its readings
 
     def then(self, later: "Outcome") -> "Outcome":
         """The outcome of two steps in a row: the worse status, and both messages."""
@@ -39,7 +40,7 @@ class Outcome(NamedTuple):
             return later if self is OK else self
         status = max(self.status, later.status, key=("ok", "unconverged", "fallback").index)
         fresh = "" if later.message in self.message else later.message
-        return Outcome(status, f"{self.message} {fresh}".strip(), later.solver)
+        return Outcome(status, f"{self.message} {fresh}".strip(), later.solver, later.misfit)
 
 
 OK = Outcome()

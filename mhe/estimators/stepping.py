@@ -106,7 +106,7 @@ class Stepper(ABC):
             if rejected.any():
                 state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)))
                 names = values.listed(np.array(self._model.outputs)[rejected])
-                outcome = outcome.then(Outcome(message=f"The gate rejected {names}.", solver=outcome.solver))
+                outcome = outcome.then(outcome._replace(message=f"The gate rejected {names}."))
                 return replace(state, streaks=streaks), outcome, replace(rest, value=value, std=std, rejected=rejected)
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)

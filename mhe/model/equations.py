@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 
 from mhe.arrays import Expression
+from mhe.model.kinks import kinks
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,11 @@ class Equations:
         symbols = self.dynamics.sx_in()
         value = self.dynamics(*symbols)
         return ca.Function("linear_dynamics", symbols, [value, ca.jacobian(value, symbols[0])])(x, u, w)
+
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether a slope may jump as the state or a noise moves."""
+        return any(map(any, kinks(self.dynamics, self.output, self.constraints, self.soft_constraints)))
 
     @property
     def affine(self) -> bool:

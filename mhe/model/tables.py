@@ -17,9 +17,9 @@ def lookup(
     """A function that interpolates a table, and beyond its grid holds the value at the edge.
 
     Args:
-        grid: Rising points; or, for several arguments, a list of such points for each.
+        grid: Rising or falling points; or, for several arguments, a list of such points for each.
         values: The table, with one axis per argument.
-        smooth: Use cubic splines instead of straight lines. Solvers converge better without the kinks.
+        smooth: Use cubic splines instead of straight lines, so that the slope has no jumps.
     """
     table = as_array("values", values)
     if table.ndim == 0 or not np.isfinite(table).all():
@@ -29,8 +29,11 @@ def lookup(
     if [axis.shape for axis in axes] != [(size,) for size in table.shape]:
         raise ModelError(f"values has shape {table.shape}, so grid needs that many points along each axis.")
     least = 4 if smooth else 2
+    for i, axis in enumerate(axes):
+        if (np.diff(axis) < 0).all():
+            axes[i], table = axis[::-1], np.flip(table, i)
     if not all(len(axis) >= least and np.isfinite(axis).all() and (np.diff(axis) > 0).all() for axis in axes):
-        raise ModelError(f"Each axis of grid needs at least {least} finite points, in rising order.")
+        raise ModelError(f"Each axis of grid needs at least {least} finite points, in falling or rising order.")
     function = ca.interpolant("lookup", "bspline" if smooth else "linear", [a.tolist() for a in axes], table.ravel("F"))
 
     def interpolate(*point: Expression) -> Expression:

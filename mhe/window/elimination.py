@@ -17,7 +17,7 @@ from mhe.algebra.roots import solve_lower
 from mhe.algebra.system import Belief
 from mhe.arrays import Expression
 from mhe.runtime.layout import Layout
-from mhe.window.linearization import Linear, Linearization
+from mhe.window.linearization import Linear, Stages
 
 # The standard deviation of a held row. It yields by the square of this, times its multiplier.
 _GIVE = 1e-6
@@ -26,20 +26,22 @@ _SLACK = 1e-9
 
 
 class Sweep:
-    """``function`` takes ``(arrival, iterate, table, scale, sides)`` to ``(step, target, belief, wrong, summary)``.
+    """``function`` takes ``(arrival, iterate, table, scale, sides)`` to
+    ``(step, target, belief, wrong, summary, forces)``.
 
     ``step`` leads from the iterate to the solution with the rows held that ``sides`` marks, and ``target`` is that
     solution within the bounds. ``belief`` is in the newest state. ``wrong`` is zero for a row that is held or free
     as it should be; else it has the size of the fault, and the sign of the change that its side needs.
     ``summary`` holds the squared length of the step, the solution's cost, the number of wrong rows, and the
-    squared distance by which hard rows yield.
+    squared distance by which hard rows yield. ``forces`` are the held rows' multipliers, which should be positive.
+    Where the table has ``duals``, a last result holds those.
 
     Unless ``holding``, it takes all sides for zero, which saves most of the work. A small stage is
     written in ``SX`` and a large one in ``MX``, by the same code.
     """
 
-    def __init__(self, linear: Linearization, holding: bool) -> None:
-        self._linear, self._held = linear, linear.rows if holding else 0
+    def __init__(self, linear: Stages, holding: bool) -> None:
+        self._linear, self._held, self._duals = linear, linear.rows if holding else 0, linear.duals is not None
         problem, stages = linear.problem, linear.stages
         n, lower = problem.system.n, ca.Sparsity.lower(problem.system.n)
         self._loops = is_large(problem.system.ny + self._held + n, n)
@@ -60,9 +62,11 @@ class Sweep:
         scale = ca.MX.sym("scale", n)
         carried, kept = _along(forward, stages)(first(arrival, iterate[:n, 0]), table, sides)
         tables = _reversed(kept, stages) if self._loops else kept[:, ::-1], iterate[:, ::-1], sides[:, ::-1]
-        passed, *results = _along(backward, stages)(ca.MX.zeros(n + 4), *tables, ca.repmat(scale, 1, stages))
-        step, target, wrong = (each[:, ::-1] for each in results)
-        outputs = [step, target, last(carried[:, -1], target[:n, -1]), wrong, passed[n:, -1]]
+        passed, *results = _along(backward, stages)(
+            ca.MX.zeros(backward.size1_in(0)), *tables, ca.repmat(scale, 1, stages)
+        )
+        step, target, wrong, *more = (each[:, ::-1] for each in results)
+        outputs = [step, target, last(carried[:, -1], target[:n, -1]), wrong, passed[-4:, -1], *more]
         self.function = ca.Function("sweep", [arrival, iterate, table, scale, sides], outputs)
 
     def _forward(self) -> ca.Function:
@@ -82,13 +86,16 @@ class Sweep:
         ahead = self._carried.pack(mean=stage.gap + stage.A @ mean + L[m:, :m] @ whitened, S=L[m:, m:])
         kept = {"mean": mean, "S": S, "whitened": whitened, "reflections": factors.reflections}
         kept |= {name: getattr(stage, name) for name in ("value", "lower", "upper", "Jx", "Jv", "Jw", "nu", "dnu")}
+        if self._duals:
+            kept |= {"gain": L[:, :m], "H": stage.H, "A": stage.A}
         self._kept = Layout(**{name: part.sparsity() for name, part in kept.items()})
         return ca.Function("forward", [carried, column, sides], [ahead, self._kept.pack(**kept)])
 
     def _backward(self) -> ca.Function:
         linear, held, system = self._linear, self._held, self._linear.problem.system
         n, model, kind = system.n, system.model, self._kind
-        passed, column, scale = kind.sym("passed", n + 4), self._kept.symbol("kept", kind), kind.sym("scale", n)
+        passed = kind.sym("passed", n * (1 + self._duals) + 4)
+        column, scale = self._kept.symbol("kept", kind), kind.sym("scale", n)
         iterate, sides = linear.problem.iterate.symbol("iterate", kind), kind.sym("sides", linear.rows)
         kept = self._kept.unpack(column)
 
@@ -102,22 +109,32 @@ class Sweep:
 
         value = kept["value"] + kept["Jx"] @ change + kept["Jv"] @ nu + kept["Jw"] @ omega
         wrong, yielded = value - ca.fmin(ca.fmax(value, kept["lower"]), kept["upper"]), 0
+        forces = kind(linear.rows, 1)
         if held:
-            pull = sides * eta / self._give()
-            wrong = ca.if_else(sides, -sides * ca.fmax(pull, 0), wrong)
+            forces = -sides * eta / self._give()
+            wrong = ca.if_else(sides, sides * ca.fmin(forces, 0), wrong)
             yielded = ca.sumsqr(_GIVE * eta[linear.soft :, 0])
         wrong = wrong * (ca.fabs(wrong) > _SLACK)
         # Rounding error in a large state is no step, however small that state's uncertainty.
         length = ca.sumsqr(change / (scale + 1e-6 * ca.fabs(x)))
         sums = ca.vertcat(length, ca.sumsqr(kept["whitened"]) / 2, ca.sum1(wrong != 0), yielded)
-        outputs = [ca.vertcat(xi, passed[n:] + sums), step, target, wrong]
+        adjoint, *duals = self._multipliers(kept, passed[n:-4]) if self._duals else [ca.DM(0, 1)]
+        outputs = [ca.vertcat(xi, adjoint, passed[-4:] + sums), step, target, wrong, forces, *duals]
         return ca.Function("backward", [passed, column, iterate, sides, scale], [ca.densify(each) for each in outputs])
+
+    def _multipliers(self, kept: dict[str, Expression], following: Expression) -> list[Expression]:
+        """The multiplier of the stage's state, and all of the stage's own, from that of the next state."""
+        m, ny, L = kept["whitened"].numel(), kept["H"].shape[0], kept["gain"]
+        right, back = ca.densify(kept["whitened"] - L[m:, :].T @ following), slice(None, None, -1)
+        own = (ca.solve if self._loops else solve_lower)(L[:m, :].T[back, back], right[back])[back]
+        adjoint = kept["H"].T @ own[:ny] + kept["Jx"].T @ own[ny:, 0] + kept["A"].T @ following
+        return [adjoint, ca.vertcat(own, following)]
 
     def _give(self) -> Expression:
         return ca.DM([1 if row < self._linear.soft else _GIVE for row in range(self._linear.rows)])
 
 
-def smoothed_covariances(linear: Linearization) -> ca.Function:
+def smoothed_covariances(linear: Stages) -> ca.Function:
     """``(root of the arrival cost, table)`` to each stage's covariance given the whole window."""
     system, stages = linear.problem.system, linear.stages
     n, lower = system.n, ca.Sparsity.lower(system.n)

@@ -41,22 +41,44 @@ class Linear(NamedTuple):
     dnu: Expression
 
 
-class Linearization:
+class Stages:
+    """A table of ``Linear`` stages, as a sweep takes it. Of each stage's ``rows``, the first ``soft`` are soft."""
+
+    rows: int
+    soft: int
+    #: The layout of a stage's multipliers, if they are wanted.
+    duals: Layout | None = None
+
+    def __init__(self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout) -> None:
+        self.problem, self.stages, self.arrival, self.newest = problem, stages, arrival, newest
+
+    def write(self, stage: Linear) -> Expression:
+        """A stage's column. Its pattern of zeros becomes the table's ``layout``."""
+        parts = {name: ca.sparsify(ca.SX(part)) for name, part in stage._asdict().items()}
+        self.layout = Layout(**{name: part.sparsity() for name, part in parts.items()})
+        return self.layout.pack(**parts)
+
+    def read(self, column: Expression) -> Linear:
+        return Linear(**self.layout.unpack(column))
+
+
+class Linearization(Stages):
     """``function`` takes ``(arrival, newest, data, iterate, blend)`` to ``(table, scale, sides, merit)``.
 
     The parabola's curvature is the larger of ``blend[0]`` times the loss's weight, and ``blend[1]`` times its
     second derivative. ``sides`` is -1 or 1 where a row is at its lower or upper limit, else 0. ``merit`` holds the
-    cost, the part of it that the parabolas leave out, the infeasibility, and the number of rows at a limit.
+    cost, the part of it that the parabolas leave out, the infeasibility, and the numbers of rows at a limit
+    and of readings.
     """
 
     def __init__(self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout) -> None:
-        self.problem, self.stages, self.arrival, self.newest = problem, stages, arrival, newest
+        super().__init__(problem, stages, arrival, newest)
         n = problem.system.n
         packed, last = arrival.symbol("arrival"), newest.symbol("newest")
         x, prior = ca.SX.sym("x", n), arrival.read(packed)
         scale = problem.scale(prior, newest.read(last))
         e = solve_lower(prior.root, x - prior.mean, floor=1e-7 * scale)
-        merit = ca.vertcat(ca.sumsqr(e) / 2, 0, ca.norm_1((x - prior.mean - prior.root @ e) / scale), 0)
+        merit = ca.vertcat(ca.sumsqr(e) / 2, 0, ca.norm_1((x - prior.mean - prior.root @ e) / scale), 0, 0)
         first = ca.Function("first", [packed, last, x], [ca.densify(scale), merit])
 
         inputs = [ca.MX.sym("arrival", arrival.size), ca.MX.sym("newest", newest.size), *problem.tables(stages)]
@@ -67,9 +89,6 @@ class Linearization:
         along = stage.map("along", "serial", stages, [3, 4], [2])
         table, sides, merits = along(data, iterate, problem.following(iterate), scale, blend)
         self.function = ca.Function("linearize", [*inputs, blend], [table, scale, sides, merit + merits])
-
-    def read(self, column: Expression) -> Linear:
-        return Linear(**self.layout.unpack(column))
 
     def _stage(self) -> ca.Function:
         problem, system = self.problem, self.problem.system
@@ -97,21 +116,21 @@ class Linearization:
                 else (nu, ca.horzcat(ca.SX(system.nv, spare), dnu))
             ),
         )
-        parts = {name: ca.sparsify(ca.SX(part)) for name, part in linear._asdict().items()}
-        self.layout = Layout(**{name: part.sparsity() for name, part in parts.items()})
 
         excess = ca.fmax(ca.fmax(value - upper, lower - value), 0)
         sides = ca.densify((value >= upper - _NEAR) - (value <= lower + _NEAR) * (value < upper - _NEAR))
         infeasibility = ca.norm_1((ahead - following) / scale) + ca.sum1(excess[self.soft :, 0])
         if not system.additive_output:
             infeasibility += ca.norm_1(system.residual(stage.x, stage.reading, stage.v) / spread(Sv))
+        cost = problem.smooth_cost(stage) + problem.loss.kink * ca.norm_1(stage.nu)
         merit = ca.vertcat(
-            problem.smooth_cost(stage) + ca.sumsqr(excess[: self.soft, 0]) / 2,
-            ca.sum1(problem.loss(stage.nu) - slope**2 / curvature / 2),
+            cost + ca.sumsqr(excess[: self.soft, 0]) / 2,
+            ca.sum1(problem.loss.whole(stage.nu) - slope**2 / curvature / 2),
             infeasibility,
             ca.sumsqr(sides),
+            ca.sum1(stage.reading.seen),
         )
-        outputs = [self.layout.pack(**parts), sides, ca.densify(merit)]
+        outputs = [self.write(linear), sides, ca.densify(merit)]
         outputs = ca.substitute(outputs, [self._typical], [stage.x])
         return ca.Function("stage", [data, iterate, following, scale, blend], outputs, {"cse": True})
 

@@ -22,22 +22,31 @@ class Loss(ABC):
     kink = 0.0
     #: The most that a reading can weigh, against least squares.
     heaviest = 1.0
+    #: Whether a linear model is known to have one minimum under it.
+    convex = True
 
     @abstractmethod
     def __call__(self, r: Expression) -> Expression:
         """The differentiable part of the cost, entry by entry."""
 
+    def whole(self, r: Expression) -> Expression:
+        """The cost with its kink, entry by entry."""
+        return self(r) + self.kink * ca.fabs(r)
+
+    def slope(self, r: Expression) -> Expression:
+        s = ca.SX.sym("r", r.numel())
+        return ca.substitute(ca.gradient(ca.sum1(ca.SX(self.whole(s))), s), s, ca.SX(r))
+
     def parabola(self, r: Expression, blend: Expression) -> tuple[Expression, Expression]:
         """The slope at ``r``, and as curvature the larger of the weight and the second derivative, times ``blend``."""
         s = ca.SX.sym("r", r.numel())
-        slope = ca.gradient(ca.sum1(ca.SX(self(s))), s)
-        slope, second = ca.substitute([slope, ca.gradient(ca.sum1(slope), s)], [s], [r])
-        return slope, ca.fmax(blend[0] * self.weight(r), blend[1] * second)
+        second = ca.substitute(ca.gradient(ca.sum1(self.slope(s)), s), s, r)
+        return self.slope(r), ca.fmax(blend[0] * self.weight(r), blend[1] * second)
 
     def weight(self, r: Expression) -> Expression:
         """The share of its information that a reading keeps: slope over residual, at most ``heaviest``."""
         s = ca.SX.sym("r")
-        ratio = ca.Function("ratio", [s], [(ca.gradient(ca.SX(self(s)), s) + self.kink * ca.sign(s)) / s])
+        ratio = ca.Function("ratio", [s], [self.slope(s) / s])
         entries = (ratio(ca.if_else(ca.fabs(entry) < 1e-8, 1e-8, entry)) for entry in ca.vertsplit(ca.SX(r)))
         return ca.fmin(ca.fmax(ca.vertcat(*entries), 1e-30), self.heaviest)
 
@@ -85,6 +94,8 @@ class L1(Loss):
 
 class Custom(Loss):
     """A user's function of one residual."""
+
+    convex = False
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = trace("loss", lambda r: function(r[0]), {"r": {"r": 1.0}}, ("r",)).function

@@ -19,6 +19,7 @@ from mhe.algebra.roots import safe_inverse, solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
 from mhe.runtime.layout import Layout
+from mhe.window.doubt import Doubt
 from mhe.window.losses import Loss
 
 
@@ -42,6 +43,7 @@ class Settings(NamedTuple):
     solver: str
     max_iterations: int | None
     deadline: float | None
+    restarts: bool
 
     def reached(self, iterations: float, seconds: float) -> str:
         """A sentence on the limit that so many iterations or seconds reach, if they reach one."""
@@ -54,12 +56,16 @@ class Settings(NamedTuple):
 
 @dataclass(slots=True)
 class Window:
-    """The arrival cost, and a row per stage of data, of the latest solution, and of the solver's warm start."""
+    """The arrival cost, and a row per stage of data, of the latest solution, and of the solver's warm start.
+
+    ``doubt`` says when next to look for a lower minimum.
+    """
 
     arrival: Array
     data: Array
     iterate: Array
     memory: Array
+    doubt: Doubt
 
 
 @dataclass(slots=True)
@@ -73,6 +79,8 @@ class Solution:
     limit: str = ""
     note: str = ""
     belief: Array | None = None
+    misfit: tuple[float, float] = (0.0, 0.0)  # twice the cost, and the number of readings
+    on_a_kink: bool = False
 
 
 class Stage(NamedTuple):

@@ -2,52 +2,71 @@
 
 import math
 import time
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mhe.arrays import Array
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, NotFiniteError
-from mhe.window.elimination import Sweep
+from mhe.window.bundle import Bundle
 from mhe.window.linearization import Linearization
 from mhe.window.losses import Squared
+from mhe.window.pivoting import Pivoting, StuckError
 from mhe.window.problem import Settings, Solution, Window
 
-# The distance from the solution at which to stop, in units of the state's uncertainty.
-_TOLERANCE = 1e-7
+# The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
+_EXACT, _ROUGH = (1e-7, 60), (1e-2, 25)
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
-_MOST_ITERATIONS = 60
 _MOST_HALVINGS = 12
+_NO_DESCENT = "no step along its direction lowered the cost"
 
 
-class StuckError(Exception):
-    """The method can go no further on this window. The argument says why."""
+class _End(NamedTuple):
+    """The sweep that holds the answer, twice its cost, and the limit that cut the search short, if one did."""
+
+    sweep: Buffered
+    squares: float
+    limit: str = ""
+    on_a_kink: bool = False
 
 
 class Riccati:
     """Linearises, solves by sweeps until the right limits are held, and searches along the step."""
 
     def __init__(self, linear: Linearization, settings: Settings, compiler: Compiler) -> None:
-        self._linear, self._settings, self._compiler = linear, settings, compiler
-        self._robust, self._n = not isinstance(linear.problem.loss, Squared), linear.problem.system.n
+        problem, self._settings = linear.problem, settings
+        self._robust, self._n = not isinstance(problem.loss, Squared), problem.system.n
         self._linearize = Buffered(compiler.staged(linear.function, linear.instructions))
         self._arrival, self._newest, self._data, self._point, self._blend = self._linearize.inputs
-        self._table, self._scale, self._at_limit, self._merit = self._linearize.outputs
-        self._sides = np.zeros_like(self._at_limit)
-        self._shape = (linear.stages, linear.problem.iterate.size)
+        self._table, self.scale, self._at_limit, self._merit = self._linearize.outputs
+        self._shape = (linear.stages, problem.iterate.size)
         self._limited = bool(settings.reached(math.inf, math.inf))
-        self._free = self._sweep(holding=False)
-        if settings.solver == "riccati" and linear.rows:
-            self._holding  # noqa: B018 - built now, rather than in the middle of a run
+        self._pivoting = Pivoting(linear, [self._arrival, self._point, self._table, self.scale], compiler)
+        self._free, self._bundle = self._pivoting.free, None
+        self._at_limit = self._at_limit.reshape(self._pivoting.sides.shape)
+        if problem.system.equations.kinked or problem.loss.kink:
+            self._bundle = Bundle(linear, [self._arrival, self._data, self._point, self._table, self.scale], compiler)
+        if (settings.solver == "riccati" or self._bundle) and linear.rows:
+            self._pivoting.holding  # noqa: B018 - built now, rather than in the middle of a run
+
+    @property
+    def misfit(self) -> tuple[float, float]:
+        """Twice the cost at the last linearisation, and the number of readings."""
+        return 2 * self._merit.item(0), self._merit.item(4)
+
+    @property
+    def at_a_limit(self) -> bool:
+        """Whether the last linearisation was at a bound or a constraint."""
+        return self._merit.item(3) > 0
 
     def solve(self, window: Window, newest: Array, started: float) -> Solution:
         """The solution with its belief, or a ``failure`` that says why there is none."""
         self._load(window, window.iterate, newest, blend=1)
         try:
-            sweep, limit = self._iterate(started)
-            _, target, belief, _, _ = sweep.outputs
+            sweep, squares, limit, on_a_kink = self._iterate(started, *_EXACT)
+            target, belief = sweep.outputs[1:3]
             iterate = target.copy() if target.ndim == 2 else target[None].copy()
             plain = sweep is self._free and not self._robust
             belief = belief.copy() if plain else self.belief(window, iterate, newest)
@@ -55,7 +74,17 @@ class Riccati:
             return Solution(window.iterate, window.memory, "riccati", failure=str(stuck))
         except NotFiniteError:
             return Solution(window.iterate, window.memory, "riccati", failure="its step was not finite")
-        return Solution(iterate, window.memory, "riccati", "", limit, "", belief)
+        misfit = squares, self._merit.item(4)
+        return Solution(iterate, window.memory, "riccati", "", limit, "", belief, misfit, on_a_kink)
+
+    def explore(self, window: Window, start: Array, newest: Array) -> tuple[float, Array]:
+        """Twice the cost of the minimum that a start leads to, roughly, and its iterate. Infinite if none was found."""
+        try:
+            self._load(window, start, newest, blend=1)
+            sweep, squares, *_ = self._iterate(0, *_ROUGH)
+        except (StuckError, NotFiniteError):
+            return math.inf, start
+        return squares, sweep.outputs[1].reshape(self._shape).copy()
 
     def belief(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The newest state, with the covariance of the Kalman recursion along the iterate. No limit narrows it."""
@@ -79,69 +108,87 @@ class Riccati:
             self._blend[:] = 1, blend
         self._linearize.evaluate()
 
-    def _iterate(self, started: float) -> tuple[Buffered, str]:
-        """The sweep that holds the answer, and the limit that cut the search short, if one did."""
-        settings, held = self._settings, self._merit.item(3) > 0
-        self._sides[...] = self._at_limit
-        before, last, share, penalty = math.nan, None, 1.0, 0.0
-        for iteration in range(1, (settings.max_iterations or _MOST_ITERATIONS) + 1):
-            sweep, length, cost = self._settle(held)
+    def _iterate(self, started: float, tolerance: float, most: int) -> _End:
+        pivoting, bundle, held = self._pivoting, self._bundle, self._merit.item(3) > 0
+        pivoting.sides[...] = self._at_limit
+        before, last, share, penalty, behind = math.nan, None, 1.0, 0.0, self._point
+        for iteration in range(1, (most := self._settings.max_iterations or most) + 1):
+            sweep, length, cost = pivoting.settle(held)
             # Steps shrink by a steady ratio, so the last two tell how far is left to go.
             rate = length / before
-            if length <= _TOLERANCE or (share == 1 and length < 1e-3 and length * rate <= _TOLERANCE * (1 - rate)):
-                return sweep, ""
-            if self._limited and (limit := settings.reached(iteration, time.perf_counter() - started)):
-                return sweep, limit
+            if length <= tolerance or (share == 1 and length < 1e-3 and length * rate <= tolerance * (1 - rate)):
+                return self._end(sweep, cost)
+            if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
+                return self._end(sweep, cost, limit)
+            if bundle and (rate > 0.5 or share < 1):
+                rest = range(iteration, (self._settings.max_iterations or 2 * most) + 1)
+                return self._with_cuts(bundle, behind, started, tolerance, rest)
             step, held = sweep.outputs[0], sweep is not self._free
-            if self._robust:
-                # Reweighting is safe but slow, and Newton's method fast but rash: trust it more after each full step.
-                self._blend[0] = max(self._blend[0] / 10, 1e-4)
+            self._trust_newton()
             if length > _SHORT:
                 (share, penalty), last = self._search(step, cost, penalty), None
+                if not (share or bundle):
+                    raise StuckError(_NO_DESCENT)
             else:
                 share, last = self._damped(step, last, share), step.copy() if iteration > 2 else None
                 self._point += step if share == 1 else share * step
                 self._linearize.evaluate()
+            if bundle:
+                behind = self._across(step, share)
             before = length
-        raise StuckError(f"it had not converged after {_MOST_ITERATIONS} iterations")
+        raise StuckError(f"it had not converged after {most} iterations")
 
-    def _settle(self, held: bool) -> tuple[Buffered, float, float]:
-        """Solve the linearised problem by block principal pivoting: the sweep, its step's length and its cost.
-
-        All wrong rows change side at once. That can cycle, so when it stops gaining, only the worst one does.
-        """
-        fewest, patience = math.inf, 0
-        for _ in range(40 + 2 * self._sides.size):
-            sweep = self._holding if held else self._free
-            sweep.evaluate()
-            square, cost, count, yielded = sweep.outputs[4].tolist()
-            if not math.isfinite(square + cost):
-                raise NotFiniteError
-            if not count:
-                if yielded > 1e-10:
-                    raise StuckError("the linearised limits contradict each other")
-                return sweep, math.sqrt(square), cost
-            fewest, patience = (count, 3) if count < fewest else (fewest, patience - 1)
-            wrong = sweep.outputs[3]
-            if patience > 0:
-                self._sides += np.sign(wrong)
+    def _with_cuts(self, bundle: Bundle, behind: Array, started: float, tolerance: float, iterations: range) -> _End:
+        """Go on from steps that have stopped shrinking, as they do when they cross a kink to and fro."""
+        bundle.start(self._pivoting.sides)
+        penalty, before, settled = 0.0, math.inf, math.nan
+        for iteration in iterations:
+            bundle.remember(behind)
+            sweep, length, cost = bundle.solve()
+            trusted = not bundle.draw_in(length)
+            if length <= tolerance or 0.7 * before < length <= 100 * tolerance:
+                # Far points leave a doubt, and so do steps that rounding keeps from shrinking. The same cost ends it.
+                if (trusted and length <= tolerance) or abs(cost - settled) <= 1e-3 * tolerance * (1 + cost):
+                    return self._end(sweep, cost)._replace(on_a_kink=bundle.on_a_kink)
+                settled = cost
+            if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
+                return self._end(sweep, cost, limit)
+            step, share, before = sweep.outputs[0], 1.0, length
+            self._trust_newton()
+            if length > _SHORT:
+                share, penalty = self._search(step, cost, penalty)
             else:
-                worst = np.abs(wrong).argmax()
-                self._sides.flat[worst] += np.sign(wrong.flat[worst])
-            held = bool(self._sides.any())
-        raise StuckError("it could not tell which limits are active")
+                self._point += step
+                self._linearize.evaluate()
+            behind = self._across(step, share)
+        raise StuckError(f"it had not converged after {iterations[-1]} iterations")
+
+    def _across(self, step: Array, share: float) -> Array:
+        """The point most likely to lie across a kink: where a full step came from, or the last that was refused."""
+        return self._point - step if share == 1 else self._point + max(share, 0.5**_MOST_HALVINGS) * step
+
+    def _end(self, sweep: Buffered, cost: float, limit: str = "") -> _End:
+        return _End(sweep, 2 * (cost + self._merit.item(1)), limit)
+
+    def _trust_newton(self) -> None:
+        """Reweighting is safe but slow, and Newton's method fast but rash: trust it more after each full step."""
+        if self._robust:
+            self._blend[0] = max(self._blend[0] / 10, 1e-4)
 
     def _damped(self, step: Array, last: Array | None, share: float) -> float:
         """Large residuals make Gauss-Newton overshoot. Two steps in a row show by how much."""
         if last is None:
             return 1.0
-        a, b = (each.reshape(self._shape)[:, : self._n] / self._scale for each in (last, step))
+        a, b = (each.reshape(self._shape)[:, : self._n] / self.scale for each in (last, step))
         shrunk = 1 - np.vdot(a, b) / np.vdot(a, a)
         return 1.0 if shrunk <= 1.2 * share else max(share / shrunk, 0.02)
 
     def _search(self, step: Array, model: float, penalty: float) -> tuple[float, float]:
-        """Move by a share of the step, halved until cost plus penalised infeasibility falls; and linearise there."""
-        cost, offset, infeasibility, _ = self._merit.tolist()
+        """Move by a share of the step, halved until cost plus penalised infeasibility falls; and linearise there.
+
+        The share is zero if none will do.
+        """
+        cost, offset, infeasibility, _, _ = self._merit.tolist()
         if infeasibility > 1e-9:
             # The least penalty at which the step leads downhill, doubled.
             penalty = max(penalty / 2, 2 * (model + offset - cost) / infeasibility)
@@ -150,19 +197,12 @@ class Riccati:
         self._point += step
         for _ in range(_MOST_HALVINGS):
             self._linearize.evaluate()
-            cost, _, infeasibility, _ = self._merit.tolist()
+            cost, _, infeasibility, _, _ = self._merit.tolist()
             if cost + penalty * infeasibility <= merit - 1e-4 * share * promised:
                 return share, penalty
             share /= 2
             self._point -= share * step
             self._blend[0] = 1
-        raise StuckError("no step along its direction lowered the cost")
-
-    @cached_property
-    def _holding(self) -> Buffered:
-        return self._sweep(holding=True)
-
-    def _sweep(self, holding: bool) -> Buffered:
-        shared = [self._arrival, self._point, self._table, self._scale, self._sides]
-        sweep = Sweep(self._linear, holding)
-        return Buffered(self._compiler.staged(sweep.function, sweep.instructions), shared)
+        self._point -= share * step
+        self._linearize.evaluate()
+        return 0.0, penalty

@@ -12,6 +12,7 @@ from mhe.errors import ModelError
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.window.arrival import ArrivalCost, Departure, kalman_step
+from mhe.window.doubt import Doubt
 from mhe.window.problem import Problem, Standing, Window
 
 
@@ -41,7 +42,7 @@ class Slider:
         data, iterate = np.tile(self._blank, (stages, 1)), np.zeros((stages, self._problems[0].iterate.size))
         data[:-1, self._standing] = Standing.IDLE
         data[:, self._filtered] = iterate[:, : self._n] = x
-        return Window(self._start, data, iterate, np.zeros((stages, width)))
+        return Window(self._start, data, iterate, np.zeros((stages, width)), Doubt())
 
     def slide(self, window: Window, interval: Array, level: int, x: Array) -> tuple[Window, bool]:
         """The window one interval on, with ``x`` as the newest state; and whether the arrival cost gave numbers."""
@@ -60,7 +61,7 @@ class Slider:
                 (arrival,) = self.departure(level, False)(*arguments)
             except NotFiniteError:
                 (arrival,), sound = self.departure(level, True)(*arguments), False
-        return Window(arrival, data[1:], iterate[1:], memory), sound
+        return Window(arrival, data[1:], iterate[1:], memory, window.doubt), sound
 
     def states(self, window: Window) -> Array:
         """The iterate's states, one per sample time: stages of length zero repeat the next, and are left out."""

@@ -25,10 +25,10 @@ class WindowSolver:
     def __init__(
         self, problem: Problem, settings: Settings, arrival: BeliefLayout, newest: BeliefLayout, compiler: Compiler
     ) -> None:
-        self.problem, self._settings, self._compiler = problem, settings, compiler
+        self.problem, self.settings, self.compiler = problem, settings, compiler
         self._standing = problem.data["standing"].start
-        self._linear = Linearization(problem, settings.horizon + 1, arrival, newest)
-        self._riccati = Riccati(self._linear, settings, compiler)
+        self.linear = Linearization(problem, settings.horizon + 1, arrival, newest)
+        self.riccati = Riccati(self.linear, settings, compiler)
         self._fast = settings.solver == "riccati" and not problem.loss.kink
         # The fast solver reads its active limits off the iterate, and so keeps no multipliers.
         self.width = 0 if self._fast else self._ipopt.width
@@ -42,11 +42,13 @@ class WindowSolver:
         ``newest`` is the plain filter's belief in the newest state, which sets the units of the problem.
         """
         started = time.perf_counter()
-        if self._settings.solver == "ipopt":
+        if not self._fast and self.problem.system.equations.kinked:
+            return self._around_kinks(window, newest, started)
+        if self.settings.solver == "ipopt":
             return self._by_ipopt(window, newest, started)
         reason = "it cannot treat the kink in this loss"
         if self._fast:
-            solution = self._riccati.solve(window, newest, started)
+            solution = self.riccati.solve(window, newest, started)
             if not solution.failure:
                 return window, self._feasible(window, solution) if solution.limit else solution
             if not self._time_left(started):
@@ -59,10 +61,20 @@ class WindowSolver:
 
     def covariances(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The covariance of each stage's state given the whole window, a flattened row each."""
-        root, table = window.arrival[self._linear.arrival["root"]], self._riccati.table(window, iterate, newest)
-        smoother = Buffered(smoothed_covariances(self._linear), [root, table])
+        root, table = window.arrival[self.linear.arrival["root"]], self.riccati.table(window, iterate, newest)
+        smoother = Buffered(smoothed_covariances(self.linear), [root, table])
         smoother.evaluate()
         return smoother.outputs[0].reshape(len(iterate), -1)
+
+    def _around_kinks(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
+        """IPOPT cannot settle on a kink. So Gauss-Newton goes first, and IPOPT finishes what is not on one."""
+        first = self.riccati.solve(window, newest, started)
+        if first.failure or first.limit:
+            return self._by_ipopt(window, newest, started)
+        if first.on_a_kink:
+            return window, first
+        solution = self._attempt(replace(window, iterate=first.iterate), newest, cold=False)
+        return window, first if solution.belief is None or solution.limit else solution
 
     def _by_ipopt(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
         """Warm; then cold; then without the limits of the samples whose own solves failed."""
@@ -86,7 +98,7 @@ class WindowSolver:
             return [np.inf, np.inf]
 
     def _time_left(self, started: float) -> bool:
-        return self._settings.deadline is None or time.perf_counter() - started < self._settings.deadline
+        return self.settings.deadline is None or time.perf_counter() - started < self.settings.deadline
 
     def _cold(self, window: Window) -> Window:
         """A start that owes nothing to earlier solves: the filtered estimates, and no noise."""
@@ -102,7 +114,10 @@ class WindowSolver:
         if solution.iterate is window.iterate:
             return solution  # A limit was reached before the first step, so there is nothing to believe yet.
         try:
-            solution = replace(solution, belief=self._riccati.belief(window, solution.iterate, newest))
+            solution.belief, solution.misfit = (
+                self.riccati.belief(window, solution.iterate, newest),
+                self.riccati.misfit,
+            )
         except NotFiniteError:
             return replace(solution, failure="The covariance is not finite" + self._fault(window, solution.iterate))
         return self._feasible(window, solution) if solution.limit else solution
@@ -124,10 +139,10 @@ class WindowSolver:
 
     @cached_property
     def _ipopt(self) -> Ipopt:
-        linear = self._linear
+        linear = self.linear
         # A rare hand-over is not worth the wait for a compiler.
-        compiler = Compiler(False) if self._fast else self._compiler
-        return Ipopt(Program(self.problem, linear.stages, linear.arrival, linear.newest, compiler), self._settings)
+        compiler = Compiler(False) if self._fast else self.compiler
+        return Ipopt(Program(self.problem, linear.stages, linear.arrival, linear.newest, compiler), self.settings)
 
     @cached_property
     def _excess(self) -> Kernel:
@@ -136,6 +151,6 @@ class WindowSolver:
         stage = problem.stage(data, iterate)
         limits = problem.limits(stage, stage.x, ca.fabs(stage.x)).values()
         worst = [ca.mmax(ca.densify(ca.vertcat(0, *rows))) for rows in (limits, [problem.soft(stage)])]
-        tables = problem.tables(self._linear.stages)
-        hard, soft = ca.Function("excess", [data, iterate], worst).map(self._linear.stages)(*tables)
-        return Kernel("excess", tables, [ca.vertcat(ca.mmax(hard), soft[-1])], self._compiler)
+        tables = problem.tables(self.linear.stages)
+        hard, soft = ca.Function("excess", [data, iterate], worst).map(self.linear.stages)(*tables)
+        return Kernel("excess", tables, [ca.vertcat(ca.mmax(hard), soft[-1])], self.compiler)

@@ -1,0 +1,57 @@
+"""Keeping a Gaussian within limits: by matching the moments of what they leave, or by moving its mean alone."""
+
+import math
+
+import casadi as ca
+
+from mhe.algebra.roots import safe_inverse, safe_sqrt, spread
+from mhe.algebra.system import Belief
+from mhe.arrays import Array, Expression
+
+# Further out than this, in standard deviations, the mass of a tail is lost in the rounding of erf.
+_TAIL = 5
+
+
+def truncated(belief: Belief, first: int, lower: Array, upper: Array) -> Belief:
+    """The mean and a root of the covariance, given that the entries from ``first`` on lie within these bounds.
+
+    They are cut one at a time, which is exact if they are independent. An entry with no variance is passed over.
+    """
+    mean, S = belief.mean, belief.root
+    for i, ends in enumerate(zip(lower, upper, strict=True), first):
+        per_std = safe_inverse(spread(S[i, :]))
+        shift, variance = _standard(*(end if math.isinf(end) else (end - mean[i]) * per_std for end in ends))
+        direction = per_std * S[i, :]
+        along = S @ direction.T
+        mean, S = mean + along * shift, S - (1 - safe_sqrt(variance)) * along @ direction
+    return Belief(mean, S)
+
+
+def pushed(
+    values: Expression, rows: Expression, lower: Array, upper: Array, forces: Expression
+) -> tuple[Expression, Expression]:
+    """A short ``e`` that brings ``values + rows e`` within the bounds, and the multipliers that go with it.
+
+    This is one pass of Hildreth's method, from the multipliers ``forces`` that ``values`` already include.
+    """
+    e, forces = ca.SX(rows.shape[1], 1), ca.SX(forces)
+    for i in range(rows.shape[0]):
+        row = rows[i, :]
+        variance = ca.densify(ca.sumsqr(row))
+        free = values[i] + row @ e - variance * forces[i]
+        # A value that is known to rounding error cannot be moved.
+        force = (ca.fmin(ca.fmax(free, lower[i]), upper[i]) - free) * safe_inverse(variance, (1e-12 * free) ** 2)
+        e, forces[i] = e + row.T * (force - forces[i]), force
+    return e, forces
+
+
+def _standard(a: Expression, b: Expression) -> tuple[Expression, Expression]:
+    """The mean and variance of a standard Gaussian between ``a`` and ``b``."""
+    # A range far out in a tail is moved in, and its mean back out. That overstates its small variance.
+    moved = ca.fmax(a - _TAIL, 0) + ca.fmin(b + _TAIL, 0)
+    low = ca.fmax(a - moved, -2 * _TAIL)
+    high = ca.fmax(ca.fmin(b - moved, 2 * _TAIL), low + 1e-3)
+    mass = (ca.erf(high / math.sqrt(2)) - ca.erf(low / math.sqrt(2))) / 2
+    at_low, at_high = (ca.exp(-(end**2) / 2) / math.sqrt(2 * math.pi) / mass for end in (low, high))
+    mean = at_low - at_high
+    return ca.fmin(ca.fmax(mean + moved, a), b), 1 + low * at_low - high * at_high - mean**2

@@ -1,0 +1,158 @@
+"""A linearised window that also knows the slopes beyond a kink.
+
+At a kink, such as a table's knot or the corner of ``fmin``, the slope on each side leads to the other side. So each
+stage remembers a few other points. Weighted by their multipliers, a group of the stage's functions add up to one
+Lagrangian, whose tangent at such a point is a cut. For each group the stage then also pays ``t``: how far the highest
+cut lies above the tangent at the iterate.
+
+This is a bundle method, stage by stage. It needs only slopes, and so serves a kink wherever in a model it sits.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.roots import safe_inverse, solve_lower
+from mhe.arrays import Expression
+from mhe.model.kinks import kinks
+from mhe.runtime.layout import Layout
+from mhe.window.linearization import Linear, Linearization, Stages
+from mhe.window.problem import Problem, Stage
+
+# A sweep takes only squares, so t costs (t + a²ρ²)² / (2 a²ρ²), where a is the size of the group's largest kink.
+# That has the slope 1 at t = 0, where every solution ends. This ρ makes its curvature small beside the states'.
+_SOFTNESS = 3
+# A kink this small moves no solution by more than the solver's tolerance.
+_NEGLIGIBLE = 1e-7
+
+
+class _Cut(NamedTuple):
+    """It lies ``depth`` below the tangent at the iterate, and its slope is larger by ``jump``, per unit of uncertainty.
+
+    Its point is ``distance`` such units away. ``nearer`` should give the same cut from an eighth of that.
+    """
+
+    depth: Expression
+    jump: Expression
+    distance: Expression
+    nearer: Expression
+
+
+class Cuts(Stages):
+    """``function`` takes ``(table, data, iterate, scale, duals, points)`` to ``(table, cuts, offset)``.
+
+    Each group has ``counts`` points. The new table has a noise more for each group's ``t``, a row more for each
+    ``t >= 0``, and then a row for each point. ``cuts`` has each point's ``distance``, ``jump`` and ``nearer``, and
+    ``offset`` is what the sweep's cost is too high by.
+    """
+
+    duals: Layout
+
+    def __init__(self, linear: Linearization) -> None:
+        problem, system = linear.problem, linear.problem.system
+        super().__init__(problem, linear.stages, linear.arrival, linear.newest)
+        self._groups = _groups(problem)
+        # Where p kinks meet it takes p cuts, and room to try others.
+        self.counts = [3 if len(group) == 1 else 2 * min(system.n, 4) + 1 for group in self._groups]
+        self.soft, self.rows = linear.soft, linear.rows + len(self.counts) + sum(self.counts)
+        self.duals = Layout(readings=system.ny, rows=self.rows, following=system.n)
+        stage = self._stage(linear)
+        self.instructions = self.stages * stage.n_instructions()
+        along = stage.map("along", "serial", self.stages, [3], [2])
+        self.function = ca.Function("cuts", inputs := along.mx_in(), along.call(inputs))
+
+    def _stage(self, linear: Linearization) -> ca.Function:
+        problem, n = self.problem, self.problem.system.n
+        column, data, z = linear.layout.symbol("row"), problem.data.symbol("data"), problem.iterate.symbol("iterate")
+        scale, duals, other = ca.SX.sym("scale", n), self.duals.symbol("duals"), problem.iterate.symbol("other")
+        stage, units = problem.stage(data, z), ca.vertcat(scale, ca.SX.ones(z.numel() - n))
+        terms = self._terms(problem.stage(data, other), stage, scale, duals)
+        points, groups = [ca.SX.sym("points", z.numel(), count) for count in self.counts], []
+        for members, own in zip(self._groups, points, strict=True):
+            lagrangian = ca.sum1(terms[members])
+            slope = ca.gradient(lagrangian, other) * units
+            tangent = ca.Function("tangent", [other, data, z, scale, duals], [lagrangian, slope])
+            here, *others = ((at, *tangent(at, data, z, scale, duals)) for at in (z, *ca.horzsplit(own)))
+            groups.append([_cut(here, there, units) for there in others])
+        wider, offset = self._widened(linear.read(column), stage, groups, units)
+        cuts = ca.vertcat(*(part for group in groups for cut in group for part in (cut.distance, cut.jump, cut.nearer)))
+        inputs = [column, data, z, scale, duals, ca.veccat(*points)]
+        return ca.Function("stage", inputs, [self.write(wider), ca.densify(cuts), offset], {"cse": True})
+
+    def _terms(self, stage: Stage, now: Stage, scale: Expression, duals: Expression) -> Expression:
+        """The Lagrangian's terms at another iterate than ``now``, in the order that ``_groups`` counts them."""
+        problem, system = self.problem, self.problem.system
+        on_readings, on_rows, on_states = self.duals.unpack(duals).values()
+        if system.additive_output:
+            # These multipliers are known at the iterate itself. The last solution's may even have the other sign.
+            on_readings = solve_lower(now.reading.root, ca.SX.eye(system.ny)).T @ problem.loss.slope(now.nu)
+        limits = ca.vec(ca.vertcat(problem.soft(stage), *problem.limits(stage, now.x, scale).values()))
+        return ca.vertcat(
+            on_readings * system.residual(stage.x, stage.reading, None if system.additive_output else stage.v),
+            -on_states * system.step(stage.x, stage.interval, stage.w),
+            -ca.dot(on_rows[: limits.numel(), 0], limits),
+            problem.loss.kink * (ca.fabs(stage.nu) - ca.sign(now.nu) * stage.nu),
+        )
+
+    def _widened(
+        self, line: Linear, stage: Stage, groups: list[list[_Cut]], units: Expression
+    ) -> tuple[Linear, Expression]:
+        """The stage with the rows ``(jump step - t) / a <= depth / a``, and the offset of its cost."""
+        system, places, count = self.problem.system, self.problem.iterate, len(groups)
+        sizes = ca.vertcat(*(ca.mmax(ca.vertcat(*(ca.norm_2(cut.jump) for cut in group))) for group in groups))
+        cuts = [(cut, safe_inverse(sizes[i])) for i, group in enumerate(groups) for cut in group]
+        J = ca.vertcat(ca.SX(count, units.numel()), *((cut.jump / units).T * per for cut, per in cuts))
+        member = ca.sparsify(ca.DM(np.eye(count)[[*range(count), *np.repeat(range(count), self.counts)]]))
+
+        Jx, Jv, Jw = (J[:, places[name]] for name in ("x", "nu", "omega"))
+        value = member @ sizes * _SOFTNESS**2 - Jw @ stage.omega
+        if system.additive_output:
+            Jv = ca.SX(J.shape[0], line.Sv.shape[1])
+        else:
+            value, Jv = value + Jv @ (line.nu - stage.nu), Jv @ line.dnu
+        # A cut that is void has no jump, and a row that is never reached.
+        upper = (ca.if_else(ca.sumsqr(cut.jump) > 0, cut.depth * per, 1) for cut, per in cuts)
+        wider = line._replace(
+            Sv=ca.horzcat(line.Sv, ca.SX(system.ny, count)),
+            dnu=ca.horzcat(line.dnu, ca.SX(line.dnu.shape[0], count)),
+            value=ca.vertcat(line.value, value),
+            lower=ca.vertcat(line.lower, np.full(J.shape[0], -np.inf)),
+            upper=ca.vertcat(line.upper, ca.SX.zeros(count), *upper),
+            Jx=ca.vertcat(line.Jx, Jx),
+            Jv=ca.blockcat(line.Jv, ca.SX(line.Jv.shape[0], count), Jv, -_SOFTNESS * member),
+            Jw=ca.vertcat(line.Jw, Jw),
+        )
+        return wider, ca.densify(ca.sumsqr(sizes * _SOFTNESS) / 2)
+
+
+def _groups(problem: Problem) -> list[list[int]]:
+    """The terms that have kinks: of each output, each next state, all limits, and the loss of each reading.
+
+    Terms that share a kink may bend opposite ways, so only their sum tells. Any other is a group of its own, or else
+    p sensors that saturate together would take a search among 2^p sets of slopes.
+    """
+    system, equations = problem.system, problem.system.equations
+    outputs, states, hard, soft = kinks(
+        equations.output, equations.dynamics, equations.constraints, equations.soft_constraints
+    )
+    if equations.continuous:
+        states = [frozenset().union(*states)] * system.n
+    terms = [*outputs, *states, frozenset().union(*hard, *soft, *(outputs if system.v_bounds else ()))]
+    shared = [i for i, own in enumerate(terms) if sum(bool(own & other) for other in terms) > 1]
+    alone = [i for i, own in enumerate(terms) if own and i not in shared]
+    alone += range(len(terms), len(terms) + system.nv) if problem.loss.kink else ()
+    return [[i] for i in alone] + [shared] * bool(shared)
+
+
+def _cut(here: tuple[Expression, ...], there: tuple[Expression, ...], units: Expression) -> _Cut:
+    """From the point, value and slope of two tangents."""
+    (z, value, slope), (point, beyond, other) = here, there
+    way, jump = (point - z) / units, other - slope
+    size, distance = ca.norm_2(jump), ca.norm_2(way)
+    # Only a kink that bends upward holds a minimum. A point at which the model is undefined fails this test too.
+    valid = ca.logic_and(size > _NEGLIGIBLE, ca.dot(jump, way) > -size * (1e-9 + distance / 20))
+    jump = ca.vertcat(*(ca.if_else(valid, entry, 0) for entry in ca.vertsplit(jump)))
+    # The point may lie on the kink itself, where rounding picks the side. So lean toward the side of its cut.
+    nearer = z + units * (way + distance / 20 * jump / ca.if_else(valid, size, 1)) / 8
+    return _Cut(ca.fabs(value - beyond + ca.dot(other, way)), jump, distance, nearer)

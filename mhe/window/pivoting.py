@@ -1,0 +1,99 @@
+"""Solving a linearised window within its limits, by sweeps until the right rows are held."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Buffered, NotFiniteError
+from mhe.window.elimination import Sweep
+from mhe.window.linearization import Stages
+
+# After so many sweeps, a window of more stages than this is better served by a fresh guess.
+_SLOW, _LONG = 8, 40
+
+
+class StuckError(Exception):
+    """The method can go no further on this window. The argument says why."""
+
+
+class Pivoting:
+    """Block principal pivoting, backed by an active-set method.
+
+    ``given`` are the arrays that hold the arrival cost, iterate, table and scale. ``sides`` is -1 or 1 for each
+    row that is held at its lower or upper limit, and 0 for the others.
+    """
+
+    def __init__(self, linear: Stages, given: list[Array], compiler: Compiler) -> None:
+        self._linear, self._given, self._compiler = linear, given, compiler
+        self.sides = np.zeros((linear.stages, linear.rows))
+
+    def settle(self, held: bool) -> tuple[Buffered, float, float]:
+        """The sweep that holds the solution, its step's length and its cost. ``held`` says if any side is set.
+
+        All wrong rows change side at once. That is quick but can cycle, so when it stops gaining, care takes over.
+        """
+        fewest, patience, sides, forces = math.inf, 0, self.sides, None
+        for passes in range(40 + 2 * sides.size):
+            sweep = self.holding if held else self.free
+            sweep.evaluate()
+            square, cost, count, yielded = sweep.outputs[4].tolist()
+            if not math.isfinite(square + cost):
+                raise NotFiniteError
+            if not count:
+                if yielded > 1e-10:
+                    raise StuckError("the linearised limits contradict each other")
+                return sweep, math.sqrt(square), cost
+            fewest, patience = (count, 3) if count < fewest else (fewest, patience - 1)
+            wrong = sweep.outputs[3].reshape(sides.shape)
+            if passes == _SLOW and len(sides) > _LONG:
+                self._stiffen()
+                fewest, forces = math.inf, None
+            elif forces is None and patience > 0:
+                sides += np.sign(wrong)
+            else:
+                forces = self._with_care(wrong, sweep.outputs[5].reshape(sides.shape), forces)
+            held = self._linear.duals is not None or bool(sides.any())
+        raise StuckError("it could not tell which limits are active")
+
+    def _stiffen(self) -> None:
+        """Guess the sides by holding rows softly at first, then ever more firmly.
+
+        Where many stages in a row lie on a limit, firm rows let go one per sweep. Soft ones let go together.
+        """
+        sides, sweep = self.sides, self.holding
+        for firmness in np.logspace(-7, -1, 7):
+            for _ in range(6):
+                sides[...] = firmness * np.sign(sides)
+                sweep.evaluate()
+                if not sweep.outputs[4].item(2):
+                    break
+                sides += firmness * np.sign(sweep.outputs[3].reshape(sides.shape))
+        np.sign(sides, out=sides)
+
+    def _with_care(self, wrong: Array, wanted: Array, forces: Array | None) -> Array:
+        """A step of Lawson and Hanson's method on the multipliers, which stay positive. It cannot cycle."""
+        sides, forces = self.sides, np.zeros_like(wanted) if forces is None else forces
+        pulling = (wrong != 0) & (sides != 0)
+        if not pulling.any():
+            sides += np.sign(wrong)
+            return np.maximum(wanted, 0)
+        # Go toward the multipliers of this solution until the first reaches zero, and let its row go.
+        shares = np.where(pulling, forces / np.where(pulling, forces - wanted, 1), np.inf)
+        sides[shares == shares.min()] = 0
+        return np.maximum(forces + shares.min() * (wanted - forces), 0) * (sides != 0)
+
+    @cached_property
+    def free(self) -> Buffered:
+        """The sweep that holds no row."""
+        return self._sweep(holding=False)
+
+    @cached_property
+    def holding(self) -> Buffered:
+        return self._sweep(holding=True)
+
+    def _sweep(self, holding: bool) -> Buffered:
+        sweep = Sweep(self._linear, holding)
+        return Buffered(self._compiler.staged(sweep.function, sweep.instructions), [*self._given, self.sides])

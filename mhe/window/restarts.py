@@ -1,0 +1,64 @@
+"""Looking for a lower minimum than the one that the warm start leads to."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.window.doubt import Doubt
+from mhe.window.problem import Solution, Window
+from mhe.window.solving import WindowSolver
+from mhe.window.starts import Starts
+
+# Twice the cost must fall by this much. A smaller gain may be the same minimum, solved less exactly.
+_GAIN = 0.01
+FOUND = "A restart found a lower minimum"
+
+
+class Restarts:
+    """Rough Gauss-Newton solves from other starts, of which the window's own solver finishes the best."""
+
+    def __init__(self, solver: WindowSolver) -> None:
+        self._solver, self._starts, problem = solver, Starts(solver.linear), solver.problem
+        equations, self._outputs = problem.system.equations, problem.system.ny
+        x, u = equations.constraints.sx_in()
+        self._curved = ca.depends_on(
+            ca.jacobian(ca.vertcat(equations.constraints(x, u), equations.soft_constraints(x, u)), x), x
+        )
+
+    def reconsider(self, window: Window, solution: Solution, newest: Array) -> tuple[Window, Solution]:
+        """The solution, or a lower one if it was in doubt. The window is the caller's own, and gets the new doubt."""
+        doubt, (squares, readings) = window.doubt, solution.misfit
+        surprise = doubt.surprise(squares, readings, self._outputs)
+        if (calm := doubt.calm(surprise, squares)) is not None:
+            window.doubt = calm
+            return window, solution
+        starts = self.starts(window, solution, newest)
+        if (lower := self.lower(window, solution, newest, starts)) is not None:
+            lower[0].doubt = Doubt(squares=lower[1].misfit[0])
+            return lower
+        window.doubt = doubt.in_vain(surprise, squares, searched=bool(starts))
+        return window, solution
+
+    def starts(self, window: Window, solution: Solution, newest: Array) -> list[Array]:
+        """The iterates that may lead to another minimum."""
+        riccati = self._solver.riccati
+        table = riccati.table(window, solution.iterate, newest)
+        convex = self._solver.problem.loss.convex and not (self._curved and riccati.at_a_limit)
+        return self._starts(replace(window, iterate=solution.iterate), table, riccati.scale, screened=convex)
+
+    def lower(
+        self, window: Window, solution: Solution, newest: Array, starts: list[Array]
+    ) -> tuple[Window, Solution] | None:
+        """The lowest minimum that the starts lead to, if it is lower than the solution."""
+        before = solution.misfit[0]
+        ends = sorted((self._solver.riccati.explore(window, start, newest) for start in starts), key=lambda end: end[0])
+        if not ends or ends[0][0] > before - _GAIN:
+            return None
+        window = replace(window, iterate=ends[0][1], memory=np.zeros_like(window.memory))
+        window, found = self._solver.solve(window, newest)
+        if found.belief is None or found.misfit[0] > before - _GAIN:
+            return None
+        note = f"{FOUND}: the cost fell from {before / 2:.4g} to {found.misfit[0] / 2:.4g}."
+        return window, replace(found, note=f"{note} {found.note}".strip())
