@@ -3,12 +3,13 @@
 import dataclasses
 import html.parser
 
+import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe
-from models import batch_reactor, cstr, robot, tclab
+from models import batch_reactor, cstr, dimer, robot, tclab
 
 TRACK = mhe.Model.linear([[1, 1], [0, 0.9]], C=[1, 0], states=["s", "v"], outputs=["gps"], x0=0, P0=1, Q=0.01, R=1)
 NOISE = {"x0": 1, "P0": 0.1, "Q": 1e-3, "R": 0.01}
@@ -184,3 +185,41 @@ def test_a_gross_error_shows_in_a_few_readings():
 
 def test_a_known_constant_needs_no_sensor():
     assert not unobservable(mhe.Model.linear(np.eye(2), C=[1, 1], x0=0, P0=[1, 0], Q=[0.01, 0], R=0.01))
+
+
+@pytest.mark.parametrize("sensor", [lambda x: ca.fmin(x, 1), lambda x: ca.tanh(x**3)], ids=["flat", "nearly flat"])
+def test_a_stranded_estimate_is_named_and_the_remedy_works(sensor):
+    model = mhe.Model.linear(1, 1, states=["level"], outputs=["gauge"], x0=0.5, P0=1, Q=0.04, R=0.01)
+    model = model.replace(output=lambda x, u, p: [sensor(x.level)])
+    y, u = [0.6, 0.8, 0.97, 1, 1, 1, 1, 1, 0.8, 0.6, 0.4, 0.2, 0.1, 0.1, 0.1], [0.3] * 5 + [0] * 10
+
+    def stranded(estimator):
+        return [it for it in mhe.diagnose(estimator.run(y, u)).problems if it.topic == "stranded"]
+
+    for estimator in (mhe.EKF(model), mhe.MHE(model, 5, restarts=False)):
+        (finding,) = stranded(estimator)
+        assert finding.names == ("level",)
+        assert "gauge has no slope" in finding.text
+    assert not stranded(mhe.MHE(model, 5))
+
+
+def test_a_failed_sensor_is_not_a_stranded_estimate():
+    model = mhe.Model.linear(1, x0=2, P0=0.1, Q=0, R=1).replace(output=lambda x, u, p: [ca.sqrt(1 + x.x1**2)])
+    assert ("stranded", "problem") not in found(model, [2.2] * 200 + [-999] * 4, gate=mhe.Gate(4, 10))
+
+
+def test_a_wrong_minimum_is_named_and_the_remedy_works():
+    def fit(**options):
+        findings = mhe.diagnose(mhe.MHE(dimer.model, 3, solver="riccati", **options).run(dimer.logs(1)[0])).findings
+        return next(it for it in findings if it.topic == "fit")
+
+    finding = fit(restarts=False)
+    assert (finding.level, finding.names) == ("problem", ("A",))
+    assert "smoothed" in finding.remedy
+    assert fit(arrival_cost="smoothed").level == "ok"
+
+
+def test_spikes_under_a_robust_loss_are_no_poor_fit(log):
+    spiked = dataclasses.replace(log, y=log.y + 80 * (np.arange(400) % 50 == 30)[:, None])
+    findings = mhe.diagnose(mhe.MHE(TRACK, 10, solver="riccati", loss="huber").run(spiked)).findings
+    assert [it.level for it in findings if it.topic == "fit"] == ["ok"]

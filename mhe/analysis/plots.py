@@ -91,7 +91,7 @@ def plot_trajectory(trajectory: Trajectory, names: Sequence[str] | None) -> Figu
 
 def _state(axes: Axes, trajectory: Trajectory, i: int) -> None:
     model, t, truth = trajectory.model, trajectory.t, trajectory.log.x
-    x, band = trajectory.x[:, i], 2 * trajectory.std[:, i]
+    x, lower, upper = (table[:, i] for table in (trajectory.x, *trajectory.interval()))
     axes.plot(t, x, color="C0", label="estimate")
     if truth is not None and i < truth.shape[1]:
         axes.plot(t, truth[:, i], color="k", ls="--", lw=1, label="truth")
@@ -99,11 +99,11 @@ def _state(axes: Axes, trajectory: Trajectory, i: int) -> None:
         axes.plot(t[flagged], x[flagged], "x", color="C1", ms=5, label="not ok")
     # The prior's band can dwarf all that follows, so the first tenth of it does not set the scale.
     settled = slice(len(t) // 10, None)
-    axes.update_datalim([(t[0], (x - band)[settled].min()), (t[0], (x + band)[settled].max())])
+    axes.update_datalim([(t[0], lower[settled].min()), (t[0], upper[settled].max())])
     axes.autoscale_view()
     axes.set_ylim(axes.get_ylim())
     raster = len(t) > _MOST_VECTOR_POINTS
-    axes.fill_between(t, x - band, x + band, color="C0", alpha=0.2, lw=0, label="±2σ", rasterized=raster)
+    axes.fill_between(t, lower, upper, color="C0", alpha=0.2, lw=0, label="95% interval", rasterized=raster)
     low, high = axes.get_ylim()
     for bound in (model.lower[i], model.upper[i]):
         if low <= bound <= high:

@@ -42,7 +42,7 @@ def demo(folder: Annotated[Path | None, typer.Argument(help="A new folder. By de
     with opened(folder / "log.csv") as file:
         write_log(file, logs[0], model)
 
-    estimator = mhe.MHE(model, horizon=10)
+    estimator = mhe.MHE(model, horizon=10, arrival_cost="smoothed")
     estimates = estimate(estimator, logs[0], folder / "estimates.csv", keep=True)
     save_figure(mhe.Trajectory.from_estimates(estimates, logs[0]).plot, folder / "estimates.png")
     table = mhe.compare({"MHE": estimator, "EKF": mhe.EKF(model)}, logs, skip=20, tolerance=0.02, progress=True).table
@@ -50,7 +50,8 @@ def demo(folder: Annotated[Path | None, typer.Argument(help="A new folder. By de
     text = f"A batch reactor from a poor first guess, {len(logs)} runs. Violations are negative estimates.\n\n{text}\n"
     (folder / "comparison.txt").write_text(text, encoding="utf-8")
     typer.echo(f"\n{text}\nThe plot is {folder / 'estimates.png'}. Edit the model, then estimate again with:\n")
-    typer.echo(f"  mhe run {folder / 'model.py'} {folder / 'log.csv'} -o estimates.csv --plot estimates.png")
+    flags = "--arrival-cost smoothed -o estimates.csv --plot estimates.png"
+    typer.echo(f"  mhe run {folder / 'model.py'} {folder / 'log.csv'} {flags}")
 
 
 def simulate(

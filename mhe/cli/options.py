@@ -71,7 +71,9 @@ def _method(metavar: str | None, text: str, *names: str) -> Any:
 def method(
     estimator: Annotated[Kind, _method(None, "The method.")] = Kind.MHE,
     horizon: Annotated[int, _method("N", "MHE's window, in intervals.")] = 10,
-    arrival_cost: Annotated[str, _method("NAME", "ekf, ukf, ukf-matched, smoothed, fixed, or a plug-in's.")] = "ekf",
+    arrival_cost: Annotated[
+        str, _method("NAME", "smoothed (recommended), ekf, ukf, ukf-matched, fixed, or a plug-in's.")
+    ] = "ekf",
     solver: Annotated[str, _method("NAME", "MHE's solver: ipopt, or the faster riccati.")] = "ipopt",
     loss: Annotated[str, _method("NAME", "MHE's loss: squared; or against outliers, huber or l1.")] = "squared",
     gate: Annotated[float | None, _method("SIGMAS", "Reject readings this far from their prediction.")] = None,

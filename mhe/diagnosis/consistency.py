@@ -8,7 +8,7 @@ from scipy import fft, stats
 
 from mhe.analysis import metrics
 from mhe.arrays import Array, Flags
-from mhe.diagnosis.finding import Finding
+from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.model.values import listed
 from mhe.results import Trajectory
 
@@ -56,24 +56,24 @@ def innovations(trajectory: Trajectory) -> Iterator[Finding]:
         yield Finding("note", "NIS", text, "Use a longer log.", scarce)
     if not series:
         return
-    chance, outlying = CHANCE / len(series), {name: _outlying(z) for name, z in series.items()}
-    usual = {name: z[~outlying[name]] for name, z in series.items()}
-    findings = [_size(trajectory, usual, chance, clean=not any(each.any() for each in outlying.values()))]
+    chance, outliers = CHANCE / len(series), {name: outlying(z) for name, z in series.items()}
+    usual = {name: z[~outliers[name]] for name, z in series.items()}
+    findings = [_size(trajectory, usual, chance, clean=not any(each.any() for each in outliers.values()))]
     if long := {name: z for name, z in usual.items() if len(z) >= _LEAST_READINGS}:
         findings += [_whiteness(long, chance), _bias(long, chance)]
-    yield from _beside_outliers(trajectory, findings, {name: far for name, far in outlying.items() if far.any()})
+    yield from _beside_outliers(trajectory, findings, {name: far for name, far in outliers.items() if far.any()})
 
 
-def _outlying(z: Array) -> Flags:
+def outlying(z: Array) -> Flags:
     """Those that are far out, both by the estimator's measure and by the spread of the others."""
     return np.abs(z) > _OUTLIER * max(1, float(np.median(np.abs(z)) / stats.norm.ppf(0.75)))
 
 
-def _beside_outliers(trajectory: Trajectory, findings: list[Finding], outlying: dict[str, Flags]) -> Iterator[Finding]:
+def _beside_outliers(trajectory: Trajectory, findings: list[Finding], outliers: dict[str, Flags]) -> Iterator[Finding]:
     """An outlier drags the estimate, and so spoils the innovations after it too. Then it is the thing to mend."""
     blamed: set[str] = set()
     rows = settled(trajectory)
-    for name, far in outlying.items():
+    for name, far in outliers.items():
         runs = np.flatnonzero(np.convolve(far, np.ones(_LASTING), "valid") >= _LASTING)
         if runs.size:
             read = ~np.isnan(normalised(trajectory)[rows, trajectory.model.outputs.index(name)])
@@ -82,7 +82,7 @@ def _beside_outliers(trajectory: Trajectory, findings: list[Finding], outlying: 
             remedy = "A sensor failed there, or the plant changed in a way that the model lacks."
             yield Finding("problem", "outliers", text, remedy, (name,))
             blamed.add(name)
-    if spiky := {name: int(far.sum()) for name, far in outlying.items() if name not in blamed}:
+    if spiky := {name: int(far.sum()) for name, far in outliers.items() if name not in blamed}:
         spoiled = {name for it in findings if it.level == "problem" for name in it.names} & set(spiky)
         text = f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in spiky.items())}."
         remedy = "If a sensor spikes, pass --gate 5 or --loss huber (in Python, gate= and loss=), and check again."
@@ -193,6 +193,8 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
     else:
         worst = trajectory.model.states[np.flatnonzero(free)[np.argmax((z**2).mean(axis=0))]]
         remedy = f"Raise Q or P0 for {worst}, or look for a bias in the sensors or the model."
+        if not trajectory.model.equations.affine:
+            remedy += f" A model that bends can cause this too: compare with MHE and {SMOOTHED}."
         yield Finding(
             "problem", "NEES", f"{text} The errors exceed the bands, most of all for {worst}.", remedy, (worst,)
         )

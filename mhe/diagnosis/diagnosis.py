@@ -92,9 +92,10 @@ def diagnose(subject: Trajectory | Model, u: Any = None) -> Diagnosis:
         return _sorted(_of_model(subject, u), subject, None)
     if not isinstance(subject, Trajectory) or u is not None:
         raise DataError("diagnose takes a Trajectory, as in mhe.diagnose(estimator.run(log)); or a Model and its u.")
-    from mhe.diagnosis import consistency
+    from mhe.diagnosis import consistency, minima
 
-    checks = (consistency.innovations, consistency.errors, limits.bounds, limits.solves, limits.learning)
+    checks = [minima.stranded, consistency.innovations, minima.fit, consistency.errors]
+    checks += [limits.bounds, limits.solves, limits.learning]
     findings = [finding for check in checks for finding in check(subject)]
     model, count = subject.model, len(subject)
     structure = Structure(model, replace(subject.log, t=subject.t, u=inputs_of(model, subject.log.u, count)))

@@ -3,6 +3,8 @@
 from typing import Literal, NamedTuple
 
 Level = Literal["ok", "note", "problem"]
+#: How remedies name the arrival cost that is recommended.
+SMOOTHED = '--arrival-cost smoothed (in Python, arrival_cost="smoothed")'
 
 
 class Finding(NamedTuple):

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mhe.diagnosis.finding import Finding
+from mhe.arrays import Flags
+from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.model.values import listed
 from mhe.results import Trajectory
 
@@ -15,11 +16,16 @@ _OFTEN = 0.05
 
 def time_on_bounds(trajectory: Trajectory) -> dict[tuple[str, str], float]:
     """By state and side, the share of samples on or beyond each finite bound."""
+    return {bound: float(reached.mean()) for bound, reached in on_bounds(trajectory).items()}
+
+
+def on_bounds(trajectory: Trajectory) -> dict[tuple[str, str], Flags]:
+    """By state and side, the samples on or beyond each finite bound."""
     model, slack = trajectory.model, _TOUCHING * trajectory.std
     sides = {"lower": (model.lower, trajectory.x - slack <= model.lower)}
     sides["upper"] = model.upper, trajectory.x + slack >= model.upper
     return {
-        (name, side): float(reached[:, i].mean())
+        (name, side): reached[:, i]
         for i, name in enumerate(model.states)
         for side, (bounds, reached) in sides.items()
         if np.isfinite(bounds[i])
@@ -31,7 +37,8 @@ def bounds(trajectory: Trajectory) -> Iterator[Finding]:
     outside = ((trajectory.x < model.lower) | (trajectory.x > model.upper)).mean(axis=0)
     if beyond := {name: share for name, share in zip(model.states, outside, strict=True) if share}:
         text = f"Estimates lie outside their bounds: {listed(f'{n} in {_percent(s)}' for n, s in beyond.items())}."
-        yield Finding("problem", "bounds", text, "Use MHE, or give the filter constrain=True.", tuple(beyond))
+        remedy = f"Use MHE with {SMOOTHED}, or give the filter constrain=True."
+        yield Finding("problem", "bounds", text, remedy, tuple(beyond))
     elif shares:
         touched = listed(f"{name} {side} {_percent(share)}" for (name, side), share in shares.items() if share)
         text = f"Time on a bound: {touched}." if any(shares.values()) else "No estimate touches a bound."

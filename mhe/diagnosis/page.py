@@ -53,7 +53,7 @@ def page(title: str, verdict: str, findings: Sequence[Finding], model: Model, tr
         parts.append(_tag("p", f"{span} Log-likelihood {trajectory.log_likelihood:,.1f}.", kind="aside"))
     parts += [_tag("p", verdict, kind=f"verdict {tone}"), _tag("h2", "Findings"), *map(_finding, findings)]
     if trajectory is not None:
-        parts += [_tag("h2", "Estimates"), _image(trajectory.plot(), "Each state with its 2-sigma band")]
+        parts += [_tag("h2", "Estimates"), _image(trajectory.plot(), "Each state with its 95% interval")]
         parts += [_states(trajectory), _tag("h2", "Consistency")]
         caption = "An innovation is a reading less its prediction. If model and noises are right, they are white noise."
         parts += [_tag("p", caption, kind="aside"), _image(plot_consistency(trajectory), "Innovations in their bands")]
@@ -96,9 +96,14 @@ def _states(trajectory: Trajectory) -> _Markup:
         ]
         for side, limits in (("lower", model.lower), ("upper", model.upper))
     )
-    columns = model.states, model.x0, np.sqrt(model.P0.diagonal()), trajectory.x[-1], trajectory.std[-1], *sides
-    header = ["State", "First guess", "its σ", "Last estimate", "its σ", "Lower bound (time on it)", "Upper bound"]
-    return _table(header, zip(*columns, strict=True))
+    lower, upper = (side[-1] for side in trajectory.interval())
+    columns: dict[str, Any] = {"State": model.states, "First guess": model.x0, "Its σ": np.sqrt(model.P0.diagonal())}
+    columns |= {
+        "Last estimate": trajectory.x[-1],
+        "Its 95% interval": list(map("{:.4g} to {:.4g}".format, lower, upper)),
+    }
+    columns |= dict(zip(("Lower bound (time on it)", "Upper bound"), sides, strict=True))
+    return _table(list(columns), zip(*columns.values(), strict=True))
 
 
 def _noises(model: Model) -> list[_Markup]:

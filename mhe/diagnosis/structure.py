@@ -11,7 +11,7 @@ import numpy as np
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Interval, Reading
 from mhe.arrays import Array, Flags
-from mhe.diagnosis.finding import Finding
+from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.errors import SolverError
 from mhe.estimators.filtering import Filter, Prediction
 from mhe.estimators.timeline import Clock
@@ -135,7 +135,7 @@ class Structure:
         lost = {name: share for name, share in zip(labels, np.median(shares, axis=0), strict=True) if share > 0.5}
         if lost:
             text = f"Linearisation loses most of the variance of {listed(f'{n} ({s:.0%})' for n, s in lost.items())}."
-            remedy = "The covariance will be too small. Narrow P0, or compare with the UKF or EKF(order=2)."
+            remedy = f"The covariance may be too small. Narrow P0, use MHE with {SMOOTHED}, or compare with the UKF."
             yield Finding("note", "linearity", text, remedy, tuple(lost))
 
     def _lost(self, start: Start) -> Array | None:
