@@ -13,6 +13,7 @@ import mhe
 from studies.report import Report
 
 STUDIES = (
+    "accuracy",
     "horizon",
     "nonnegativity",
     "schneider",
@@ -24,6 +25,7 @@ STUDIES = (
     "closed_loop",
     "soak",
     "reading",
+    "restarts",
     "speed.benchmark",
 )
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
+import pandas as pd
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -24,6 +25,8 @@ class Report:
         folder.mkdir(parents=True, exist_ok=True)
         text = "\n\n".join(f"## {title}\n\n{table}" for title, table in self.tables.items()) + "\n"
         (folder / f"{name}.md").write_text(text, encoding="utf-8")
+        if isinstance(self.data, pd.DataFrame):
+            self.data.to_csv(folder / f"{name}.csv")
         self.figure.savefig(folder / f"{name}.png", dpi=110)
         return text
 

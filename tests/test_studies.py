@@ -4,8 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mhe
-from models import batch_reactor, cstr
-from studies import horizon, nonnegativity, reading, robot, soak, tclab
+from models import batch_reactor, cstr, floor
+from studies import accuracy, horizon, nonnegativity, reading, restarts, robot, soak, tclab
+from studies.particles import ParticleFilter
 from studies.speed import benchmark, contenders
 from studies.speed.problems import Problem
 
@@ -37,6 +38,25 @@ def test_horizon(tmp_path, monkeypatch):
 def test_nonnegativity():
     table = nonnegativity.study(runs=1, longest=1, jobs=1).data
     assert table["mse"]["full information"] < 1e-4 < table["mse"]["fixed 1"]
+
+
+def test_accuracy(tmp_path):
+    report = accuracy.study(runs=2, longest=3, only="one-sided", jobs=1)
+    error = report.data["error"]["one-sided"]
+    assert error["smoothed", 3] < error["ekf", 3] < error["EKF", 0] == pytest.approx(18.3, rel=0.2)
+    assert "particle filter" in report.write("accuracy", tmp_path)
+
+
+def test_the_particle_filter_is_the_kalman_filter_on_a_linear_plant():
+    model = floor.model.replace(bounds=None)
+    log = mhe.simulate(model, 15, seed=0)
+    particles, kalman = ParticleFilter(model, floor.step, (0, 1)).run(log, 0), mhe.EKF(model).run(log)
+    assert_allclose([particles.x, particles.lower, particles.upper], [kalman.x, *kalman.interval()], atol=0.04)
+
+
+def test_restarts_reports_a_ratio_for_each_solver(monkeypatch):
+    monkeypatch.setattr(restarts, "SOLVERS", ("riccati",))
+    assert (restarts.study(only="chain of 3,").data > 0).to_numpy().tolist() == [[True, True]]
 
 
 def test_soak():
