@@ -118,7 +118,7 @@ def test_a_late_reading_leads_to_the_same_restarts(late, solver):
 
 
 @every_solver
-def test_a_checkpoint_keeps_the_schedule(solver, tmp_path):
+def test_a_checkpoint_keeps_the_schedule(solver, tmp_path, searches):
     """A sensor of x² leaves the sign open, so it matters at which samples a look is taken."""
     model = walk(
         inputs=["f"],
@@ -129,11 +129,13 @@ def test_a_checkpoint_keeps_the_schedule(solver, tmp_path):
     log = mhe.simulate(model, 40, u=8 * np.cos(1.2 * np.arange(40)), seed=1)
     y, u = log.y, log.u
     first, second = (mhe.MHE(model, 3, "smoothed", solver) for _ in range(2))
-    whole = first.run(y, u)
-    assert max(found(whole)) > 20
-    first.run(y[:20], u[:20])
+    assert found(first.run(y[:20], u[:20]))
     first.save(tmp_path / "state")
     second.restore(tmp_path / "state")
-    rest = [second.update(y[k], u[k], k) for k in range(20, 40)]
-    assert_array_equal([it.x for it in rest], whole.x[20:])
-    assert tuple(it.message for it in rest) == whole.message[20:]
+
+    def rest(estimator):
+        searches.clear()
+        return [(estimator.update(y[k], u[k], k)["x"], len(searches)) for k in range(20, 40)]
+
+    assert rest(second) == rest(first)
+    assert searches
