@@ -17,7 +17,7 @@ from mhe.runtime.layout import Layout
 # A solver leaves an active limit no further off than this, in standard deviations.
 _TOUCHING = 1e-4
 # The point of linearisation has seen later readings too. Its error is taken to be this share of the filter's.
-_DOUBT = 0.3
+_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class SmoothedArrival(ArrivalCost):
 
     - Each bounded noise is truncated, once, when the reading that shows it leaves the window.
     - The state that leaves is pushed within its limits, so that readings beyond a bound do not wind the prior up.
-    - The first state of the run stays within its limits, however long ago it left. A plant often starts on a
+    - The first state of the run stays within its bounds, however long ago it left. A plant often starts on a
       bound, and if it has little process noise, that tells about every later state.
 
     The last two move the centre only. Truncating a state at each sample would count one bound many times.
@@ -45,29 +45,29 @@ class SmoothedArrival(ArrivalCost):
         return prior._replace(memory=ca.SX.zeros(_memory(system).size))
 
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
-        n, layout, limits = system.n, _memory(system), _limits(system, prior, leaving)
+        n, model, layout = system.n, system.model, _memory(system)
         remembers = prior.memory.numel() == layout.size
         kept = layout.unpack(ca.SX(prior.memory) if remembers else ca.SX.zeros(layout.size))
         w = _Noise.of(system.w_bounds, leaving.w, leaving.interval.root)
         v = _Noise.of(system.v_bounds, leaving.v, leaving.reading.root)
         reached = ca.mmax(ca.densify(ca.vertcat(0, kept["reached"], w.reached, v.reached)))
 
-        # The belief is in the state, the limits' values at the first state, and the last interval's bounded noises.
-        m, ends = len(limits.lower), (limits.lower, limits.upper)
-        S = ca.horzcat(prior.root, ca.SX(n, m + len(w.lower)))
+        # The belief is in the state, the bounded entries of the first state, and the last interval's bounded noises.
+        bounded = _finite((model.lower, model.upper))
+        m, S = len(bounded), ca.horzcat(prior.root, ca.SX(n, kept["mean"].numel()))
         mean, S = ca.vertcat(prior.mean, kept["mean"]), ca.vertcat(S, kept["root"])
         if m:
-            mean[n : n + m] = ca.if_else(kept["started"], mean[n : n + m], limits.at(prior.mean))
-            S[n : n + m, :] = ca.if_else(kept["started"], S[n : n + m, :], limits.J @ S[:n, :])
+            mean[n : n + m] = ca.if_else(kept["started"], mean[n : n + m], mean[bounded])
+            S[n : n + m, :] = ca.if_else(kept["started"], S[n : n + m, :], S[bounded, :])
 
         in_output, in_step = _bends(system, prior, leaving)
         belief = _corrected(system, Belief(mean, S), leaving, in_output, reached * v.rows)
         mean, S, *_ = truncated(belief, n + m, np.append(w.lower, v.lower), np.append(w.upper, v.upper))
-        mean += S @ pushed(limits.at(mean[:n]), limits.J @ S[:n, :], *ends, ca.SX.zeros(m))[0]
+        mean += S @ _into_limits(system, mean[:n], S[:n, :], leaving)
         mean, S, *_ = _predicted(system, Belief(mean[: n + m], S[: n + m, :]), leaving, in_step, reached * w.rows)
 
         # The multipliers take one step per sample toward those that a window reaching back so far would find.
-        first = S[n : n + m, :]
+        first, ends = S[n : n + m, :], (model.lower[bounded], model.upper[bounded])
         seen = solve_lower(S[:n, :n], leaving.following - mean[:n], floor=1e-7 * spread(S[:n, :]))
         move, forces = pushed(mean[n : n + m, 0] + first[:, :n] @ seen, first, *ends, kept["forces"])
         mean += S @ move
@@ -78,40 +78,31 @@ class SmoothedArrival(ArrivalCost):
 
 def _memory(system: System) -> Layout:
     """All zeros stand for no past."""
-    limits = len(_finite((system.model.lower, system.model.upper))) + system.equations.constraints.numel_out(0)
-    extra, bounded = limits + len(_finite(system.w_bounds)), _finite(system.w_bounds) + _finite(system.v_bounds)
+    states = len(_finite((system.model.lower, system.model.upper)))
+    extra, noises = states + len(_finite(system.w_bounds)), _finite(system.w_bounds) + _finite(system.v_bounds)
     root = ca.Sparsity.dense(extra, system.n + extra)
-    return Layout(reached=int(bool(bounded)), started=int(limits > 0), mean=extra, root=root, forces=limits)
+    return Layout(reached=int(bool(noises)), started=int(states > 0), mean=extra, root=root, forces=states)
 
 
 def _finite(bounds: tuple[Array, Array] | None) -> list[int]:
     return np.flatnonzero(np.isfinite(bounds).any(axis=0)).tolist() if bounds else []
 
 
-class _Limits(NamedTuple):
-    """The bounded states and then the constraints, linearised: ``lower <= offset + J x <= upper``."""
-
-    offset: Expression
-    J: Expression
-    lower: Array
-    upper: Array
-
-    def at(self, x: Expression) -> Expression:
-        return self.offset + self.J @ x
-
-
-def _limits(system: System, prior: Belief, leaving: Departure) -> _Limits:
-    model, (x, u) = system.model, system.equations.constraints.sx_in()
-    states, g = _finite((model.lower, model.upper)), system.equations.constraints(x, u)
+def _into_limits(system: System, mean: Expression, S: Expression, leaving: Departure) -> Expression:
+    """The ``e`` that brings ``mean + S e`` within the bounds, and the constraints' tangents at the window's state."""
+    model, (x, u), constraints = system.model, system.equations.constraints.sx_in(), system.equations.constraints
+    bounded, g = _finite((model.lower, model.upper)), constraints(x, u)
     g, J = ca.substitute([g, ca.jacobian(g, x)], [x, u], [leaving.x, leaving.reading.u])
+    # The tangent of an obstacle cuts off more than the obstacle does.
+    excess = ca.fmin(g + J @ (mean - leaving.x), constraints(mean, leaving.reading.u))
     # A constraint that the window did not meet was given up, and must not come back this way.
-    met = ca.diag(g <= _TOUCHING * spread(J @ prior.root)) if g.numel() else ca.SX(0, 0)
-    return _Limits(
-        ca.vertcat(ca.SX(len(states), 1), met @ (g - J @ leaving.x)),
-        ca.vertcat(ca.SX.eye(system.n)[states, :], met @ J),
-        np.append(model.lower[states], np.full(g.numel(), -np.inf)),
-        np.append(model.upper[states], np.zeros(g.numel())),
+    met = ca.diag(g <= _TOUCHING * spread(J @ S)) if g.numel() else ca.SX(0, 0)
+    lower, upper = (
+        np.append(model.lower[bounded], [-np.inf] * g.numel()),
+        np.append(model.upper[bounded], [0] * g.numel()),
     )
+    values, rows = ca.vertcat(mean[bounded, 0], ca.vec(met @ excess)), ca.vertcat(S[bounded, :], met @ J @ S)
+    return pushed(values, rows, lower, upper, ca.SX.zeros(len(lower)))[0]
 
 
 class _Noise(NamedTuple):
@@ -136,7 +127,7 @@ class _Noise(NamedTuple):
 def _bends(system: System, prior: Belief, leaving: Departure) -> list[Expression]:
     """Roots of the errors of linearising the output and the step."""
     x, interval, w = leaving.x, leaving.interval, leaving.w
-    root = _DOUBT * Linearized().correct(system, prior, leaving.reading, x, leaving.v)[0].root
+    root = _SHARE * Linearized().correct(system, prior, leaving.reading, x, leaving.v)[0].root
     bends = [output_parabolas(system, x, leaving.reading, root)[1], ca.SX(system.n, 0)]
     if not system.equations.affine:
         (ahead, A, _), bounds = system.linear_step(x, interval, w), (system.model.lower, system.model.upper)

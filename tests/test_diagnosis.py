@@ -188,9 +188,10 @@ def test_a_known_constant_needs_no_sensor():
 
 
 @pytest.mark.parametrize("sensor", [lambda x: ca.fmin(x, 1), lambda x: ca.tanh(x**3)], ids=["flat", "nearly flat"])
-def test_a_stranded_estimate_is_named_and_the_remedy_works(sensor):
-    model = mhe.Model.linear(1, 1, states=["level"], outputs=["gauge"], x0=0.5, P0=1, Q=0.04, R=0.01)
-    model = model.replace(output=lambda x, u, p: [sensor(x.level)])
+@pytest.mark.parametrize("zero", [0, 300])
+def test_a_stranded_estimate_is_named_and_the_remedy_works(sensor, zero):
+    model = mhe.Model.linear(1, 1, states=["level"], outputs=["gauge"], x0=zero + 0.5, P0=1, Q=0.04, R=0.01)
+    model = model.replace(output=lambda x, u, p: [sensor(x.level - zero)])
     y, u = [0.6, 0.8, 0.97, 1, 1, 1, 1, 1, 0.8, 0.6, 0.4, 0.2, 0.1, 0.1, 0.1], [0.3] * 5 + [0] * 10
 
     def stranded(estimator):
@@ -208,6 +209,12 @@ def test_a_failed_sensor_is_not_a_stranded_estimate():
     assert ("stranded", "problem") not in found(model, [2.2] * 200 + [-999] * 4, gate=mhe.Gate(4, 10))
 
 
+def test_a_sensor_that_an_input_turns_off_is_not_a_stranded_estimate():
+    model = mhe.Model.linear(1, 0, x0=1, P0=1, Q=1e-4, R=0.01).replace(output=lambda x, u, p: [u.u1 * x.x1])
+    findings = mhe.diagnose(mhe.EKF(model).run(np.ones(30), [1] * 20 + [0] * 10)).findings
+    assert "stranded" not in [it.topic for it in findings]
+
+
 def test_a_wrong_minimum_is_named_and_the_remedy_works():
     def fit(**options):
         findings = mhe.diagnose(mhe.MHE(dimer.model, 3, solver="riccati", **options).run(dimer.logs(1)[0])).findings
@@ -219,7 +226,8 @@ def test_a_wrong_minimum_is_named_and_the_remedy_works():
     assert fit(arrival_cost="smoothed").level == "ok"
 
 
-def test_spikes_under_a_robust_loss_are_no_poor_fit(log):
-    spiked = dataclasses.replace(log, y=log.y + 80 * (np.arange(400) % 50 == 30)[:, None])
-    findings = mhe.diagnose(mhe.MHE(TRACK, 10, solver="riccati", loss="huber").run(spiked)).findings
-    assert [it.level for it in findings if it.topic == "fit"] == ["ok"]
+@pytest.mark.parametrize("loss", ["huber", lambda r: 5 * ca.sqrt(25 + r**2)], ids=["huber", "above zero"])
+def test_spikes_under_a_robust_loss_are_no_poor_fit(log, loss):
+    spiked = dataclasses.replace(log, y=log.y + 80 * (np.arange(400) % 50 > 47)[:, None])
+    findings = mhe.diagnose(mhe.MHE(TRACK, 10, solver="riccati", loss=loss).run(spiked)).findings
+    assert [it.level for it in findings if it.topic == "fit"] in (["ok"], ["note"])

@@ -146,3 +146,10 @@ def test_the_battery_log_has_no_fallback(real_data):
     assert set(result.status) == {"ok"}
     assert np.abs(result["soc"][:, None] - charges[1:-1]).min() < 1e-10
     assert np.sqrt(np.mean((result["soc"] - 1 - drive["Ah"] / battery.CAPACITY)[600:] ** 2)) < 0.01
+
+
+@every_solver
+def test_a_solve_that_is_cut_short_keeps_its_iterate(solver):
+    # One linearisation, at the slope of 2 below the knot, gives (0.3 + 2 * 1.2) / 5.
+    estimate = mhe.MHE(knotted(), 1, solver=solver, max_iterations=1).update(1.2)
+    assert (estimate["x"], estimate.status) == (pytest.approx(0.54), "unconverged")

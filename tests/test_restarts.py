@@ -92,8 +92,9 @@ def test_a_limit_on_the_solve_turns_them_off(limit, searches):
     assert not searches
 
 
-def test_a_linear_plant_never_restarts(searches):
-    mhe.MHE(floor.model.replace(R=1e-4), 5, solver="riccati").run(floor.logs(1)[0])
+@pytest.mark.parametrize("loss", ["squared", "huber", "l1"])
+def test_a_linear_plant_never_restarts(loss, searches):
+    mhe.MHE(floor.model.replace(R=1e-4), 5, solver="riccati", loss=loss).run(floor.logs(1)[0])
     assert not searches
 
 

@@ -116,3 +116,13 @@ def test_others_may_build_on_it_without_its_memory():
 
     for cost in (Child(), Wrapper()):
         assert mhe.MHE(walk(bounds={"x": (-9, 9)}), 0, cost).run([1, 2, 3])["x"][-1] == pytest.approx(2.384615)
+
+
+@pytest.mark.parametrize("horizon", [0, 3])
+def test_an_obstacle_that_is_never_reached_changes_nothing(horizon):
+    """The prior lies beside a disc that is kept out of, and the truth turns out to lie far behind it."""
+    model = mhe.Model.linear(
+        np.eye(2), x0=[3, 3], P0=25, Q=0, R=0.01, constraints=lambda x, u, p: [1 - x.x1**2 - x.x2**2]
+    )
+    y = [[np.nan, 3]] * 5 + [[-5, 3]] * 10
+    assert_allclose(mhe.MHE(model, horizon, "smoothed", "riccati").run(y).x, mhe.EKF(model).run(y).x, atol=1e-6)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 from mhe.arrays import Array, Flags
 from mhe.diagnosis.consistency import normalised, outlying, settled
@@ -59,7 +59,7 @@ def _ends_a_run(flags: Flags) -> Flags:
 def _flat(trajectory: Trajectory, slopes: Buffered, output: int, k: int, u: Array) -> bool:
     """Whether no likely move explains the reading at this slope, which is also far less than the sensor's others."""
     model, x = trajectory.model, trajectory.x[k]
-    reach = np.abs(x) + trajectory.std[k] + np.sqrt(model.P0.diagonal())
+    reach = np.abs(x - model.x0) + trajectory.std[k] + np.sqrt(model.P0.diagonal())
 
     def effect(at: Array) -> float:
         slopes.inputs[0][...], slopes.inputs[1][...] = at, u
@@ -71,8 +71,13 @@ def _flat(trajectory: Trajectory, slopes: Buffered, output: int, k: int, u: Arra
 
     if not (here := effect(x)) < abs(trajectory.innovation[k, output]):
         return False
-    others = np.clip(x + reach * np.random.default_rng(0).uniform(-1, 1, (20, len(x))), model.lower, model.upper)
-    return here <= _FLAT * np.nanmax([here, *map(effect, others)])
+    # The state may be far into the flat part. If there is no slope anywhere, the input has taken it away.
+    for distance in (3, 30, 1000):
+        others = x + distance * reach * np.random.default_rng(0).uniform(-1, 1, (40, len(x)))
+        steepest = np.nanmax([here, *map(effect, np.clip(others, model.lower, model.upper))])
+        if steepest > 0:
+            return here <= _FLAT * steepest
+    return False
 
 
 def fit(trajectory: Trajectory) -> Iterator[Finding]:
@@ -95,21 +100,23 @@ def fit(trajectory: Trajectory) -> Iterator[Finding]:
         text += f" In most of them, {listed(held)} is on a bound."
     if bad[rows].sum() > 0.05 * judged[rows].sum():
         remedy = (
-            f"The estimate may be in a wrong minimum: keep restarts on, and use {SMOOTHED} and a longer horizon. "
-            "If that does not help, then x0, the noises or the model are wrong."
+            f"The estimate may be in a wrong minimum: use {SMOOTHED} and a longer horizon, with restarts on and no "
+            "limit on the solve. If that does not help, look for outliers, or an error in x0, the noises or the model."
         )
         yield Finding("problem", "fit", text, remedy, held)
+    elif bad[rows].any():
+        yield Finding("note", "fit", text, "Look for an event at that time which the model lacks.", held)
     else:
-        yield Finding("note", "fit", text, "At the start, that means that x0 is further off than P0 says.", held)
+        yield Finding("note", "fit", text, "They are the first ones, so x0 is further off than P0 says.", held)
 
 
 def _near_a_spike(trajectory: Trajectory) -> Flags:
-    """The windows that hold a lone outlier. Its cost says nothing of the minimum."""
+    """The windows that hold one to three outliers in a row. Their cost says nothing of the minimum."""
     spikes = np.zeros(len(trajectory), bool)
     for z in normalised(trajectory).T:
         if (read := np.flatnonzero(~np.isnan(z))).size:
-            far = np.pad(outlying(z[read]), 1)
-            spikes[read] |= far[1:-1] & ~far[:-2] & ~far[2:]
+            far = outlying(z[read])
+            spikes[read] |= far & ~ndimage.binary_opening(far, np.ones(4))
     lengths = np.array([len(window) for window in trajectory.window or ()] or 1)
     rows = np.arange(len(spikes))
     return rows - np.maximum.accumulate(np.where(spikes, rows, -np.inf)) < lengths

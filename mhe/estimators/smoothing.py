@@ -78,10 +78,7 @@ class _Recorder(MHE):
             state = replace(self._state, t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
             notes = estimate.message * estimate.message.startswith(FOUND), "" if estimates else solution.note
             smoothed = self._estimate(state, Outcome("ok", " ".join(filter(None, notes)), solution.solver), None)
-            kept = {
-                name: getattr(estimate, name)
-                for name in ("innovation", "innovation_std", "nis", "log_likelihood", "_misfit")
-            }
+            kept = {name: getattr(estimate, name) for name in ("innovation", "innovation_std", "nis", "log_likelihood")}
             estimates.append(replace(smoothed, **kept))
         return Trajectory.from_estimates(estimates, log)
 

@@ -9,7 +9,7 @@ from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
 from mhe.window.cuts import Cuts
 from mhe.window.linearization import Linearization
-from mhe.window.pivoting import Pivoting
+from mhe.window.pivoting import Pivoting, Swept
 
 # On a curved model a cut misplaces its kink by the square of its point's distance. Within this one, that is nothing.
 _NEAR = 1e-4
@@ -51,12 +51,12 @@ class Bundle(Pivoting):
             oldest = self._stages, group.start + self._ages[:, group].argmax(axis=1)
             self._points[oldest], self._ages[oldest] = iterate.reshape(len(self._stages), -1), 0.5
 
-    def solve(self) -> tuple[Buffered, float, float]:
+    def solve(self) -> tuple[Swept, float, float]:
         """What ``settle`` gives. The cuts are weighted by the multipliers of the solution before."""
         self._cut.evaluate()
         self._floors[...], self._held[...] = 1, 0
         sweep, length, cost = self.settle(held=True)
-        self._duals[...] = sweep.outputs[6]
+        self._duals[...] = sweep.duals[0]
         return sweep, length, cost - self._offset.item()
 
     def draw_in(self, length: float) -> bool:

@@ -109,7 +109,7 @@ class Custom(Loss):
         self.heaviest = max(1.0, float(near))
 
     def __call__(self, r: Expression) -> Expression:
-        return self._function(r.T).T
+        return self._function(r.T).T - self._function(0)
 
     def __repr__(self) -> str:
         return f"Custom({self._function(ca.SX.sym('r'))})"

@@ -19,6 +19,16 @@ class StuckError(Exception):
     """The method can go no further on this window. The argument says why."""
 
 
+class Swept(Buffered):
+    """A ``Sweep`` bound to its arrays, with its results by name. Those that have a row per stage are shaped so."""
+
+    def __init__(self, sweep: Sweep, given: list[Array], sides: Array, compiler: Compiler) -> None:
+        super().__init__(compiler.staged(sweep.function, sweep.instructions), [*given, sides])
+        self.step, target, self.belief, wrong, self.summary, forces, *self.duals = self.outputs
+        self.target = target.reshape(len(sides), -1)
+        self.wrong, self.forces = wrong.reshape(sides.shape), forces.reshape(sides.shape)
+
+
 class Pivoting:
     """Block principal pivoting, backed by an active-set method.
 
@@ -30,7 +40,7 @@ class Pivoting:
         self._linear, self._given, self._compiler = linear, given, compiler
         self.sides = np.zeros((linear.stages, linear.rows))
 
-    def settle(self, held: bool) -> tuple[Buffered, float, float]:
+    def settle(self, held: bool) -> tuple[Swept, float, float]:
         """The sweep that holds the solution, its step's length and its cost. ``held`` says if any side is set.
 
         All wrong rows change side at once. That is quick but can cycle, so when it stops gaining, care takes over.
@@ -39,7 +49,7 @@ class Pivoting:
         for passes in range(40 + 2 * sides.size):
             sweep = self.holding if held else self.free
             sweep.evaluate()
-            square, cost, count, yielded = sweep.outputs[4].tolist()
+            square, cost, count, yielded = sweep.summary.tolist()
             if not math.isfinite(square + cost):
                 raise NotFiniteError
             if not count:
@@ -47,14 +57,13 @@ class Pivoting:
                     raise StuckError("the linearised limits contradict each other")
                 return sweep, math.sqrt(square), cost
             fewest, patience = (count, 3) if count < fewest else (fewest, patience - 1)
-            wrong = sweep.outputs[3].reshape(sides.shape)
             if passes == _SLOW and len(sides) > _LONG:
                 self._stiffen()
                 fewest, forces = math.inf, None
             elif forces is None and patience > 0:
-                sides += np.sign(wrong)
+                sides += np.sign(sweep.wrong)
             else:
-                forces = self._with_care(wrong, sweep.outputs[5].reshape(sides.shape), forces)
+                forces = self._with_care(sweep.wrong, sweep.forces, forces)
             held = self._linear.duals is not None or bool(sides.any())
         raise StuckError("it could not tell which limits are active")
 
@@ -68,9 +77,9 @@ class Pivoting:
             for _ in range(6):
                 sides[...] = firmness * np.sign(sides)
                 sweep.evaluate()
-                if not sweep.outputs[4].item(2):
+                if not sweep.wrong.any():
                     break
-                sides += firmness * np.sign(sweep.outputs[3].reshape(sides.shape))
+                sides += firmness * np.sign(sweep.wrong)
         np.sign(sides, out=sides)
 
     def _with_care(self, wrong: Array, wanted: Array, forces: Array | None) -> Array:
@@ -86,14 +95,10 @@ class Pivoting:
         return np.maximum(forces + shares.min() * (wanted - forces), 0) * (sides != 0)
 
     @cached_property
-    def free(self) -> Buffered:
+    def free(self) -> Swept:
         """The sweep that holds no row."""
-        return self._sweep(holding=False)
+        return Swept(Sweep(self._linear, holding=False), self._given, self.sides, self._compiler)
 
     @cached_property
-    def holding(self) -> Buffered:
-        return self._sweep(holding=True)
-
-    def _sweep(self, holding: bool) -> Buffered:
-        sweep = Sweep(self._linear, holding)
-        return Buffered(self._compiler.staged(sweep.function, sweep.instructions), [*self._given, self.sides])
+    def holding(self) -> Swept:
+        return Swept(Sweep(self._linear, holding=True), self._given, self.sides, self._compiler)

@@ -7,7 +7,10 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.window.doubt import Doubt
-from mhe.window.problem import Solution, Window
+from mhe.window.linearization import Linearization
+from mhe.window.losses import Huber
+from mhe.window.problem import Problem, Solution, Window
+from mhe.window.riccati import Riccati
 from mhe.window.solving import WindowSolver
 from mhe.window.starts import Starts
 
@@ -21,6 +24,11 @@ class Restarts:
 
     def __init__(self, solver: WindowSolver) -> None:
         self._solver, self._starts, problem = solver, Starts(solver.linear), solver.problem
+        self._scout, linear = solver.riccati, solver.linear
+        if problem.loss.kink:
+            # Gauss-Newton is slow on |r|. Huber's loss lies just below it, and so has its minima nearby.
+            linear = Linearization(Problem(problem.system, Huber(1)), linear.stages, linear.arrival, linear.newest)
+            self._scout = Riccati(linear, solver.settings, solver.compiler)
         equations, self._outputs = problem.system.equations, problem.system.ny
         x, u = equations.constraints.sx_in()
         self._curved = ca.depends_on(
@@ -53,7 +61,7 @@ class Restarts:
     ) -> tuple[Window, Solution] | None:
         """The lowest minimum that the starts lead to, if it is lower than the solution."""
         before = solution.misfit[0]
-        ends = sorted((self._solver.riccati.explore(window, start, newest) for start in starts), key=lambda end: end[0])
+        ends = sorted((self._scout.explore(window, start, newest) for start in starts), key=lambda end: end[0])
         if not ends or ends[0][0] > before - _GAIN:
             return None
         window = replace(window, iterate=ends[0][1], memory=np.zeros_like(window.memory))

@@ -12,7 +12,7 @@ from mhe.runtime.kernel import Buffered, NotFiniteError
 from mhe.window.bundle import Bundle
 from mhe.window.linearization import Linearization
 from mhe.window.losses import Squared
-from mhe.window.pivoting import Pivoting, StuckError
+from mhe.window.pivoting import Pivoting, StuckError, Swept
 from mhe.window.problem import Settings, Solution, Window
 
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
@@ -20,13 +20,12 @@ _EXACT, _ROUGH = (1e-7, 60), (1e-2, 25)
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
-_NO_DESCENT = "no step along its direction lowered the cost"
 
 
 class _End(NamedTuple):
     """The sweep that holds the answer, twice its cost, and the limit that cut the search short, if one did."""
 
-    sweep: Buffered
+    sweep: Swept
     squares: float
     limit: str = ""
     on_a_kink: bool = False
@@ -46,7 +45,7 @@ class Riccati:
         self._pivoting = Pivoting(linear, [self._arrival, self._point, self._table, self.scale], compiler)
         self._free, self._bundle = self._pivoting.free, None
         self._at_limit = self._at_limit.reshape(self._pivoting.sides.shape)
-        if problem.system.equations.kinked or problem.loss.kink:
+        if problem.system.equations.kinked:
             self._bundle = Bundle(linear, [self._arrival, self._data, self._point, self._table, self.scale], compiler)
         if (settings.solver == "riccati" or self._bundle) and linear.rows:
             self._pivoting.holding  # noqa: B018 - built now, rather than in the middle of a run
@@ -66,10 +65,8 @@ class Riccati:
         self._load(window, window.iterate, newest, blend=1)
         try:
             sweep, squares, limit, on_a_kink = self._iterate(started, *_EXACT)
-            target, belief = sweep.outputs[1:3]
-            iterate = target.copy() if target.ndim == 2 else target[None].copy()
-            plain = sweep is self._free and not self._robust
-            belief = belief.copy() if plain else self.belief(window, iterate, newest)
+            iterate, plain = sweep.target.copy(), sweep is self._free and not self._robust
+            belief = sweep.belief.copy() if plain else self.belief(window, iterate, newest)
         except StuckError as stuck:
             return Solution(window.iterate, window.memory, "riccati", failure=str(stuck))
         except NotFiniteError:
@@ -81,16 +78,16 @@ class Riccati:
         """Twice the cost of the minimum that a start leads to, roughly, and its iterate. Infinite if none was found."""
         try:
             self._load(window, start, newest, blend=1)
-            sweep, squares, *_ = self._iterate(0, *_ROUGH)
+            sweep, squares, *_ = self._iterate(time.perf_counter(), *_ROUGH)
         except (StuckError, NotFiniteError):
             return math.inf, start
-        return squares, sweep.outputs[1].reshape(self._shape).copy()
+        return squares, sweep.target.copy()
 
     def belief(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The newest state, with the covariance of the Kalman recursion along the iterate. No limit narrows it."""
         self.table(window, iterate, newest)
         self._free.evaluate()
-        belief = self._free.outputs[2].copy()
+        belief = self._free.belief.copy()
         belief[: self._n] = iterate[-1, : self._n]
         if not math.isfinite(belief.sum()):
             raise NotFiniteError
@@ -109,7 +106,7 @@ class Riccati:
         self._linearize.evaluate()
 
     def _iterate(self, started: float, tolerance: float, most: int) -> _End:
-        pivoting, bundle, held = self._pivoting, self._bundle, self._merit.item(3) > 0
+        pivoting, bundle, held = self._pivoting, self._bundle, self.at_a_limit
         pivoting.sides[...] = self._at_limit
         before, last, share, penalty, behind = math.nan, None, 1.0, 0.0, self._point
         for iteration in range(1, (most := self._settings.max_iterations or most) + 1):
@@ -123,12 +120,12 @@ class Riccati:
             if bundle and (rate > 0.5 or share < 1):
                 rest = range(iteration, (self._settings.max_iterations or 2 * most) + 1)
                 return self._with_cuts(bundle, behind, started, tolerance, rest)
-            step, held = sweep.outputs[0], sweep is not self._free
+            step, held = sweep.step, sweep is not self._free
             self._trust_newton()
             if length > _SHORT:
                 (share, penalty), last = self._search(step, cost, penalty), None
                 if not (share or bundle):
-                    raise StuckError(_NO_DESCENT)
+                    raise StuckError("no step along its direction lowered the cost")
             else:
                 share, last = self._damped(step, last, share), step.copy() if iteration > 2 else None
                 self._point += step if share == 1 else share * step
@@ -153,7 +150,7 @@ class Riccati:
                 settled = cost
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
                 return self._end(sweep, cost, limit)
-            step, share, before = sweep.outputs[0], 1.0, length
+            step, share, before = sweep.step, 1.0, length
             self._trust_newton()
             if length > _SHORT:
                 share, penalty = self._search(step, cost, penalty)
@@ -167,7 +164,7 @@ class Riccati:
         """The point most likely to lie across a kink: where a full step came from, or the last that was refused."""
         return self._point - step if share == 1 else self._point + max(share, 0.5**_MOST_HALVINGS) * step
 
-    def _end(self, sweep: Buffered, cost: float, limit: str = "") -> _End:
+    def _end(self, sweep: Swept, cost: float, limit: str = "") -> _End:
         return _End(sweep, 2 * (cost + self._merit.item(1)), limit)
 
     def _trust_newton(self) -> None:

@@ -69,9 +69,11 @@ class WindowSolver:
     def _around_kinks(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
         """IPOPT cannot settle on a kink. So Gauss-Newton goes first, and IPOPT finishes what is not on one."""
         first = self.riccati.solve(window, newest, started)
-        if first.failure or first.limit:
-            return self._by_ipopt(window, newest, started)
-        if first.on_a_kink:
+        if first.limit:
+            first = self._feasible(window, first)
+        if first.failure:
+            return self._by_ipopt(window, newest, started) if self._time_left(started) else (window, first)
+        if first.on_a_kink or first.limit or not self._time_left(started):
             return window, first
         solution = self._attempt(replace(window, iterate=first.iterate), newest, cold=False)
         return window, first if solution.belief is None or solution.limit else solution

@@ -88,7 +88,7 @@ def _stage(linear: Linearization) -> ca.Function:
     std = spread(line.Sv)
     true, expected = (
         it / ca.if_else(std > 0, std, np.inf)
-        for it in (system.residual(x, stage.reading), line.residual - line.H @ change)
+        for it in (system.residual(x, stage.reading), system.residual(stage.x, stage.reading) - line.H @ change)
     )
     free = system.step(x, stage.interval, stage.interval.root @ omega)
     ahead = ca.fmin(ca.fmax(free, system.model.lower), system.model.upper)
