@@ -41,9 +41,11 @@ nav:
       - In a control loop: closed-loop.md
       - Comparing estimators: comparing.md
       - Arrival costs: arrival-costs.md
+      - Minima and kinks: minima.md
       - The EKF and the UKF: filters.md
       - From do-mpc or python-control: other-tools.md
   - Measured results:
+      - Accuracy: accuracy.md
       - Speed: speed.md
       - Published results: papers.md
   - Reference:

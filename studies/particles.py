@@ -9,6 +9,7 @@ import numpy as np
 import mhe
 
 Equation = Callable[[Any, Any, Any], list[Any]]
+_JITTER = 0.2
 
 
 class Posterior(NamedTuple):
@@ -37,6 +38,7 @@ class ParticleFilter(NamedTuple):
     def run(self, log: mhe.Log, seed: int) -> Posterior:
         model, rng = self.model, np.random.default_rng([1, seed])
         x, rows = rng.multivariate_normal(model.x0, model.P0, self.particles).T, []
+        std = np.sqrt(np.diag(np.asarray(model.Q)))
         for (y,) in log.y:
             x = np.clip(x, model.lower[:, None], model.upper[:, None])
             costs = (y - np.dot(self.sensor, x)) ** 2 / model.R.item() / 2
@@ -44,7 +46,12 @@ class ParticleFilter(NamedTuple):
             # Systematic resampling: one draw places evenly spaced points.
             x = x[:, edges.searchsorted((rng.random() + np.arange(self.particles)) * edges[-1] / self.particles)]
             rows.append((x.mean(axis=1), np.atleast_2d(np.cov(x)), *np.quantile(x, [0.025, 0.975], axis=1)))
-            w = np.sqrt(np.diag(np.asarray(model.Q)))[:, None] * rng.standard_normal(x.shape)
+            if not std.all():
+                # A state with no noise would end as copies of one particle. Liu and West's jitter keeps the moments.
+                mean, P = rows[-1][:2]
+                jitter = rng.multivariate_normal(0 * mean, P, self.particles)
+                x = (mean + np.sqrt(1 - _JITTER**2) * (x.T - mean) + _JITTER * jitter).T
+            w = std[:, None] * rng.standard_normal(x.shape)
             x = self._ahead(x) + (np.abs(w) if self.one_sided else w)
         return Posterior(*map(np.array, zip(*rows, strict=True)))
 
