@@ -24,7 +24,7 @@ class Bundle(Pivoting):
         self._groups = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *cuts.counts]))]
         self._iterate, self._stages = iterate.reshape(linear.stages, 1, size), np.arange(linear.stages)
         self._points, self._ages = np.zeros((*shape, size)), np.zeros(shape)
-        self._duals = np.zeros((linear.stages, cuts.duals.size))
+        self._duals, self._weighted = np.zeros((linear.stages, cuts.duals.size)), cuts.needs_duals
         inputs = [table, data, iterate, scale, self._duals, self._points]
         self._cut = Buffered(compiler.staged(cuts.function, cuts.instructions), inputs)
         wider, found, self._offset = self._cut.outputs
@@ -41,8 +41,9 @@ class Bundle(Pivoting):
     def start(self, sides: Array) -> None:
         """Forget all points, and find the multipliers at the iterate. ``sides`` are those of the window's own rows."""
         self._points[...], self._ages[...], self._duals[...] = self._iterate, 0, 0
-        self._own[...] = sides
-        self.solve()
+        self._own[...], self._floors[...], self._held[...] = sides, 1, 0
+        if self._weighted:
+            self.solve()
 
     def remember(self, iterate: Array) -> None:
         """In each stage and group, the point takes the place of the one whose cut has not been held for longest."""
@@ -54,19 +55,19 @@ class Bundle(Pivoting):
     def solve(self) -> tuple[Swept, float, float]:
         """What ``settle`` gives. The cuts are weighted by the multipliers of the solution before."""
         self._cut.evaluate()
-        self._floors[...], self._held[...] = 1, 0
         sweep, length, cost = self.settle(held=True)
         self._duals[...] = sweep.duals[0]
         return sweep, length, cost - self._offset.item()
 
     def draw_in(self, length: float) -> bool:
-        """Bring nearer those points of held cuts that lie far beyond the last step. Tells whether there were any."""
+        """Bring nearer those points of held cuts that lie far beyond the last step. Tells whether a cut changed."""
         far = (self._held != 0) & (self._distances[..., 0] > max(_NEAR, 100 * length))
         if not far.any():
             return False
         points, jumps, self._points[far] = self._points[far], self._jumps[far], self._nearer[far]
         self._cut.evaluate()
+        change = np.linalg.norm(self._jumps[far] - jumps, axis=1)[:, None]
+        size = np.linalg.norm(jumps, axis=1)[:, None]
         # Where several kinks meet, the nearer point may lie across another one.
-        alike = np.linalg.norm(self._jumps[far] - jumps, axis=1) < np.linalg.norm(jumps, axis=1) / 2
-        self._points[far] = np.where(alike[:, None], self._points[far], points)
-        return True
+        self._points[far] = np.where(change < size / 2, self._points[far], points)
+        return bool((change > 1e-10 * size).any())

@@ -44,7 +44,7 @@ class Cuts(Stages):
 
     Each group has ``counts`` points. The new table has a noise more for each group's ``t``, a row more for each
     ``t >= 0``, and then a row for each point. ``cuts`` has each point's ``distance``, ``jump`` and ``nearer``, and
-    ``offset`` is what the sweep's cost is too high by.
+    ``offset`` is what the sweep's cost is too high by. Kinks in the outputs alone need no ``duals``.
     """
 
     duals: Layout
@@ -57,6 +57,7 @@ class Cuts(Stages):
         self.counts = [3 if len(group) == 1 else 2 * min(system.n, 4) + 1 for group in self._groups]
         self.soft, self.rows = linear.soft, linear.rows + len(self.counts) + sum(self.counts)
         self.duals = Layout(readings=system.ny, rows=self.rows, following=system.n)
+        self.needs_duals = not system.additive_output or max(map(max, self._groups)) >= system.ny
         stage = self._stage(linear)
         self.instructions = self.stages * stage.n_instructions()
         along = stage.map("along", "serial", self.stages, [3], [2])
