@@ -229,8 +229,10 @@ class Estimator(Stepper):
                 window[:, i] -= turns
         z = self._algebraic(x, state.u) if model.algebraic_states else self._no_z
         seen, (status, message, solver, misfit) = innovation or self._no_innovation(), outcome
-        news = seen.value, seen.std, seen.nis, seen.log_likelihood, seen.rejected.copy()
-        return Estimate(x, P, state.t, z, *news, status, message, window, solver, model, misfit)
+        t, value, std, rejected, likelihood = state.t, seen.value, seen.std, seen.rejected.copy(), seen.log_likelihood
+        return Estimate(
+            x, P, t, z, value, std, seen.nis, likelihood, rejected, status, message, window, solver, model, misfit
+        )
 
     def _algebraic(self, x: Array, u: Array | None) -> Array:
         u = self._no_input if u is None else u

@@ -6,6 +6,7 @@ finds nothing. Only the data decide, never the clock, so a replay or a restored 
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 # The pause between routine looks grows by the first factor after a search in vain, and by the second where the
 # model was too straight to search. It is at most so many samples.
@@ -20,22 +21,19 @@ class Doubt:
 
     wait: float = 0.0  # the samples until the next routine look
     pause: float = 0.5  # the period of that routine
-    alarm: float = 1.0  # the surprise that brings a look forward
+    alarm: float = 1.0  # a misfit of this many times what chance allows brings a look forward
     squares: float = 0.0  # twice the cost of the last window
 
-    def surprise(self, squares: float, readings: float, outputs: int) -> float:
-        """A window's misfit over what chance allows; or the same for its last rise, which a long window would hide."""
-        return max(squares / _allowed(readings), (squares - self.squares) / _allowed(outputs))
-
-    def calm(self, surprise: float, squares: float) -> "Doubt | None":
-        """The doubt one sample on; or None if a look is due."""
-        alarm = self.alarm
-        if self.wait < 1 or surprise > alarm:
+    def calm(self, squares: float, readings: float, outputs: int) -> "Doubt | None":
+        """The doubt one sample on; or None if a look is due. The cost's rise counts too: long windows hide it."""
+        wait, alarm = self.wait, self.alarm
+        if wait < 1 or squares > alarm * _allowed(readings) or squares - self.squares > alarm * _allowed(outputs):
             return None
-        return Doubt(self.wait - 1, self.pause, alarm * _FADING if alarm > 1 else alarm, squares)
+        return Doubt(wait - 1, self.pause, alarm * _FADING if alarm > 1 else alarm, squares)
 
-    def in_vain(self, surprise: float, squares: float, searched: bool) -> "Doubt":
+    def in_vain(self, squares: float, readings: float, outputs: int, searched: bool) -> "Doubt":
         """The doubt after a look that found nothing."""
+        surprise = max(squares / _allowed(readings), (squares - self.squares) / _allowed(outputs))
         # One outlier must not silence the alarm for long, so its level rises in steps.
         alarm = min(2 * surprise, 4 * self.alarm) if surprise > self.alarm else self.alarm
         if self.wait >= 1:
@@ -44,6 +42,7 @@ class Doubt:
         return Doubt(pause, pause, alarm, squares)
 
 
+@cache
 def _allowed(readings: float) -> float:
     """What a chi-square variable exceeds about once in 200."""
     return readings + 3.6 * math.sqrt(readings) + 3.5

@@ -38,15 +38,14 @@ class Restarts:
     def reconsider(self, window: Window, solution: Solution, newest: Array) -> tuple[Window, Solution]:
         """The solution, or a lower one if it was in doubt. The window is the caller's own, and gets the new doubt."""
         doubt, (squares, readings) = window.doubt, solution.misfit
-        surprise = doubt.surprise(squares, readings, self._outputs)
-        if (calm := doubt.calm(surprise, squares)) is not None:
+        if (calm := doubt.calm(squares, readings, self._outputs)) is not None:
             window.doubt = calm
             return window, solution
         starts = self.starts(window, solution, newest)
         if (lower := self.lower(window, solution, newest, starts)) is not None:
             lower[0].doubt = Doubt(squares=lower[1].misfit[0])
             return lower
-        window.doubt = doubt.in_vain(surprise, squares, searched=bool(starts))
+        window.doubt = doubt.in_vain(squares, readings, self._outputs, searched=bool(starts))
         return window, solution
 
     def starts(self, window: Window, solution: Solution, newest: Array) -> list[Array]:

@@ -2,7 +2,6 @@
 
 import math
 import time
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +20,8 @@ _EXACT, _ROUGH = (1e-7, 60), (1e-2, 25)
 _SHORT = 0.1
 _MOST_HALVINGS = 12
 
-
-class _End(NamedTuple):
-    """The sweep that holds the answer, twice its cost, and the limit that cut the search short, if one did."""
-
-    sweep: Swept
-    squares: float
-    limit: str = ""
-    on_a_kink: bool = False
+#: The sweep that holds the answer, its cost, the limit that cut the search short, and whether that is on a kink.
+_End = tuple[Swept, float, str, bool]
 
 
 class Riccati:
@@ -64,24 +57,25 @@ class Riccati:
         """The solution with its belief, or a ``failure`` that says why there is none."""
         self._load(window, window.iterate, newest, blend=1)
         try:
-            sweep, squares, limit, on_a_kink = self._iterate(started, *_EXACT)
+            sweep, cost, limit, on_a_kink = self._iterate(started, *_EXACT)
+            _, offset, _, _, readings = self._merit.tolist()
             iterate, plain = sweep.target.copy(), sweep is self._free and not self._robust
             belief = sweep.belief.copy() if plain else self.belief(window, iterate, newest)
         except StuckError as stuck:
             return Solution(window.iterate, window.memory, "riccati", failure=str(stuck))
         except NotFiniteError:
             return Solution(window.iterate, window.memory, "riccati", failure="its step was not finite")
-        misfit = squares, self._merit.item(4)
+        misfit = 2 * (cost + offset), readings
         return Solution(iterate, window.memory, "riccati", "", limit, "", belief, misfit, on_a_kink)
 
     def explore(self, window: Window, start: Array, newest: Array) -> tuple[float, Array]:
         """Twice the cost of the minimum that a start leads to, roughly, and its iterate. Infinite if none was found."""
         try:
             self._load(window, start, newest, blend=1)
-            sweep, squares, *_ = self._iterate(time.perf_counter(), *_ROUGH)
+            sweep, cost, _, _ = self._iterate(time.perf_counter(), *_ROUGH)
         except (StuckError, NotFiniteError):
             return math.inf, start
-        return squares, sweep.target.copy()
+        return 2 * (cost + self._merit.item(1)), sweep.target.copy()
 
     def belief(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The newest state, with the covariance of the Kalman recursion along the iterate. No limit narrows it."""
@@ -114,9 +108,9 @@ class Riccati:
             # Steps shrink by a steady ratio, so the last two tell how far is left to go.
             rate = length / before
             if length <= tolerance or (share == 1 and length < 1e-3 and length * rate <= tolerance * (1 - rate)):
-                return self._end(sweep, cost)
+                return sweep, cost, "", False
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
-                return self._end(sweep, cost, limit)
+                return sweep, cost, limit, False
             if bundle and (rate > 0.5 or share < 1):
                 rest = range(iteration, (self._settings.max_iterations or 2 * most) + 1)
                 return self._with_cuts(bundle, behind, started, tolerance, rest)
@@ -146,10 +140,10 @@ class Riccati:
             if length <= tolerance or 0.7 * before < length <= 100 * tolerance:
                 # Far points leave a doubt, and so do steps that rounding keeps from shrinking. The same cost ends it.
                 if (trusted and length <= tolerance) or abs(cost - settled) <= 1e-3 * tolerance * (1 + cost):
-                    return self._end(sweep, cost)._replace(on_a_kink=bundle.on_a_kink)
+                    return sweep, cost, "", bundle.on_a_kink
                 settled = cost
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
-                return self._end(sweep, cost, limit)
+                return sweep, cost, limit, False
             step, share, before = sweep.step, 1.0, length
             self._trust_newton()
             if length > _SHORT:
@@ -163,9 +157,6 @@ class Riccati:
     def _across(self, step: Array, share: float) -> Array:
         """The point most likely to lie across a kink: where a full step came from, or the last that was refused."""
         return self._point - step if share == 1 else self._point + max(share, 0.5**_MOST_HALVINGS) * step
-
-    def _end(self, sweep: Swept, cost: float, limit: str = "") -> _End:
-        return _End(sweep, 2 * (cost + self._merit.item(1)), limit)
 
     def _trust_newton(self) -> None:
         """Reweighting is safe but slow, and Newton's method fast but rash: trust it more after each full step."""
