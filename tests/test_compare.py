@@ -72,7 +72,7 @@ def test_a_trajectory_is_drawn_with_its_band_truth_readings_and_bounds():
     (axes,) = mhe.EKF(walk(bounds={"x": (0, None)})).run(log).plot().axes
     for label, expected in {"estimate": [0.5, 1.4], "truth": [0.7, 1.1], "measured": [1, 2], "bound": 0}.items():
         assert_allclose(lines(axes)[label], expected)
-    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(1.4 + 2 * 0.6**0.5)
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(1.4 + 1.959964 * 0.6**0.5)
 
 
 def test_the_error_is_drawn_against_horizon_and_time():
