@@ -13,10 +13,10 @@ from rich.progress import track
 
 import mhe
 from models import batch_reactor, dimer, falling_body, floor, lorenz, one_sided, stirred_reactor
+from studies.nonnegativity import COSTS
 from studies.particles import ParticleFilter, Posterior
 from studies.report import Report, grid, legend, markdown, plus_minus
 
-COSTS = ("ekf", "ukf", "ukf-matched", "smoothed", "fixed")
 HORIZONS = (1, 2, 3, 5, 10, 20)
 SHORT, FULL, PARTICLES = 3, "full information", "particle filter"
 

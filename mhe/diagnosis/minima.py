@@ -47,8 +47,7 @@ def stranded(trajectory: Trajectory) -> Iterator[Finding]:
                     "The sensor may saturate there, or its table end. Use MHE, whose restarts look beyond the flat "
                     "part, with a P0 and a Q that reach that far; or bound the state to the sensor's range."
                 )
-                if names:
-                    yield Finding("problem", "stranded", text, remedy, names)
+                yield Finding("problem", "stranded", text, remedy, names)
                 break
 
 
@@ -82,9 +81,11 @@ def _flat(trajectory: Trajectory, slopes: Buffered, output: int, k: int, u: Arra
 
 def fit(trajectory: Trajectory) -> Iterator[Finding]:
     """With the right model and minimum, twice a window's cost is chi-square, with a degree for each reading."""
+    if trajectory.window is None:
+        return
     squares, readings = trajectory._misfit.T
-    judged = (readings > 0) & ~_near_a_spike(trajectory)
-    if trajectory.window is None or not judged.any():
+    judged = (readings > 0) & ~_near_a_spike(trajectory, [len(window) for window in trajectory.window])
+    if not judged.any():
         return
     bad = judged & (squares > np.maximum(stats.chi2.isf(_CHANCE, np.maximum(readings, 1)), _FAR * readings))
     if not bad.any():
@@ -110,13 +111,12 @@ def fit(trajectory: Trajectory) -> Iterator[Finding]:
         yield Finding("note", "fit", text, "They are the first ones, so x0 is further off than P0 says.", held)
 
 
-def _near_a_spike(trajectory: Trajectory) -> Flags:
+def _near_a_spike(trajectory: Trajectory, lengths: list[int]) -> Flags:
     """The windows that hold one to three outliers in a row. Their cost says nothing of the minimum."""
     spikes = np.zeros(len(trajectory), bool)
     for z in normalised(trajectory).T:
         if (read := np.flatnonzero(~np.isnan(z))).size:
             far = outlying(z[read])
             spikes[read] |= far & ~ndimage.binary_opening(far, np.ones(4))
-    lengths = np.array([len(window) for window in trajectory.window or ()] or 1)
     rows = np.arange(len(spikes))
     return rows - np.maximum.accumulate(np.where(spikes, rows, -np.inf)) < lengths

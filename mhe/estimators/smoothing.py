@@ -76,8 +76,10 @@ class _Recorder(MHE):
         for estimate, stage in forward:
             belief = np.concatenate((solution.iterate[stage, :n], P[stage]))
             state = replace(self._state, t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
-            notes = estimate.message * estimate.message.startswith(FOUND), "" if estimates else solution.note
-            smoothed = self._estimate(state, Outcome("ok", " ".join(filter(None, notes)), solution.solver), None)
+            message = estimate.message if estimate.message.startswith(FOUND) else ""
+            if not estimates:
+                message = f"{message} {solution.note}".strip()
+            smoothed = self._estimate(state, Outcome("ok", message, solution.solver), None)
             kept = {name: getattr(estimate, name) for name in ("innovation", "innovation_std", "nis", "log_likelihood")}
             estimates.append(replace(smoothed, **kept))
         return Trajectory.from_estimates(estimates, log)

@@ -8,7 +8,7 @@ from functools import cached_property
 import casadi as ca
 
 from mhe.arrays import Expression
-from mhe.model.kinks import kinks
+from mhe.model.kinks import Kinks, kinks
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,14 @@ class Equations:
         return ca.Function("linear_dynamics", symbols, [value, ca.jacobian(value, symbols[0])])(x, u, w)
 
     @cached_property
+    def kinks(self) -> list[list[Kinks]]:
+        """Those of each entry of ``output``, ``dynamics``, ``constraints`` and ``soft_constraints``."""
+        return kinks(self.output, self.dynamics, self.constraints, self.soft_constraints)
+
+    @cached_property
     def kinked(self) -> bool:
         """Whether a slope may jump as the state or a noise moves."""
-        return any(map(any, kinks(self.dynamics, self.output, self.constraints, self.soft_constraints)))
+        return any(map(any, self.kinks))
 
     @property
     def affine(self) -> bool:

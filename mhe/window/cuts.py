@@ -15,7 +15,6 @@ import numpy as np
 
 from mhe.algebra.roots import safe_inverse, solve_lower
 from mhe.arrays import Expression
-from mhe.model.kinks import kinks
 from mhe.runtime.layout import Layout
 from mhe.window.linearization import Linear, Linearization, Stages
 from mhe.window.problem import Problem, Stage
@@ -134,9 +133,7 @@ def _groups(problem: Problem) -> list[list[int]]:
     p sensors that saturate together would take a search among 2^p sets of slopes.
     """
     system, equations = problem.system, problem.system.equations
-    outputs, states, hard, soft = kinks(
-        equations.output, equations.dynamics, equations.constraints, equations.soft_constraints
-    )
+    outputs, states, hard, soft = equations.kinks
     if equations.continuous:
         states = [frozenset().union(*states)] * system.n
     terms = [*outputs, *states, frozenset().union(*hard, *soft, *(outputs if system.v_bounds else ()))]

@@ -60,10 +60,11 @@ class Restarts:
     ) -> tuple[Window, Solution] | None:
         """The lowest minimum that the starts lead to, if it is lower than the solution."""
         before = solution.misfit[0]
-        ends = sorted((self._scout.explore(window, start, newest) for start in starts), key=lambda end: end[0])
-        if not ends or ends[0][0] > before - _GAIN:
+        ends = (self._scout.explore(window, start, newest) for start in starts)
+        squares, iterate = min(ends, key=lambda end: end[0], default=(np.inf, solution.iterate))
+        if squares > before - _GAIN:
             return None
-        window = replace(window, iterate=ends[0][1], memory=np.zeros_like(window.memory))
+        window = replace(window, iterate=iterate, memory=np.zeros_like(window.memory))
         window, found = self._solver.solve(window, newest)
         if found.belief is None or found.misfit[0] > before - _GAIN:
             return None
