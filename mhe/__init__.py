@@ -10,15 +10,15 @@ from mhe.diagnosis.finding import Finding
 from mhe.errors import DataError, ModelError, SolverError
 from mhe.estimators.base import Estimator
 from mhe.estimators.filters import EKF, UKF
-from mhe.estimators.gate import Gate
-from mhe.estimators.moments import CVODES
 from mhe.estimators.moving_horizon import MHE
-from mhe.estimators.nirk import NIRK
 from mhe.estimators.smoothing import smooth
-from mhe.logs.log import Log
+from mhe.filtering.gate import Gate
+from mhe.integration.moments import CVODES
+from mhe.integration.nirk import NIRK
+from mhe.integration.schemes import RK4, Radau
+from mhe.log import Log
 from mhe.logs.reading import read_log
 from mhe.model.design import prior_from_bounds
-from mhe.model.integrators import RK4, Radau
 from mhe.model.model import Model, Unknown
 from mhe.model.tables import lookup
 from mhe.results import Estimate, Trajectory

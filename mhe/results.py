@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError
-from mhe.logs.log import Log
+from mhe.log import Log
 from mhe.model.model import Model
 from mhe.model.values import no_such, number
 

@@ -7,9 +7,9 @@ import casadi as ca
 
 from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression
+from mhe.integration.schemes import Integrator
 from mhe.model.domain import undefined
 from mhe.model.equations import wrap
-from mhe.model.integrators import Integrator
 from mhe.model.model import Model
 from mhe.runtime.layout import Layout
 

@@ -18,7 +18,7 @@ from mhe.arrays import Array
 from mhe.errors import DataError, ModelError
 from mhe.estimators.base import Estimator
 from mhe.estimators.moving_horizon import MHE
-from mhe.logs.log import Log
+from mhe.log import Log
 from mhe.model import values
 from mhe.results import Trajectory
 

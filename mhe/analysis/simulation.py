@@ -8,7 +8,7 @@ import numpy as np
 from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError, SolverError
-from mhe.logs.log import Log, inputs_of, sample
+from mhe.log import Log, inputs_of, sample
 from mhe.model import values
 from mhe.model.domain import point
 from mhe.model.equations import cvodes, wrap

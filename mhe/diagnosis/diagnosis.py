@@ -11,7 +11,7 @@ from mhe.diagnosis.finding import Finding
 from mhe.diagnosis.structure import Start, Structure
 from mhe.errors import DataError
 from mhe.files import PathName, replacing
-from mhe.logs.log import Log, inputs_of
+from mhe.log import Log, inputs_of
 from mhe.model.model import Model
 from mhe.model.values import listed, lower_root
 from mhe.results import Trajectory

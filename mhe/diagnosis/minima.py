@@ -10,7 +10,7 @@ from mhe.arrays import Array, Flags
 from mhe.diagnosis.consistency import normalised, outlying, settled
 from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.diagnosis.limits import on_bounds
-from mhe.logs.log import inputs_of
+from mhe.log import inputs_of
 from mhe.model.values import listed
 from mhe.results import Trajectory
 from mhe.runtime.kernel import Buffered, NotFiniteError

@@ -13,9 +13,9 @@ from mhe.algebra.system import Interval, Reading
 from mhe.arrays import Array, Flags
 from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.errors import SolverError
-from mhe.estimators.filtering import Filter, Prediction
-from mhe.estimators.timeline import Clock
-from mhe.logs.log import Log
+from mhe.filtering.kernels import Filter, Prediction
+from mhe.history.timeline import Clock
+from mhe.log import Log
 from mhe.model.model import Model
 from mhe.model.values import listed, lower_root
 from mhe.runtime.compiler import Compiler

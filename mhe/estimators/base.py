@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array
 from mhe.errors import DataError, SolverError
-from mhe.estimators.checkpoint import Format
-from mhe.estimators.gate import Gate
-from mhe.estimators.journal import Journal, place
-from mhe.estimators.state import OK, Outcome, State
 from mhe.estimators.stepping import Innovation, Stepper
-from mhe.estimators.timeline import Clock, Event, Read
 from mhe.files import PathName
-from mhe.logs.log import Log, sample, table
+from mhe.filtering.gate import Gate
+from mhe.history.checkpoint import Format
+from mhe.history.journal import Journal, place
+from mhe.history.state import OK, Outcome, State
+from mhe.history.timeline import Clock, Event, Read
+from mhe.log import Log, sample, table
 from mhe.logs.reading import as_log
 from mhe.model import values
 from mhe.model.model import Model, Values, require_model

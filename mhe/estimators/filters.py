@@ -9,12 +9,12 @@ from mhe.algebra.unscented import RootKind, Unscented
 from mhe.arrays import Array
 from mhe.errors import ModelError
 from mhe.estimators.base import Estimator
-from mhe.estimators.checkpoint import Format, settings
-from mhe.estimators.filtering import Filter
-from mhe.estimators.gate import Gate
-from mhe.estimators.moments import MomentFilter, MomentSolver
-from mhe.estimators.projection import PointProjection, Projection
-from mhe.estimators.state import OK, Outcome, State
+from mhe.filtering.gate import Gate
+from mhe.filtering.kernels import Filter
+from mhe.filtering.projection import PointProjection, Projection
+from mhe.history.checkpoint import Format, settings
+from mhe.history.state import OK, Outcome, State
+from mhe.integration.moments import MomentFilter, MomentSolver
 from mhe.model import values
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler

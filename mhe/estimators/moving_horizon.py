@@ -12,11 +12,11 @@ from mhe.algebra.kalman import Linearized
 from mhe.arrays import Array
 from mhe.errors import SolverError
 from mhe.estimators.base import Estimator
-from mhe.estimators.checkpoint import Format, settings
-from mhe.estimators.filtering import Filter, Prediction, prior_of
-from mhe.estimators.gate import Gate
-from mhe.estimators.projection import Projection
-from mhe.estimators.state import OK, REPAIRED, Outcome, State
+from mhe.filtering.gate import Gate
+from mhe.filtering.kernels import Filter, Prediction, prior_of
+from mhe.filtering.projection import Projection
+from mhe.history.checkpoint import Format, settings
+from mhe.history.state import OK, REPAIRED, Outcome, State
 from mhe.model import values
 from mhe.model.model import Bounds, Model
 from mhe.runtime.compiler import Compiler

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array
 from mhe.errors import SolverError
-from mhe.estimators.filtering import Prediction
 from mhe.estimators.moving_horizon import MHE
-from mhe.estimators.state import Outcome, State
-from mhe.logs.log import Log
+from mhe.filtering.kernels import Prediction
+from mhe.history.state import Outcome, State
+from mhe.log import Log
 from mhe.logs.reading import as_log
 from mhe.model.model import Bounds, Model
 from mhe.results import Estimate, Trajectory

@@ -8,10 +8,10 @@ import numpy as np
 
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError
-from mhe.estimators.filtering import Filter, Prediction
-from mhe.estimators.gate import Gate, judge
-from mhe.estimators.state import OK, REPAIRED, Outcome, State
-from mhe.estimators.timeline import Event, Move, Read
+from mhe.filtering.gate import Gate, judge
+from mhe.filtering.kernels import Filter, Prediction
+from mhe.history.state import OK, REPAIRED, Outcome, State
+from mhe.history.timeline import Event, Move, Read
 from mhe.model import values
 from mhe.model.equations import uses
 from mhe.model.model import Model

@@ -8,10 +8,10 @@ import pandas as pd
 
 from mhe.arrays import Array
 from mhe.errors import DataError
+from mhe.log import Log
 from mhe.logs.clocks import TimeColumn, common_axis
 from mhe.logs.headers import Places, Wanted
 from mhe.logs.locating import locate
-from mhe.logs.log import Log
 from mhe.logs.numbers import readings
 from mhe.logs.options import Options, column_flag, flag
 from mhe.logs.tables import Table

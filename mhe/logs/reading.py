@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from mhe.errors import DataError
 from mhe.files import PathName
+from mhe.log import Log, checked, table
 from mhe.logs.decoding import ZIP, unpacked
 from mhe.logs.headers import Wanted
-from mhe.logs.log import Log, checked, table
 from mhe.logs.options import Options
 from mhe.model.model import Model, require_model
 

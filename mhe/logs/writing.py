@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from mhe.logs.log import Log
+from mhe.log import Log
 from mhe.model.model import Model
 from mhe.results import Estimate, headers
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
+from mhe.integration.schemes import Integrator
 from mhe.model import domain, sensors, values
 from mhe.model.equations import Equations, uses, wrap
-from mhe.model.integrators import Integrator
 from mhe.model.newton import implicit
 from mhe.model.tracing import trace
 from mhe.model.values import Names

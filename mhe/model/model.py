@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError
+from mhe.integration.schemes import Integrator
 from mhe.model import adapters, design, disturbances, sources, values
 from mhe.model.assembly import Assembly
 from mhe.model.equations import uses
-from mhe.model.integrators import Integrator
 
 Function = Callable[..., Any]
 Values = ArrayLike | Mapping[str, float]

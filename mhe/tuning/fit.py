@@ -11,7 +11,7 @@ import numpy as np
 from mhe.analysis.progress import tracked
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, SolverError
-from mhe.logs.log import Log, inputs_of
+from mhe.log import Log, inputs_of
 from mhe.model.model import Model
 from mhe.model.values import Names, listed
 from mhe.tuning.likelihood import Family, Likelihood

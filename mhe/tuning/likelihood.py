@@ -13,10 +13,10 @@ from mhe.algebra.roots import cholesky
 from mhe.algebra.sequential import absorb, decorrelate
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
-from mhe.estimators.filtering import Prediction, prior_of
 from mhe.estimators.filters import EKF
-from mhe.estimators.state import Outcome, State
-from mhe.logs.log import Log
+from mhe.filtering.kernels import Prediction, prior_of
+from mhe.history.state import Outcome, State
+from mhe.log import Log
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError

@@ -11,7 +11,7 @@ from plants import walk
 from scipy.integrate import solve_ivp
 
 import mhe
-from mhe.estimators.nirk import nirk_step
+from mhe.integration.nirk import nirk_step
 from models import stiff
 
 

@@ -12,7 +12,7 @@ from mhe.algebra.householder import triangular
 from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression
 from mhe.errors import SolverError
-from mhe.estimators.moments import MomentSolver, Solve
+from mhe.integration.moments import MomentSolver, Solve
 from mhe.model.equations import Equations
 from mhe.model.values import number
 from mhe.runtime.compiler import Compiler

@@ -4,10 +4,10 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
+from draws import Draw
 from numpy.testing import assert_allclose
 from plants import bent, walk
 from scipy.optimize import curve_fit, minimize
-from test_kalman_law import Draw
 
 import mhe
 from models import batch_reactor

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe.errors import DataError
-from mhe.estimators.state import State
-from mhe.estimators.timeline import Clock, Event, Move, Read
+from mhe.history.state import State
+from mhe.history.timeline import Clock, Event, Move, Read
 
 # A state can be large, so only one in so many events is kept; the others are found again by replay.
 _CHAPTER = 16

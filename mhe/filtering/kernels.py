@@ -14,8 +14,8 @@ from mhe.algebra.roots import spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array
 from mhe.errors import SolverError
+from mhe.integration.schemes import ladder
 from mhe.model.domain import point
-from mhe.model.integrators import ladder
 from mhe.model.model import Model
 from mhe.model.values import lower_entries, lower_root
 from mhe.runtime.compiler import Compiler

@@ -12,7 +12,7 @@ from mhe.algebra.roots import cholesky
 from mhe.algebra.system import Belief
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
-from mhe.estimators.filtering import Filter, Prediction
+from mhe.filtering.kernels import Filter, Prediction
 from mhe.model.equations import Equations
 from mhe.model.model import Model
 from mhe.model.values import number

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mhe
 
-MODELS = Path(__file__).parents[1] / "models"
+MODELS = Path(__file__).parents[2] / "models"
 MODEL = "import mhe\nmodel = mhe.Model.linear(1, 1, x0=0, P0=1, Q=1, R=1, states=['x'], inputs=['f'], outputs=['y'])\n"
 
 

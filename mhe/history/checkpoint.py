@@ -13,10 +13,10 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.estimators.journal import Journal
-from mhe.estimators.state import State
-from mhe.estimators.timeline import Event, Move, Read
 from mhe.files import PathName, replacing
+from mhe.history.journal import Journal
+from mhe.history.state import State
+from mhe.history.timeline import Event, Move, Read
 from mhe.model.model import Model
 from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt

@@ -12,7 +12,7 @@ import arrival_cost
 import mhe
 import mhe.plugins
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 # Of these, only the constructor is public.
 OPAQUE = {"CVODES", "Huber", "NIRK", "RK4", "Radau"}
 # Only the library builds these.

@@ -1,0 +1,1 @@
+"""The Kalman filter step on arrays, which every estimator runs, and what limits it."""

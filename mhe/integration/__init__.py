@@ -1,0 +1,1 @@
+"""Carrying a state, its sensitivity and its noise over an interval."""

@@ -1,0 +1,73 @@
+"""On a linear model with inactive constraints, every estimator is the Kalman filter."""
+
+import numpy as np
+import pytest
+from draws import SAMPLES, Draw
+from numpy.testing import assert_allclose
+from plants import EXACT_COSTS, SOLVERS
+from textbook import Kalman
+
+import mhe
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (mhe.EKF, {}),
+        (mhe.EKF, {"order": 2, "sequential": True}),
+        (mhe.UKF, {}),
+        (mhe.UKF, {"augmented": True, "clip": True, "root": "symmetric"}),
+        (mhe.UKF, {"constrain": "qp"}),
+    ],
+)
+def test_filters(make, options, seed):
+    draw = Draw(seed)
+    draw.check(make(draw.model, **options))
+
+
+@pytest.mark.parametrize("seed", [1, 3, 9])
+@pytest.mark.parametrize("integrator", [mhe.NIRK(1e-9, longest_step=1.5e-4), mhe.CVODES(1e-11, 1e-13)])
+def test_adaptive_time_updates(integrator, seed):
+    draw = Draw(seed)
+    draw.check(mhe.EKF(draw.model, integrator=integrator))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("horizon", [0, 1, 4, 40])
+@pytest.mark.parametrize("cost", EXACT_COSTS)
+def test_moving_horizon(cost, horizon, solver):
+    for seed in 4 * (EXACT_COSTS.index(cost) + horizon) + np.arange(4):
+        draw = Draw(seed)
+        draw.check(mhe.MHE(draw.model, horizon, cost, solver))
+
+
+@pytest.mark.parametrize(("seed", "cost"), [(0, "ekf"), (2, "smoothed")])
+def test_a_model_large_enough_for_loops(seed, cost):
+    draw = Draw(seed, states=16)
+    for estimator in mhe.UKF(draw.model), mhe.MHE(draw.model, 3, cost, "riccati"):
+        draw.check(estimator)
+
+
+def test_the_fixed_arrival_cost_is_exact_only_until_the_window_slides():
+    draw = Draw(2)
+    draw.check(mhe.MHE(draw.model, 40, "fixed"))
+    with pytest.raises(AssertionError):
+        draw.check(mhe.MHE(draw.model, 1, "fixed"))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4, 5])
+def test_smooth_is_the_rauch_tung_striebel_smoother(seed):
+    draw = Draw(seed)
+    x, P, _ = draw.kalman()
+    for k in reversed(range(SAMPLES - 1)):
+        ahead, Phi = Kalman(x[k], P[k]), np.eye(len(x[k]))
+        for A, B, Q in draw.transitions(draw.t[k + 1] - draw.t[k]):
+            ahead.predict(A, Q, B @ draw.u[k])
+            Phi = A @ Phi
+        gain = P[k] @ Phi.T @ np.linalg.inv(ahead.P)
+        x[k] += gain @ (x[k + 1] - ahead.x)
+        P[k] += gain @ (P[k + 1] - ahead.P) @ gain.T
+    result = mhe.smooth(draw.model, draw.y, draw.u, draw.t)
+    assert_allclose(result.x, x, atol=1e-6)
+    assert_allclose(result.P, P, atol=1e-6)
