@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mhe.plugins import ArrivalCost, Belief, Departure, System
-from mhe.window.arrival import kalman_step
+from mhe.window.arrival import kalman_step, on_matrices
 
 
 @dataclass(frozen=True)
@@ -12,5 +12,6 @@ class EKFArrival(ArrivalCost):
 
     name = "ekf"
 
+    @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         return kalman_step(system, prior, leaving)

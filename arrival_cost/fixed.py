@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import casadi as ca
-
 from mhe.model.model import Values
-from mhe.model.values import covariance, lower_root
+from mhe.model.values import covariance, lower_root, sparse
 from mhe.plugins import ArrivalCost, Belief, Departure, System
+from mhe.window.arrival import on_matrices
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,8 @@ class FixedArrival(ArrivalCost):
     P: Values | None = None
     name = "fixed"
 
+    @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         model = system.model
         P = model.P0 if self.P is None else covariance("P", self.P, model.states)
-        return Belief(leaving.following, ca.SX(lower_root(P)))
+        return Belief(leaving.following, sparse(lower_root(P)))

@@ -7,12 +7,14 @@ import casadi as ca
 import numpy as np
 
 from mhe.algebra.kalman import condition
+from mhe.algebra.matrices import product
 from mhe.algebra.parabolas import output_parabolas, parabolas
 from mhe.algebra.roots import solve_lower, spread
 from mhe.algebra.truncation import pushed, truncated
 from mhe.arrays import Array, Expression
 from mhe.plugins import ArrivalCost, Belief, Departure, Linearized, System, triangular
 from mhe.runtime.layout import Layout
+from mhe.window.arrival import on_matrices
 
 # A solver leaves an active limit no further off than this, in standard deviations.
 _TOUCHING = 1e-4
@@ -39,22 +41,24 @@ class SmoothedArrival(ArrivalCost):
 
     name = "smoothed"
 
+    @on_matrices
     def start(self, system: System, prior: Belief) -> Belief:
         if type(self).advance is not SmoothedArrival.advance:
             return prior  # A subclass's own advance may return a belief with no memory.
-        return prior._replace(memory=ca.SX.zeros(_memory(system).size))
+        return prior._replace(memory=ca.DM.zeros(_memory(system).size))
 
+    @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         n, model, layout = system.n, system.model, _memory(system)
         remembers = prior.memory.numel() == layout.size
-        kept = layout.unpack(ca.SX(prior.memory) if remembers else ca.SX.zeros(layout.size))
+        kept = layout.unpack(prior.memory if remembers else ca.DM.zeros(layout.size))
         w = _Noise.of(system.w_bounds, leaving.w, leaving.interval.root)
         v = _Noise.of(system.v_bounds, leaving.v, leaving.reading.root)
         reached = ca.mmax(ca.densify(ca.vertcat(0, kept["reached"], w.reached, v.reached)))
 
         # The belief is in the state, the bounded entries of the first state, and the last interval's bounded noises.
         bounded = _finite((model.lower, model.upper))
-        m, S = len(bounded), ca.horzcat(prior.root, ca.SX(n, kept["mean"].numel()))
+        m, S = len(bounded), ca.horzcat(prior.root, ca.DM(n, kept["mean"].numel()))
         mean, S = ca.vertcat(prior.mean, kept["mean"]), ca.vertcat(S, kept["root"])
         if m:
             mean[n : n + m] = ca.if_else(kept["started"], mean[n : n + m], mean[bounded])
@@ -96,13 +100,13 @@ def _into_limits(system: System, mean: Expression, S: Expression, leaving: Depar
     # The tangent of an obstacle cuts off more than the obstacle does.
     excess = ca.fmin(g + J @ (mean - leaving.x), constraints(mean, leaving.reading.u))
     # A constraint that the window did not meet was given up, and must not come back this way.
-    met = ca.diag(g <= _TOUCHING * spread(J @ S)) if g.numel() else ca.SX(0, 0)
+    met = ca.diag(g <= _TOUCHING * spread(J @ S)) if g.numel() else ca.DM(0, 0)
     lower, upper = (
         np.append(model.lower[bounded], [-np.inf] * g.numel()),
         np.append(model.upper[bounded], [0] * g.numel()),
     )
     values, rows = ca.vertcat(mean[bounded, 0], ca.vec(met @ excess)), ca.vertcat(S[bounded, :], met @ J @ S)
-    return pushed(values, rows, lower, upper, ca.SX.zeros(len(lower)))[0]
+    return pushed(values, rows, lower, upper, ca.DM.zeros(len(lower)))[0]
 
 
 class _Noise(NamedTuple):
@@ -116,7 +120,7 @@ class _Noise(NamedTuple):
     @classmethod
     def of(cls, bounds: tuple[Array, Array] | None, value: Expression, root: Expression) -> "_Noise":
         if not bounds or not (which := _finite(bounds)):
-            return cls(ca.SX(0, root.shape[1]), np.zeros(0), np.zeros(0), ca.SX(0, 1))
+            return cls(ca.DM(0, root.shape[1]), np.zeros(0), np.zeros(0), ca.DM(0, 1))
         lower, upper, value, rows = bounds[0][which], bounds[1][which], value[which], root[which, :]
         room, near = ca.fmin(value - lower, upper - value), _TOUCHING * spread(rows)
         # A bound at zero holds every prediction. One that the window did not meet was given up.
@@ -128,7 +132,7 @@ def _bends(system: System, prior: Belief, leaving: Departure) -> list[Expression
     """Roots of the errors of linearising the output and the step."""
     x, interval, w = leaving.x, leaving.interval, leaving.w
     root = _SHARE * Linearized().correct(system, prior, leaving.reading, x, leaving.v)[0].root
-    bends = [output_parabolas(system, x, leaving.reading, root)[1], ca.SX(system.n, 0)]
+    bends = [output_parabolas(system, x, leaving.reading, root)[1], ca.DM(system.n, 0)]
     if not system.equations.affine:
         (ahead, A, _), bounds = system.linear_step(x, interval, w), (system.model.lower, system.model.upper)
         bends[1] = parabolas(lambda at: system.step(at, interval, w) - ahead, x, A, root, bounds)[1]
@@ -142,11 +146,11 @@ def _corrected(system: System, belief: Belief, leaving: Departure, bend: Express
     residual, H, Sv = system.linear_output(leaving.x, leaving.reading, leaving.v)
     Sv = ca.horzcat(bend, Sv)
     blocks = [
-        [Sv, H @ S[:n, :]],
-        [ca.SX(S.shape[0], Sv.shape[1]), S],
-        [ca.horzcat(ca.SX(count, Sv.shape[1] - system.nv), noises), ca.SX(count, S.shape[1])],
+        [Sv, product(H, S[:n, :])],
+        [ca.DM(S.shape[0], Sv.shape[1]), S],
+        [ca.horzcat(ca.DM(count, Sv.shape[1] - system.nv), noises), ca.DM(count, S.shape[1])],
     ]
-    mean, innovation = ca.vertcat(belief.mean, ca.SX.zeros(count)), residual - H @ (belief.mean[:n] - leaving.x)
+    mean, innovation = ca.vertcat(belief.mean, ca.DM.zeros(count)), residual - H @ (belief.mean[:n] - leaving.x)
     return condition(mean, triangular(ca.blockcat(blocks)), innovation, leaving.reading.seen)[0]
 
 
@@ -155,9 +159,9 @@ def _predicted(system: System, belief: Belief, leaving: Departure, bend: Express
     n, mean, S, count = system.n, belief.mean, belief.root, noises.shape[0]
     ahead, A, G = system.linear_step(leaving.x, leaving.interval, leaving.w)
     blocks = [
-        [G @ leaving.interval.root, A @ S[:n, :], bend],
-        [ca.SX(S.shape[0] - n, system.nw), S[n:, :], ca.SX(S.shape[0] - n, bend.shape[1])],
-        [noises, ca.SX(count, S.shape[1] + bend.shape[1])],
+        [product(G, leaving.interval.root), product(A, S[:n, :]), bend],
+        [ca.DM(S.shape[0] - n, system.nw), S[n:, :], ca.DM(S.shape[0] - n, bend.shape[1])],
+        [noises, ca.DM(count, S.shape[1] + bend.shape[1])],
     ]
-    mean = ca.vertcat(ahead + A @ (mean[:n] - leaving.x) - G @ leaving.w, mean[n:, 0], ca.SX.zeros(count))
+    mean = ca.vertcat(ahead + A @ (mean[:n] - leaving.x) - G @ leaving.w, mean[n:, 0], ca.DM.zeros(count))
     return Belief(mean, triangular(ca.blockcat(blocks)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mhe.algebra.unscented import RootKind, Unscented
 from mhe.plugins import ArrivalCost, Belief, Departure, System
+from mhe.window.arrival import on_matrices
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,11 @@ class UKFArrival(ArrivalCost):
     def _rule(self) -> Unscented:
         return Unscented(beta=0, kappa=self.kappa, root=self.root, augmented=True, shorten=True)
 
+    @on_matrices
     def start(self, system: System, prior: Belief) -> Belief:
         return self._rule().start(system, prior)
 
+    @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         rule = self._rule()
         posterior, _ = rule.correct(system, prior, leaving.reading)

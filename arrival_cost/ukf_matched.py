@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from mhe.algebra.matrices import product
 from mhe.algebra.parabolas import output_parabolas, parabolas
 from mhe.plugins import ArrivalCost, Belief, Departure, System, triangular
+from mhe.window.arrival import on_matrices
 
 
 @dataclass(frozen=True)
@@ -19,17 +21,18 @@ class MatchedArrival(ArrivalCost):
 
     name = "ukf-matched"
 
+    @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         model, reading, interval, x = system.model, leaving.reading, leaving.interval, leaving.filtered
         bounds, (d, c) = (model.lower, model.upper), output_parabolas(system, x, reading, prior.root)
         noise = ca.horzcat(system.linear_output(x, reading)[2], c)
-        S = triangular(ca.blockcat(noise, d, ca.SX(system.n, noise.shape[1]), prior.root))[system.ny :, system.ny :]
+        S = triangular(ca.blockcat(noise, d, ca.DM(system.n, noise.shape[1]), prior.root))[system.ny :, system.ny :]
 
-        calm = ca.SX.zeros(system.nw)
+        calm = ca.DM.zeros(system.nw)
         centre, A, G = system.linear_step(x, interval, calm)
         blocks = parabolas(lambda at: system.step(at, interval) - centre, x, A, S, bounds)
         if system.equations.inner_noises:
             blocks += parabolas(lambda w: system.step(x, interval, w) - centre, calm, G, interval.root, system.w_bounds)
         else:
-            blocks = (G @ interval.root, *blocks)
+            blocks = (product(G, interval.root), *blocks)
         return Belief(centre, triangular(*blocks))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.model.equations import uses
+from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.model.values import Names, as_array, by_name, listed, no_such
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from mhe.algebra.householder import triangular
+from mhe.algebra.matrices import product
 from mhe.algebra.roots import solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
@@ -42,6 +43,13 @@ def log_density(nis: Expression, pivots: Expression, seen: Expression) -> Expres
 class Rule(ABC):
     """How a filter carries a Gaussian belief through the model."""
 
+    #: Whether it works on ``MX`` too, as a large model needs.
+    takes_matrices = True
+
+    def points(self, system: System, belief: Belief) -> Expression | None:
+        """The states from which ``predict`` takes the model's step, if there are others than the mean."""
+        return None
+
     def start(self, system: System, belief: Belief) -> Belief:
         """Add to a bare mean and root whatever ``correct`` expects to find in ``memory``."""
         return belief
@@ -64,7 +72,7 @@ class Linearized(Rule):
     ) -> tuple[Belief, Innovation]:
         innovation, H, Sv = self.output(system, belief, reading, x, v)
         S = belief.root
-        joint = triangular(ca.blockcat(Sv, H @ S, ca.SX(system.n, Sv.shape[1]), S))
+        joint = triangular(ca.blockcat(Sv, product(H, S), ca.DM(system.n, Sv.shape[1]), S))
         return condition(belief.mean, joint, innovation, reading.seen)
 
     def output(
@@ -79,6 +87,7 @@ class Linearized(Rule):
         self, system: System, belief: Belief, interval: Interval, x: Expression = None, w: Expression = None
     ) -> Belief:
         x = belief.mean if x is None else x
-        w = ca.SX.zeros(system.nw) if w is None else w
+        w = ca.DM.zeros(system.nw) if w is None else w
         ahead, A, G = system.linear_step(x, interval, w)
-        return Belief(ahead + A @ (belief.mean - x) - G @ w, triangular(G @ interval.root, A @ belief.root))
+        root = triangular(product(G, interval.root), product(A, belief.root))
+        return Belief(ahead + A @ (belief.mean - x) - G @ w, root)

@@ -2,11 +2,13 @@
 
 import casadi as ca
 
-from mhe.algebra.householder import in_loops, is_large, triangular
+from mhe.algebra.householder import triangular
+from mhe.algebra.matrices import product, thinned
 from mhe.algebra.roots import safe_inverse, safe_sqrt
 from mhe.algebra.system import Belief, System
-from mhe.arrays import Expression
-from mhe.runtime.layout import Layout
+from mhe.arrays import Array, Expression
+from mhe.runtime.kernel import Buffered
+from mhe.runtime.layout import Layout, kind_of
 
 
 class BeliefLayout(Layout):
@@ -22,26 +24,23 @@ class BeliefLayout(Layout):
         )
 
     def write(self, belief: Belief) -> Expression:
-        mean, root = ca.SX(belief.mean), ca.sparsify(ca.SX(belief.root))
+        kind = kind_of(*belief)
+        mean, root = kind(belief.mean), thinned(kind(belief.root))
         if not (root.is_square() and root.is_tril()):
             root = triangular(root)
-        P = in_loops(_covariance, root) if is_large(*root.shape) else _covariance(root)
-        return self._write(belief._replace(mean=mean, root=root), P)
-
-    def write_lower(self, belief: Belief) -> Expression:
-        """The same, in ``SX`` or ``MX``, for a root that is lower triangular."""
-        return self._write(belief, _covariance(belief.root))
-
-    def _write(self, belief: Belief, P: Expression) -> Expression:
-        mean, root = belief.mean, belief.root
+        P = product(root, root.T)
+        P = ca.tril2symm(ca.tril(P)) if kind is ca.SX else (P + P.T) / 2
         excess = ca.fabs(mean - ca.fmin(ca.fmax(mean, self._model.lower), self._model.upper))
         outside = ca.sum1(excess * safe_inverse(safe_sqrt(ca.densify(ca.diag(P))) + excess))
         return self.pack(mean=mean, P=P, outside=outside, repaired=belief.repaired, root=root, memory=belief.memory)
 
+    def numbers(self, belief: Belief) -> Array:
+        """The column of a belief that is constant."""
+        symbol = ca.MX.sym("none") if kind_of(*belief) is ca.MX else ca.SX.sym("none")
+        constant = Buffered(ca.Function("constant", [symbol], [type(symbol)(self.write(belief))]))
+        constant.evaluate()
+        return constant.outputs[0]
+
     def read(self, column: Expression) -> Belief:
         fields = self.unpack(column)
         return Belief(fields["mean"], fields["root"], fields["memory"])
-
-
-def _covariance(root: Expression) -> Expression:
-    return ca.tril2symm(ca.tril(root @ root.T))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import casadi as ca
 
+from mhe.algebra.matrices import product
 from mhe.algebra.roots import safe_inverse
 from mhe.algebra.system import Reading, System
 from mhe.algebra.unscented import step_lengths
@@ -26,22 +27,20 @@ def parabolas(
 ) -> tuple[Expression, ...]:
     """The slopes ``d``, and a root ``c / √2`` of the variance that the bends ``c`` add, by column of ``root``.
 
-    A parabola is fitted through ``centre``, where ``change`` is zero, and a point on each side.
+    A parabola is fitted through ``centre``, where ``change`` is zero, and a point on each side. ``change``
+    takes a column for each point.
     """
-    slopes, curvatures = [], []
-    for column in ca.horzsplit(ca.densify(root)):
-        sides = []
-        for sign in (1, -1):
-            length = step_lengths(centre, sign * column, bounds, _REACH)
-            length = ca.if_else(length < _LEAST, 0, length)
-            secant = sign * change(centre + sign * length * column) * safe_inverse(length)
-            sides.append((length, ca.if_else(length > 0, secant, jacobian @ column)))
-        (a, ahead), (b, behind) = sides
-        c = 2 * (ahead - behind) * safe_inverse(a + b)
-        slopes.append(ahead - c * a / 2)
-        # The bend counts only as far as the bounds let the state go, which may be far less than its Gaussian would.
-        curvatures.append(c / math.sqrt(2) * (ca.fmax(a, b) / _REACH) ** 2)
-    return ca.horzcat(*slopes), ca.horzcat(*curvatures)
+    root, sides = ca.densify(root), []
+    for sign in (1, -1):
+        lengths = step_lengths(centre, sign * root, bounds, _REACH)
+        lengths = ca.if_else(lengths < _LEAST, 0, lengths)
+        secants = change(centre + root @ ca.diag(sign * lengths)) @ ca.diag(sign * safe_inverse(lengths))
+        moved = ca.repmat(lengths.T > 0, secants.shape[0])
+        sides.append((lengths, ca.if_else(moved, secants, product(jacobian, root))))
+    (a, ahead), (b, behind) = sides
+    c = (ahead - behind) @ ca.diag(2 * safe_inverse(a + b))
+    # The bend counts only as far as the bounds let the state go, which may be far less than its Gaussian would.
+    return ahead - c @ ca.diag(a / 2), c @ ca.diag((ca.fmax(a, b) / _REACH) ** 2 / math.sqrt(2))
 
 
 def output_parabolas(system: System, x: Expression, reading: Reading, root: Expression) -> tuple[Expression, ...]:

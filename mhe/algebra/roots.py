@@ -5,7 +5,10 @@ import math
 
 import casadi as ca
 
+from mhe.algebra import lapack
+from mhe.algebra.matrices import by_lapack, lower, product
 from mhe.arrays import Expression
+from mhe.runtime.nodes import numerically
 
 # A sum of squares below this counts as zero. Derivatives divide by its square, which must not underflow.
 TINY = 1e-140
@@ -30,6 +33,8 @@ def spread(root: Expression) -> Expression:
 
 def solve_lower(L: Expression, B: Expression, floor: Expression = None) -> Expression:
     """Solve ``L X = B``. Given ``floor``, a row whose pivot is no larger than its entry there gives zeros."""
+    if by_lapack(L.nnz() * B.shape[1], L, B):
+        return numerically(lapack.solve_lower, B.shape, L, B, *([] if floor is None else [floor]))
     X = ca.SX(0, B.shape[1])
     for i in range(L.shape[0]):
         left = B[i, :] - L[i, :i] @ X if i else B[0, :]
@@ -40,6 +45,10 @@ def solve_lower(L: Expression, B: Expression, floor: Expression = None) -> Expre
 def cholesky(P: Expression) -> Expression:
     """The lower Cholesky factor of a semidefinite ``P``. A pivot lost in rounding gives a zero column."""
     n = P.shape[0]
+    if P.sparsity().is_subset(ca.Sparsity.diag(n)):
+        return ca.diag(safe_sqrt(ca.diag(P)))
+    if by_lapack(n**3, P):
+        return lower(numerically(lapack.cholesky, P.shape, P))
     rest, columns = ca.SX(P), []
     for i in range(n):
         pivot = ca.if_else(rest[0, 0] <= 1e-14 * P[i, i], 0, rest[0, 0])
@@ -55,14 +64,16 @@ def downdate(S: Expression, B: Expression, floor: Expression) -> tuple[Expressio
     Neither product is formed, so a root that spans many orders of magnitude keeps its digits.
     """
     Z = solve_lower(S, B, floor)
-    C = cholesky(ca.SX.eye(S.shape[0]) - Z @ Z.T)
+    C = cholesky(ca.DM.eye(S.shape[0]) - product(Z, Z.T))
     indefinite = ca.mmin(ca.densify(ca.diag(C))) <= 0
-    return ca.if_else(indefinite, S, S @ C), indefinite
+    return ca.if_else(indefinite, S, lower(product(S, C))), indefinite
 
 
 def symmetric_root(S: Expression) -> Expression:
     """The symmetric root of ``S S'``, by one-sided Jacobi rotations that make the columns orthogonal."""
     n = S.shape[0]
+    if by_lapack(4 * n**3, S):
+        return numerically(lapack.symmetric_root, S.shape, S)
     a, b = ca.SX.sym("a", n), ca.SX.sym("b", n)
     inner, gap = 2 * ca.dot(a, b), ca.sumsqr(b) - ca.sumsqr(a)
     tangent = inner * safe_inverse(gap + ca.copysign(safe_sqrt(gap**2 + inner**2), gap))

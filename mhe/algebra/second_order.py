@@ -31,6 +31,8 @@ def curvature(function: Callable[..., Expression], *beliefs: Belief) -> tuple[Ex
 class SecondOrder(Linearized):
     """The Gaussian second-order filter. For a product of two states it gives Solberg's formula."""
 
+    takes_matrices = False
+
     def output(
         self, system: System, belief: Belief, reading: Reading, x: Expression = None, v: Expression = None
     ) -> tuple[Expression, ...]:

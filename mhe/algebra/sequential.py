@@ -33,6 +33,10 @@ class Sequential(Rule):
 
     rule: Linearized
 
+    @property
+    def takes_matrices(self) -> bool:  # type: ignore[override]
+        return self.rule.takes_matrices
+
     def correct(self, system: System, belief: Belief, reading: Reading) -> tuple[Belief, Innovation]:
         value, H, Sv = self.rule.output(system, belief, reading)
         std, whitened, stds = spread(ca.horzcat(Sv, H @ belief.root)), [], []

@@ -4,6 +4,7 @@ import math
 
 import casadi as ca
 
+from mhe.algebra.matrices import rows_of
 from mhe.algebra.roots import safe_inverse, safe_sqrt, spread
 from mhe.algebra.system import Belief
 from mhe.arrays import Array, Expression
@@ -34,15 +35,15 @@ def pushed(
 
     This is one pass of Hildreth's method, from the multipliers ``forces`` that ``values`` already include.
     """
-    e, forces = ca.SX(rows.shape[1], 1), ca.SX(forces)
-    for i in range(rows.shape[0]):
-        row = rows[i, :]
+    e, found = ca.DM(rows.shape[1], 1), [ca.DM(0, 1)]
+    for i, row in enumerate(rows_of(rows)):
         variance = ca.densify(ca.sumsqr(row))
         free = values[i] + row @ e - variance * forces[i]
         # A value that is known to rounding error cannot be moved.
         force = (ca.fmin(ca.fmax(free, lower[i]), upper[i]) - free) * safe_inverse(variance, (1e-12 * free) ** 2)
-        e, forces[i] = e + row.T * (force - forces[i]), force
-    return e, forces
+        e = e + row.T * (force - forces[i])
+        found.append(force)
+    return e, ca.vertcat(*found)
 
 
 def _standard(a: Expression, b: Expression) -> tuple[Expression, Expression]:

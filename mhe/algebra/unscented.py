@@ -9,6 +9,7 @@ import numpy as np
 
 from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Innovation, Rule, condition
+from mhe.algebra.matrices import column_minima, product, thinned
 from mhe.algebra.roots import downdate, safe_inverse, safe_sqrt, solve_lower, spread, symmetric_root
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
@@ -28,13 +29,13 @@ def step_lengths(
     centre: Expression, columns: Expression, bounds: tuple[Array, Array] | None, reach: float
 ) -> Expression:
     """Qu and Hahn's Eq. (15): how far to go along each column, at most ``reach``, to stay in the bounds."""
-    lengths = ca.SX(ca.DM.ones(1, columns.shape[1]) * reach)
+    lengths = ca.DM.ones(1, columns.shape[1]) * reach
     for sign, limits in zip((-1, 1), bounds or (), strict=False):
-        for i in np.flatnonzero(np.isfinite(limits)).tolist():
+        if i := np.flatnonzero(np.isfinite(limits)).tolist():
             room, approach = ca.fmax(sign * (limits[i] - centre[i]), 0), sign * columns[i, :]
             # An entry that is only rounding error must not stop a point that runs along the bound.
             approaches = approach > 1e-12 * spread(columns[i, :])
-            lengths = ca.fmin(lengths, ca.if_else(approaches, room * safe_inverse(approach), reach))
+            lengths = ca.fmin(lengths, column_minima(ca.if_else(approaches, room * safe_inverse(approach), reach)))
     return lengths.T
 
 
@@ -56,9 +57,7 @@ def weighted_root(
     Negative weights can make the sum indefinite. The repair leaves out their terms, which only widens it.
     """
     deviations = points - ca.repmat(mean, 1, points.shape[1])
-    positive, negative = (
-        ca.sparsify(deviations @ ca.diag(safe_sqrt(ca.fmax(sign * ca.SX(weights), 0)))) for sign in (1, -1)
-    )
+    positive, negative = (deviations @ thinned(ca.diag(safe_sqrt(ca.fmax(sign * weights, 0)))) for sign in (1, -1))
     S = triangular(noise, positive)
     if negative.nnz() == 0:
         return S, 0
@@ -97,21 +96,23 @@ class Unscented(Rule):
         number("beta", self.beta)
         number("kappa", self.kappa or 0)
 
+    def points(self, system: System, belief: Belief) -> Expression:
+        spans_w = self.augmented or system.equations.inner_noises > 0
+        return self._clipped(
+            system, self._draw(system, belief, _idle(system) if spans_w else None, self.augmented)[0].x
+        )
+
     def start(self, system: System, belief: Belief) -> Belief:
         if not self.augmented:
             return belief
-        idle = Interval(ca.SX.zeros(system.nu), 0, ca.SX(system.nw, system.nw))
-        return belief._replace(memory=_remember(self._draw(system, belief, idle, with_v=True)[0]))
+        return belief._replace(memory=_remember(self._draw(system, belief, _idle(system), with_v=True)[0]))
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         spans_w = self.augmented or system.equations.inner_noises > 0
         cloud, w = self._draw(system, belief, interval if spans_w else None, with_v=self.augmented)
-        starts, model = ca.horzsplit(cloud.x), system.model
-        if self.clip:
-            starts = [ca.if_else(interval.dt > 0, ca.fmin(ca.fmax(x, model.lower), model.upper), x) for x in starts]
-        pairs = zip(starts, ca.horzsplit(w), strict=True)
-        cloud = cloud._replace(x=ca.horzcat(*(system.step(x, interval, w) for x, w in pairs)))
-        ahead = self.gather(cloud, ca.SX(system.n, 0) if spans_w else interval.root)
+        x = ca.if_else(interval.dt > 0, self._clipped(system, cloud.x), cloud.x) if self.clip else cloud.x
+        cloud = cloud._replace(x=system.step(x, interval, w))
+        ahead = self.gather(cloud, ca.DM(system.n, 0) if spans_w else interval.root)
         return ahead._replace(memory=_remember(cloud)) if self.augmented else ahead
 
     def correct(self, system: System, belief: Belief, reading: Reading) -> tuple[Belief, Innovation]:
@@ -123,7 +124,7 @@ class Unscented(Rule):
         """Each point corrected by its own innovation, and a root of the noise ``K R K'`` that they leave out."""
         seen, m = self._observe(system, belief, reading), system.ny
         whitened = solve_lower(seen.joint[:m, :m], ca.horzcat(seen.noise, seen.innovations))
-        moves = seen.joint[m:, :m] @ whitened
+        moves = product(seen.joint[m:, :m], whitened)
         return seen.cloud._replace(x=seen.cloud.x + moves[:, m:]), moves[:, :m]
 
     def gather(self, cloud: Cloud, noise: Expression) -> Belief:
@@ -132,21 +133,21 @@ class Unscented(Rule):
         root, repaired = weighted_root(cloud.x, mean, self._covariance_weights(cloud), noise)
         return Belief(mean, root, repaired=repaired)
 
+    def _clipped(self, system: System, x: Expression) -> Expression:
+        return ca.fmin(ca.fmax(x, system.model.lower), system.model.upper) if self.clip else x
+
     def _observe(self, system: System, belief: Belief, reading: Reading) -> "_Observed":
         spans_v = self.augmented or not system.additive_output
         cloud = _recall(system, belief) if self.augmented else self._draw(system, belief, None, spans_v)[0]
-        pairs = zip(ca.horzsplit(cloud.x), ca.horzsplit(reading.root @ cloud.nu), strict=True)
-        residuals = ca.horzsplit(ca.horzcat(*(system.residual(x, reading, v) for x, v in pairs)))
+        residuals = system.residual(cloud.x, reading, reading.root @ cloud.nu)
         # Outputs are taken relative to the centre's, so that a set of angles may straddle the cut.
         angles = [name in system.model.angles for name in system.model.outputs]
-        turns = ca.horzsplit(_turns(system, cloud, reading, angles))
-        y = ca.horzcat(
-            *(turn + wrap(residuals[0] - r - turn, angles) for r, turn in zip(residuals, turns, strict=True))
-        )
+        turns = _turns(system, cloud, reading, angles)
+        y = turns + wrap(residuals[:, 0] - residuals - turns, angles)
         noise = ca.diag(1 - reading.seen) if spans_v else reading.root
-        both = self.gather(cloud._replace(x=ca.vertcat(y, cloud.x)), ca.vertcat(noise, ca.SX(system.n, system.ny)))
+        both = self.gather(cloud._replace(x=ca.vertcat(y, cloud.x)), ca.vertcat(noise, ca.DM(system.n, system.ny)))
         expected = both.mean[: system.ny]
-        innovation = wrap(residuals[0] - expected, angles)
+        innovation = wrap(residuals[:, 0] - expected, angles)
         innovations = ca.repmat(innovation + expected, 1, y.shape[1]) - y
         return _Observed(cloud, innovation, innovations, noise, both.root, both.repaired)
 
@@ -157,10 +158,10 @@ class Unscented(Rule):
         model = system.model
         blocks = [(belief.mean, directions(belief.root, self.root), (model.lower, model.upper))]
         if interval is not None:
-            blocks.append((ca.SX.zeros(system.nw), directions(interval.root, self.root), system.w_bounds))
+            blocks.append((ca.DM.zeros(system.nw), directions(interval.root, self.root), system.w_bounds))
         if with_v:
             # The reading is still to come, so these points are whitened, and bounded under the model's own R.
-            blocks.append((ca.SX.zeros(system.nv), ca.SX(np.linalg.cholesky(model.R)), system.v_bounds))
+            blocks.append((ca.DM.zeros(system.nv), ca.DM(np.linalg.cholesky(model.R)), system.v_bounds))
         n = sum(centre.numel() for centre, _, _ in blocks)
         lam = self._lambda(n)
         lengths = ca.vertcat(
@@ -170,12 +171,12 @@ class Unscented(Rule):
                 for centre, columns, bounds in blocks
             )
         )
-        steps = ca.horzcat(ca.SX(n, 1), ca.diag(lengths[:n]), -ca.diag(lengths[n:]))
+        steps = ca.horzcat(ca.DM(n, 1), ca.diag(lengths[:n]), -ca.diag(lengths[n:]))
         x = ca.repmat(belief.mean, 1, 2 * n + 1) + blocks[0][1] @ steps[: system.n, :]
-        w = ca.SX(system.nw, 2 * n + 1)
+        w = ca.DM(system.nw, 2 * n + 1)
         if interval is not None:
             w = blocks[1][1] @ steps[system.n : system.n + system.nw, :]
-        nu = steps[n - system.nv :, :] if with_v else ca.SX(system.nv, 2 * n + 1)
+        nu = steps[n - system.nv :, :] if with_v else ca.DM(system.nv, 2 * n + 1)
         return Cloud(x, nu, clipped_weights(lengths, lam)), w
 
     def _lambda(self, n: int) -> float:
@@ -199,11 +200,15 @@ class _Observed(NamedTuple):
     repaired: Expression
 
 
+def _idle(system: System) -> Interval:
+    return Interval(ca.DM.zeros(system.nu), 0, ca.DM(system.nw, system.nw))
+
+
 def _turns(system: System, cloud: Cloud, reading: Reading, angles: list[bool]) -> Expression:
     """How far each point's own angles turn the outputs that wrap. Over half a turn, the short way is the wrong one."""
     turning = [name in system.model.angles for name in system.model.states]
     if not (any(angles) and any(turning)):
-        return ca.SX(system.ny, cloud.x.shape[1])
+        return ca.DM(system.ny, cloud.x.shape[1])
     rows, columns = (ca.sparsify(ca.diag(ca.DM(list(map(float, chosen))))) for chosen in (angles, turning))
     H = system.linear_output(cloud.x[:, 0], reading)[1]
     return ca.densify(rows @ H @ columns @ (cloud.x - ca.repmat(cloud.x[:, 0], 1, cloud.x.shape[1])))

@@ -1,22 +1,34 @@
 """Simulating a model as the true plant."""
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from mhe.algebra.kalman import Linearized
 from mhe.algebra.roots import cholesky
+from mhe.algebra.system import System
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError, SolverError
+from mhe.filtering.prediction import FlowFilter
+from mhe.integration.branch import Branch
+from mhe.integration.moments import cvodes, solve_moments
 from mhe.log import Log, inputs_of, sample
 from mhe.model import values
 from mhe.model.domain import point
-from mhe.model.equations import cvodes, wrap
+from mhe.model.equations import wrap
 from mhe.model.model import Model, Values, require_model
+from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.runtime.quiet import quietly
+from mhe.runtime.size import is_large
 
-_TOLERANCES = (1e-10, 1e-16)
+_TOLERANCE = 1e-10
+# A DAE's interval is crossed in so many pieces, each of which starts from the algebraic states that the last ended in.
+_PIECES = 8
+
+Advance = Callable[[Array, Array, Array], list[Array]]
 
 
 def simulate(
@@ -53,17 +65,20 @@ def simulate(
     x = _first_state(model, x0, prior)
     inputs = np.zeros((steps, len(model.inputs))) if callable(u) else inputs_of(model, u, steps)
     t, states, outputs = model.dt * np.arange(steps), [], []
-    advance, measure = _advance(model) if substeps is None else _euler_maruyama(model, substeps), _measure(model)
+    advance, shape = _advance(model) if substeps is None else _euler_maruyama(model, substeps)
+    measure, branch = _measure(model), Branch(model.following, Compiler(False))
+    mark, held = branch.first, np.zeros(0)
     for k in range(steps):
-        omega = process.standard_normal(advance.inputs[2].shape)
+        omega = process.standard_normal(shape)
         try:
             if k:
                 with quietly():
-                    (x,) = advance(x, inputs[k - 1], omega)
+                    (x,) = advance(x, held, omega)
             if callable(u):
-                y = measure(x, inputs[k - 1], v[k])[0]
+                y = measure(x, branch.follow(mark, x, inputs[k - 1]).held, v[k])[0]
                 inputs[k] = sample("The controller's u", u(float(t[k]), y), model.inputs)
-            y, shown = measure(x, inputs[k], v[k])
+            held, mark, _ = branch.follow(mark, x, inputs[k])
+            y, shown = measure(x, held, v[k])
         except NotFiniteError:
             unsolved = " Or the guess in algebraic_states is too far from the solution there."
             raise SolverError(
@@ -85,40 +100,67 @@ def _first_state(model: Model, x0: Values | None, rng: np.random.Generator) -> A
 
 def _measure(model: Model) -> Kernel:
     """``(x, u, v)`` to the outputs and the state, both with their angles wrapped."""
-    x, u, v = model.equations.output.sx_in()
-    pairs = ((model.equations.output(x, u, v), model.outputs), (x, model.states))
+    x, u, v = model.following.output.sx_in()
+    pairs = ((model.following.output(x, u, v), model.outputs), (x, model.states))
     return Kernel("measure", [x, u, v], [wrap(value, [n in model.angles for n in names]) for value, names in pairs])
 
 
-def _advance(model: Model) -> Kernel:
-    """``(x, u, whitened noise)`` to the next state."""
-    equations, n = model.equations, len(model.states)
-    x, u, held = equations.dynamics.sx_in()
-    omega = ca.SX.sym("omega", len(model.w_names))
-    if equations.white:
-        mean, P = equations.solve_moments(x, ca.SX(n, n), u, model.dt, *_TOLERANCES)
-        ahead = mean + cholesky(P) @ omega
-    else:
-        inner, added = equations.split_noise(cholesky(equations.noise(x, u)) @ omega)
-        if equations.continuous:
-            flow = cvodes(x, ca.vertcat(u, held), equations.dynamics(x, u, held), *_TOLERANCES)
-            ahead = flow(x, ca.vertcat(u, inner), model.dt)
-        else:
-            ahead = equations.dynamics(x, u, inner)
-        ahead += added
-    return Kernel("advance", [x, u, omega], [_clipped(model, ahead)])
+def _advance(model: Model) -> tuple[Advance, tuple[int, ...]]:
+    """``(x, u, whitened noise)`` to the next state; and the shape of that noise."""
+    equations, draw = model.following, _draw(model)
+    (x, u, held), w = equations.dynamics.sx_in(), ca.SX.sym("w", len(model.w_names))
+    inner, added = equations.split_noise(w)
+    ahead = equations.dynamics(x, u, inner)
+    if equations.continuous:
+        flow = cvodes(x, ca.vertcat(u, held), equations.dynamics(x, u, held), *_tolerances(model))
+        ahead, guessed, pieces = x, u, _PIECES if equations.guesses else 1
+        for _ in range(pieces):
+            ahead = flow(ahead, ca.vertcat(guessed, inner), model.dt / pieces)
+            guessed = ca.vertcat(u[: len(model.inputs), 0], equations.algebraic(ahead, guessed))
+    kernel = Kernel("advance", [x, u, w], [_clipped(model, ahead + added)])
+    return lambda x, u, omega: kernel(x, u, *draw(x, u, omega)), (w.numel(),)
 
 
-def _euler_maruyama(model: Model, substeps: int) -> Kernel:
+def _draw(model: Model) -> Advance:
+    """``(x, u, whitened noise)`` to the process noise."""
+    equations, n = model.following, len(model.states)
+    (x, u), omega = equations.noise.sx_in(), ca.SX.sym("omega", len(model.w_names))
+    if not equations.white:
+        return Kernel("draw", [x, u, omega], [cholesky(equations.noise(x, u)) @ omega])
+    if not is_large(n, 0):
+        P = solve_moments(equations, x, ca.SX(n, n), u, model.dt, *_tolerances(model))[1]
+        return Kernel("draw", [x, u, omega], [cholesky(P) @ omega])
+    # CVODES would have an equation for each entry of the covariance.
+    kernels = FlowFilter(System(model, Compiler(False)), Linearized(), Compiler(False))
+
+    def draw(x: Array, u: Array, omega: Array) -> list[Array]:
+        belief, root = kernels.prior.copy(), np.zeros((n, n))
+        belief[kernels.layout["mean"]] = x
+        if (prediction := kernels.predict(belief, 0, u, model.dt, None)) is None:
+            raise NotFiniteError
+        root[np.triu_indices(n)] = prediction.interval[kernels.system.interval["root"]]
+        return [omega @ root]
+
+    return draw
+
+
+def _tolerances(model: Model) -> tuple[float, float]:
+    """The relative one, and an absolute one under which a state that is known to lie close to zero keeps its digits."""
+    std = np.sqrt(model.P0.diagonal())
+    return _TOLERANCE, _TOLERANCE * std[std > 0].min(initial=1e-6)
+
+
+def _euler_maruyama(model: Model, substeps: int) -> tuple[Advance, tuple[int, ...]]:
     """As ``_advance``, with a row of noise for each substep."""
-    equations, h = model.equations, model.dt / values.count("substeps", substeps, 1, 10**7, DataError)
+    equations, h = model.following, model.dt / values.count("substeps", substeps, 1, 10**7, DataError)
     if not equations.white:
         raise ModelError("substeps is for an ode with white noise. Give the model Qc, or leave substeps out.")
     (x, u), omega = equations.noise.sx_in(), ca.SX.sym("omega", len(model.states))
     ahead = x + h * equations.dynamics(x, u, 0) + h**0.5 * cholesky(equations.noise(x, u)) @ omega
     path = ca.Function("euler", [x, u, omega], [_clipped(model, ahead)]).fold(substeps)
     x, u, omega = ca.MX.sym("x", x.numel()), ca.MX.sym("u", u.numel()), ca.MX.sym("omega", x.numel(), substeps)
-    return Kernel("advance", [x, u, omega], [path(x, u, omega)])
+    kernel = Kernel("advance", [x, u, omega], [path(x, u, omega)])
+    return kernel, kernel.inputs[2].shape
 
 
 def _clipped(model: Model, x: Expression) -> Expression:

@@ -98,7 +98,7 @@ def diagnose(subject: Trajectory | Model, u: Any = None) -> Diagnosis:
     checks += [limits.bounds, limits.solves, limits.learning]
     findings = [finding for check in checks for finding in check(subject)]
     model, count = subject.model, len(subject)
-    structure = Structure(model, replace(subject.log, t=subject.t, u=inputs_of(model, subject.log.u, count)))
+    structure = Structure(model, replace(subject.log, t=subject.t, u=inputs_of(model, subject.log.u, count)), subject.z)
     rows = np.unique(np.linspace(0, count, _STARTS, endpoint=False, dtype=int)).tolist()
     starts = [Start(k, subject.x[k], subject.P[k]) for k in rows]
     findings += structure.observability(starts, max(_LENGTH, -(-count // _STARTS)))

@@ -2,18 +2,18 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from mhe.algebra.kalman import Linearized
-from mhe.algebra.system import Interval, Reading
+from mhe.algebra.system import Interval, Reading, System
 from mhe.arrays import Array, Flags
 from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.errors import SolverError
-from mhe.filtering.kernels import Filter, Prediction
+from mhe.filtering.kernels import Prediction
+from mhe.filtering.prediction import FlowFilter
 from mhe.history.timeline import Clock
 from mhe.log import Log
 from mhe.model.model import Model
@@ -37,14 +37,21 @@ class Start(NamedTuple):
 
 
 class Structure:
-    """The model under a log's times, inputs and gaps. ``log`` must have ``t`` and ``u``."""
+    """The model under a log's times, inputs and gaps. ``log`` must have ``t`` and ``u``; ``z`` is a DAE's branch."""
 
-    def __init__(self, model: Model, log: Log) -> None:
+    def __init__(self, model: Model, log: Log, z: Array | None = None) -> None:
         assert log.t is not None
         assert log.u is not None
-        self._model, self._t, self._u, self._y = model, log.t, log.u, log.y
-        self._filter, self._clock = Filter(model, Linearized(), Compiler(False)), Clock(model)
-        self._step, system = cache(self._build_step), self._filter.systems[0]
+        self._model, self._t, self._y = model, log.t, log.y
+        self._u = np.hstack(
+            (log.u, np.tile(model.following.guesses, (len(log), 1)) if z is None or not model.following.guesses else z)
+        )
+        system = System(model, Compiler(False))
+        self._filter, self._clock, self._step = (
+            FlowFilter(system, Linearized(), Compiler(False)),
+            Clock(model),
+            _step(system),
+        )
         x, reading = ca.SX.sym("x", system.n), system.reading.symbol("reading")
         self._output = Kernel("output", [x, reading], self._linear_output(x, Reading(**system.reading.unpack(reading))))
 
@@ -106,7 +113,7 @@ class Structure:
         try:
             for k in range(start.row, min(start.row + length, len(self._t))):
                 for prediction in self._intervals(x, k) if k > start.row else ():
-                    x, A, _ = self._step(prediction.level)(x, prediction.interval)
+                    x, A, _ = self._step(x, _with_level(prediction))
                     sensitivity = np.reshape(A, (len(x), len(x))).T @ sensitivity
                 _, H, noise = self._output(x, self._filter.reading(self._y[k], self._u[k]))
                 rows.append(np.reshape(H, (len(x), -1)).T / np.sqrt(noise + (noise == 0))[:, None] @ sensitivity)
@@ -121,7 +128,7 @@ class Structure:
         belief, start, end = self._filter.prior.copy(), float(self._t[k - 1]), float(self._t[k])
         belief[self._filter.layout["mean"]] = x
         for move in () if self._clock.same(start, end) else self._clock.moves(start, end - start, end, None, None):
-            prediction = self._filter.predict(belief, self._filter.lowest, self._u[k - 1], move.dt, None)
+            prediction = self._filter.predict(belief, 0, self._u[k - 1], move.dt, None)
             if prediction is None:
                 raise NotFiniteError
             yield prediction
@@ -143,8 +150,10 @@ class Structure:
         steps = np.random.default_rng(0).standard_normal((_DRAWS, len(x))) @ lower_root(start.P).T
         steps = np.clip(x + steps, self._model.lower, self._model.upper) - x
         try:
-            reading = self._filter.reading(np.nan_to_num(self._model.measure(x, self._u[k])), self._u[k])
-            maps = [(self._output, reading), *((self._step(it.level), it.interval) for it in self._intervals(x, k + 1))]
+            reading = self._filter.reading(
+                np.nan_to_num(self._model.following.output(x, self._u[k], 0).full().ravel()), self._u[k]
+            )
+            maps = [(self._output, reading), *((self._step, _with_level(it)) for it in self._intervals(x, k + 1))]
             shares = []
             for kernel, data in maps[:2]:
                 centre, slope, noise = kernel(x, data)
@@ -156,15 +165,20 @@ class Structure:
         return np.concatenate(shares) if len(shares) == 2 else None
 
     def _linear_output(self, x: ca.SX, reading: Reading) -> list[ca.SX]:
-        residual, H, root = self._filter.systems[0].linear_output(x, reading)
+        residual, H, root = self._filter.system.linear_output(x, reading)
         return [-residual, H, ca.sum2(root**2)]
 
-    def _build_step(self, level: int) -> Kernel:
-        system = self._filter.systems[level]
-        x, packed = ca.SX.sym("x", system.n), system.interval.symbol("interval")
-        interval = Interval(**system.interval.unpack(packed))
-        ahead, A, G = system.linear_step(x, interval, ca.SX.zeros(system.nw))
-        return Kernel("step", [x, packed], [ahead, A, ca.sum2((G @ interval.root) ** 2)])
+
+def _step(system: System) -> Kernel:
+    """A state, and an interval with its level, to the next state, its slope, and the variances of the noise."""
+    x, packed = system.kind.sym("x", system.n), system.kind.sym("interval", system.interval.size + 1)
+    interval = Interval(**system.interval.unpack(packed[:-1]))
+    ahead, A, G = system.at(packed[-1]).linear_step(x, interval, ca.DM.zeros(system.nw))
+    return Kernel("step", [x, packed], [ahead, A, ca.sum2((G @ interval.root) ** 2)])
+
+
+def _with_level(prediction: Prediction) -> Array:
+    return np.append(prediction.interval, prediction.effort.level)
 
 
 def _unseen(root: Array) -> tuple[Array, Array]:

@@ -2,16 +2,17 @@
 
 import logging
 import math
-from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe.arrays import Array
-from mhe.errors import DataError, SolverError
-from mhe.estimators.stepping import Innovation, Stepper
+from mhe.errors import DataError
+from mhe.estimators.method import Method
+from mhe.estimators.reporting import Reporter
+from mhe.estimators.stepping import Innovation, Record, Stepper
 from mhe.files import PathName
 from mhe.filtering.gate import Gate
 from mhe.history.checkpoint import Format
@@ -21,29 +22,33 @@ from mhe.history.timeline import Clock, Event, Read
 from mhe.log import Log, sample, table
 from mhe.logs.reading import as_log
 from mhe.model import values
-from mhe.model.model import Model, Values, require_model
+from mhe.model.model import Model, Values
 from mhe.results import Estimate, Trajectory
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
 
 logger = logging.getLogger("mhe")
 
 
-class Estimator(Stepper):
+class Row(NamedTuple):
+    """A row of a log as an estimator took it: its estimate, the state after it, and the steps since the row before."""
+
+    estimate: Estimate
+    state: State
+    steps: Record
+
+
+class Estimator:
     """Estimates a model's state from readings as they come. ``MHE``, ``EKF`` and ``UKF`` are its kinds.
 
     The prior holds at the first sample, before its measurement. A call that raises changes nothing.
     """
 
-    _state: State
-    _journal: Journal
-    #: The attributes of a kind that a copy needs to build the rest.
-    _settings: tuple[str, ...]
-
-    def __init__(self, model: Model, jit: bool, gate: float | Gate | None, history: int) -> None:
-        require_model(model)
-        self._model, self._jit, self._history = model, bool(jit), values.count("history", history)
-        self._gate = gate if isinstance(gate, Gate | None) else Gate(gate)
+    def __init__(self, build: Callable[[Compiler], Method], jit: bool, gate: float | Gate | None, history: int) -> None:
+        self._history, gate = values.count("history", history), gate if isinstance(gate, Gate | None) else Gate(gate)
+        self._recipe, compiler = (build, jit, gate, history), Compiler(bool(jit))
+        self._stepper = Stepper(build(compiler), gate, compiler)
+        self._model, self._reporter = self._stepper.method.filter.model, Reporter(self._stepper, compiler)
+        self._clock, self._state, self._journal = Clock(self._model), self._stepper.blank, Journal(self._stepper.blank)
 
     @property
     def model(self) -> Model:
@@ -107,12 +112,8 @@ class Estimator(Stepper):
 
     def iterate(self, log: Log) -> Iterator[Estimate]:
         """Like ``run``, but yield each row's estimate as soon as it is known."""
-        log = as_log(self._model, log)
-        self.reset()
-        times = self._model.dt * np.arange(len(log)) if log.t is None else log.t
-        self._clock.doubt(times)
-        for k, t in enumerate(times.tolist()):
-            yield self.update(log.y[k], None if log.u is None else log.u[k], t)
+        for y, u, t in self._begin(log):
+            yield self.update(y, u, t)
 
     def forecast(self, steps: int, u: Any = None, dt: ArrayLike | None = None) -> Trajectory:
         """Return ``x(k+1|k)`` to ``x(k+steps|k)`` with their covariances, and leave the estimator as it is.
@@ -139,7 +140,7 @@ class Estimator(Stepper):
 
     def reset(self) -> None:
         """Forget all data, the clock and the last input, and go back to the prior."""
-        self._state, self._journal = self._blank, Journal(self._blank)
+        self._state, self._journal = self._stepper.blank, Journal(self._stepper.blank)
 
     def save(self, path: PathName) -> None:
         """Write a checkpoint of plain arrays. The file at ``path`` is replaced only once the new one is whole."""
@@ -153,27 +154,16 @@ class Estimator(Stepper):
         """
         self._state, self._journal = self._format().read(path)
 
-    @abstractmethod
     def _format(self) -> Format:
-        """What a checkpoint records of the method, and how the state is laid out."""
+        return Format(self._model, *self._stepper.method.stored(), self._stepper.blank)
 
-    def _smoothed(self, state: State) -> Array | None:
-        return None
-
-    # The way from events to an estimate.
-
-    def _build(self) -> None:
-        model, compiler = self._model, Compiler(self._jit)
-        self._prepare(compiler)
-        self._clock, self._no_z = Clock(model), np.zeros(0)
-        # Indexing by an array copies and shapes in one call.
-        layout, places = self._filter.layout, np.arange(self._filter.layout.size)
-        self._x_places, self._P_places = places[layout["mean"]], places[layout["P"]].reshape(len(model.states), -1)
-        self._angles = [i for i, name in enumerate(model.states) if name in model.angles]
-        if model.algebraic_states:
-            # Unlike an ordinary call, a kernel lets Ctrl-C through CasADi's root finder.
-            x, u = model.equations.algebraic.sx_in()
-            self._solve_algebraic = Kernel("algebraic", [x, u], [model.equations.algebraic(x, u)], compiler)
+    def _begin(self, log: Log) -> Iterator[tuple[Array, Array | None, float]]:
+        """Go back to the prior, and give each row's reading, input and time."""
+        log = as_log(self._model, log)
+        self.reset()
+        times = self._model.dt * np.arange(len(log)) if log.t is None else log.t
+        self._clock.doubt(times)
+        return zip(log.y, [None] * len(log) if log.u is None else log.u, times.tolist(), strict=True)
 
     def _lead_up(self, state: State, y: Array, u: Array | None, t: float | None, R: Array | None) -> list[Event]:
         """A reading, after the moves that bring the estimator to its time."""
@@ -184,21 +174,21 @@ class Estimator(Stepper):
             return [Read(now if t is None or state.read else t, u, y, R)]
         return [*self._clock.moves(now, t - now, t, state.u, None), Read(t, u, y, R)]
 
-    def _take(self, events: Iterable[Event]) -> Estimate:
+    def _take(self, events: Iterable[Event], record: Record | None = None) -> Estimate:
         state, journal, outcome = self._state, self._journal, OK
         for event in events:
-            state, step, innovation = self._apply(state, event)
+            state, step, innovation = self._stepper.apply(state, event, record)
             journal, outcome = journal.after(event, state, self._history), outcome.then(step)
         return self._commit(state, journal, outcome, innovation)
 
     def _late(self, late: Read) -> Estimate:
         """Go back to before a late reading, and do all again from there. The innovation is that of its row."""
-        sees_input = self._needs_input[Read] is not None
+        sees_input = self._stepper.needs_input[Read] is not None
         count, events, late = place(self._journal.whole().events, late, self._clock, self._history, sees_input)
         journal, unchanged = self._journal.rewound(count)
         state = journal.start
         for event in (*unchanged, *events):
-            state, outcome, innovation = self._apply(state, event)
+            state, outcome, innovation = self._stepper.apply(state, event)
             journal = journal.after(event, state, self._history)
             if event is late:
                 own, reported = outcome, innovation
@@ -210,44 +200,32 @@ class Estimator(Stepper):
         shown = state
         if predicted or innovation is None:
             # Limits shape the prediction that is shown, but not the one that the next reading corrects.
-            shown, step = self._restrain(state)
+            shown, step = self._stepper.restrain(state)
             outcome = outcome.then(step)
-        estimate = self._estimate(shown, outcome, innovation)
+        estimate = self._reporter.estimate(shown, outcome, innovation)
         if estimate.message:
             level = logging.WARNING if estimate.status == "fallback" else logging.INFO
             logger.log(level, "t = %g, %s: %s", estimate.t, estimate.status, estimate.message)
         self._state, self._journal = state, journal
         return estimate
 
-    def _estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
-        model, window = self._model, self._smoothed(state)
-        x, P = state.belief[self._x_places], state.belief[self._P_places]
-        for i in self._angles:
-            turns = 2 * math.pi * math.floor(x[i] / (2 * math.pi) + 0.5)
-            x[i] -= turns
-            if window is not None:
-                window[:, i] -= turns
-        z = self._algebraic(x, state.u) if model.algebraic_states else self._no_z
-        seen, (status, message, solver, misfit) = innovation or self._no_innovation(), outcome
-        t, value, std, rejected, likelihood = state.t, seen.value, seen.std, seen.rejected.copy(), seen.log_likelihood
-        return Estimate(
-            x, P, t, z, value, std, seen.nis, likelihood, rejected, status, message, window, solver, model, misfit
-        )
-
-    def _algebraic(self, x: Array, u: Array | None) -> Array:
-        u = self._no_input if u is None else u
-        try:
-            return self._solve_algebraic(x, u)[0]
-        except NotFiniteError:
-            fault = self._filter.systems[0].fault(x, u, "algebraic")
-            raise SolverError(f"{fault}. Give a closer first guess.") from None
-
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: vars(self)[name]
-            for name in ("_model", "_jit", "_gate", "_history", "_state", "_journal", *self._settings)
-        }
+        parts = ("_stepper", "_model", "_reporter", "_clock")
+        return {name: value for name, value in vars(self).items() if name not in parts}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
+        Estimator.__init__(self, *saved["_recipe"])
         vars(self).update(saved)
-        self._build()
+
+
+def recorded(estimator: Estimator, log: Log) -> Iterator[Row]:
+    """Run over a log, for those who need the steps as they were taken: with gaps, halvings and the gate's choices."""
+    for y, u, t in estimator._begin(log):
+        steps: Record = []
+        estimate = estimator._take(estimator._lead_up(estimator._state, y, u, t, None), steps)
+        yield Row(estimate, estimator._state, steps)
+
+
+def parts(estimator: Estimator) -> tuple[Method, Reporter]:
+    """What an estimator's states are made and read by."""
+    return estimator._stepper.method, estimator._reporter

@@ -1,62 +1,25 @@
 """The extended and unscented Kalman filters."""
 
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
-from mhe.algebra.kalman import Linearized, Rule
+from mhe.algebra.kalman import Linearized
 from mhe.algebra.second_order import SecondOrder
 from mhe.algebra.sequential import Sequential
 from mhe.algebra.unscented import RootKind, Unscented
-from mhe.arrays import Array
 from mhe.errors import ModelError
 from mhe.estimators.base import Estimator
+from mhe.estimators.projecting import Projecting
 from mhe.filtering.gate import Gate
-from mhe.filtering.kernels import Filter
-from mhe.filtering.projection import PointProjection, Projection
-from mhe.history.checkpoint import Format, settings
-from mhe.history.state import OK, Outcome, State
-from mhe.integration.moments import MomentFilter, MomentSolver
+from mhe.history.checkpoint import settings
+from mhe.integration.moments import MomentSolver
 from mhe.model import values
-from mhe.model.model import Model
-from mhe.runtime.compiler import Compiler
-
-_INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; only the bounds were kept.")
+from mhe.model.model import Model, require_model
 
 
 class _KalmanFilter(Estimator):
-    """``method`` holds the options that a checkpoint must share."""
-
-    _settings: tuple[str, ...] = ("_rule", "_method")
-
-    def _begin(self, rule: Rule, **method: Any) -> None:
-        self._rule, self._method = rule, method
-        self._build()
-        self.reset()
-
-    def _kernels(self, compiler: Compiler) -> Filter:
-        return Filter(self.model, self._rule, compiler)
-
-    def _build_filter(self, compiler: Compiler) -> Filter:
-        kernels = self._kernels(compiler)
-        self._project = Projection(self.model, kernels.layout) if self._method["constrain"] else None
-        return kernels
-
-    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        return self._restrain(state.holding(filtered))
-
-    def _restrain(self, state: State) -> tuple[State, Outcome]:
-        if self._project is None:
-            return state, OK
-        belief, feasible = self._project(state.belief, self._input(state))
-        return state.holding(belief), OK if feasible else _INFEASIBLE
-
-    def _input(self, state: State) -> Array:
-        return self._no_input if state.u is None else state.u
-
-    def _format(self) -> Format:
-        return Format(self.model, self._method, {"belief": self._filter.layout}, self._blank)
-
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.model!r}, constrain={self._method['constrain']!r})"
+        return f"{type(self).__name__}({self.model!r}, constrain={self._format().method['constrain']!r})"
 
 
 class EKF(_KalmanFilter):
@@ -75,8 +38,6 @@ class EKF(_KalmanFilter):
         history: How many samples back a late reading may lie.
     """
 
-    _settings = (*_KalmanFilter._settings, "_integrator")
-
     def __init__(
         self,
         model: Model,
@@ -89,22 +50,18 @@ class EKF(_KalmanFilter):
         gate: float | Gate | None = None,
         history: int = 100,
     ) -> None:
-        super().__init__(model, jit, gate, history)
+        require_model(model)
         if constrain not in (False, True):
             raise ModelError(f"constrain must be True or False; got {constrain!r}.")
         if not isinstance(integrator, MomentSolver | None):
             raise ModelError(f"integrator must be mhe.NIRK() or mhe.CVODES(); got {integrator!r}. Others go to Model.")
-        order, self._integrator = values.count("order", order, 1, 2), integrator
+        order = values.count("order", order, 1, 2)
         if order == 2 and integrator is not None:
             raise ModelError("order=2 needs the model's own integrator. Leave out one of order and integrator.")
         linear = SecondOrder() if order == 2 else Linearized()
         rule = Sequential(linear) if sequential else linear
-        self._begin(rule, estimator="EKF", constrain=bool(constrain), order=order, sequential=bool(sequential))
-
-    def _kernels(self, compiler: Compiler) -> Filter:
-        if self._integrator is None:
-            return super()._kernels(compiler)
-        return MomentFilter(self.model, self._rule, compiler, self._integrator)
+        method = {"estimator": "EKF", "constrain": bool(constrain), "order": order, "sequential": bool(sequential)}
+        super().__init__(partial(Projecting, model, rule, integrator, method), jit, gate, history)
 
 
 class UKF(_KalmanFilter):
@@ -141,21 +98,9 @@ class UKF(_KalmanFilter):
         gate: float | Gate | None = None,
         history: int = 100,
     ) -> None:
-        super().__init__(model, jit, gate, history)
+        require_model(model)
         if constrain not in (False, True, "qp"):
             raise ModelError(f"constrain must be True, False or 'qp'; got {constrain!r}. For clipping, pass clip=True.")
         rule = Unscented(alpha, beta, kappa, root, bool(augmented), clip=bool(clip))
-        self._begin(rule, estimator="UKF", constrain="qp" if constrain == "qp" else bool(constrain), **settings(rule))
-
-    def _build_filter(self, compiler: Compiler) -> Filter:
-        kernels, self._qp = super()._build_filter(compiler), None
-        if self._method["constrain"] == "qp":
-            assert isinstance(self._rule, Unscented)
-            assert self._project is not None
-            self._qp = PointProjection(self._rule, kernels.systems[0], kernels.layout, self._project, compiler)
-        return kernels
-
-    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        if self._qp is not None:
-            filtered = self._qp(state.belief, filtered, reading, self._input(state))
-        return super()._refine(state, filtered, reading)
+        method = {"estimator": "UKF", "constrain": "qp" if constrain == "qp" else bool(constrain), **settings(rule)}
+        super().__init__(partial(Projecting, model, rule, None, method), jit, gate, history)

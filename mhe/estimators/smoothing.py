@@ -10,18 +10,20 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array
 from mhe.errors import SolverError
+from mhe.estimators.base import parts, recorded
 from mhe.estimators.moving_horizon import MHE
-from mhe.filtering.kernels import Prediction
-from mhe.history.state import Outcome, State
-from mhe.log import Log
+from mhe.estimators.stepping import Moved
+from mhe.estimators.windowing import Windowing
+from mhe.history.state import MISSED, Outcome
 from mhe.logs.reading import as_log
-from mhe.model.model import Bounds, Model
+from mhe.model.model import Bounds, Model, require_model
 from mhe.results import Estimate, Trajectory
-from mhe.runtime.compiler import Compiler
+from mhe.runtime.size import is_large
 from mhe.window.losses import Loss
-from mhe.window.problem import Problem, Standing, Window
-from mhe.window.restarts import FOUND, Restarts
+from mhe.window.problem import Solution
+from mhe.window.restarts import FOUND, Restarts, may_have_several_minima
 from mhe.window.solving import WindowSolver
+from mhe.window.window import Window
 
 # The problem may have several minima. An MHE of this horizon starts it near the right one at little cost.
 _GUIDE = 5
@@ -49,54 +51,42 @@ def smooth(
     Raises:
         SolverError: If the problem cannot be solved.
     """
-    guide = _Recorder(model, _GUIDE, "smoothed", loss=loss, w_bounds=w_bounds, v_bounds=v_bounds, restarts=restarts)
-    return guide.smooth(as_log(model, y, u, t))
+    require_model(model)
+    solver = "riccati" if is_large(len(model.states), len(model.outputs)) else "ipopt"
+    guide = MHE(
+        model, _GUIDE, "smoothed", solver, loss=loss, w_bounds=w_bounds, v_bounds=v_bounds, history=0, restarts=restarts
+    )
+    (method, reporter), log = parts(guide), as_log(model, y, u, t)
+    assert isinstance(method, Windowing)
+    departed, forward, stage = [], [], 0
+    for estimate, state, steps in recorded(guide, log):
+        windows = [step.before.window for step in steps if isinstance(step, Moved)]
+        departed += [oldest for window in windows if window and (oldest := window.oldest())]
+        stage += len(windows)
+        forward.append((replace(estimate, P=estimate.x, window=None), state.holding(estimate.x), stage))
+    assert state.window is not None
+    solution, P = _solve(method.solver, state.window.after(departed, method.first_window().arrival), state.belief)
+
+    estimates: list[Estimate] = []
+    for estimate, state, stage in forward:
+        message = estimate.message if estimate.message.startswith(FOUND) else ""
+        outcome = Outcome("ok", message if estimates else f"{message} {solution.note}".strip(), solution.solver)
+        if MISSED.message in estimate.message or not solution.accurate:
+            outcome = MISSED.then(outcome)
+        belief = np.concatenate((solution.iterate[stage, : len(model.states)], P[stage]))
+        kept = {name: getattr(estimate, name) for name in ("innovation", "innovation_std", "nis", "log_likelihood")}
+        estimates.append(replace(reporter.estimate(state.holding(belief), outcome, None), **kept))
+    return Trajectory.from_estimates(estimates, log)
 
 
-class _Recorder(MHE):
-    """An MHE that keeps the stages which leave its window, and so builds up the window of the whole log."""
-
-    def smooth(self, log: Log) -> Trajectory:
-        self._departed: list[tuple[Array, Array]] = []
-        forward = [(estimate, len(self._departed)) for estimate in self.iterate(log)]
-        window, problem = self._whole_window()
-        settings = self._solving._replace(horizon=len(window.data) - 1)
-        solver = WindowSolver(problem, settings, self._slider.layout, self._filter.layout, Compiler(False))
-        window = replace(window, memory=np.zeros((len(window.data), solver.width)))
-        window, solution = solver.solve(window, self._state.belief)
-        if solution.failure:
-            raise SolverError(f"{solution.failure}.")
-        if settings.restarts:
-            restarts, newest = Restarts(solver), self._state.belief
-            starts = restarts.starts(window, solution, newest)[: math.ceil(_BUDGET / len(window.data))]
-            window, solution = restarts.lower(window, solution, newest, starts) or (window, solution)
-
-        n, P = len(self.model.states), solver.covariances(window, solution.iterate, self._state.belief)
-        estimates: list[Estimate] = []
-        for estimate, stage in forward:
-            belief = np.concatenate((solution.iterate[stage, :n], P[stage]))
-            state = replace(self._state, t=estimate.t, u=window.data[stage, problem.system.reading["u"]], belief=belief)
-            message = estimate.message if estimate.message.startswith(FOUND) else ""
-            if not estimates:
-                message = f"{message} {solution.note}".strip()
-            smoothed = self._estimate(state, Outcome("ok", message, solution.solver), None)
-            kept = {name: getattr(estimate, name) for name in ("innovation", "innovation_std", "nis", "log_likelihood")}
-            estimates.append(replace(smoothed, **kept))
-        return Trajectory.from_estimates(estimates, log)
-
-    def _whole_window(self) -> tuple[Window, Problem]:
-        last = self._state.window
-        assert last is not None
-        rows = [*self._departed, *zip(last.data, last.iterate, strict=True)][_GUIDE:]
-        data, iterate = (np.array(table) for table in zip(*rows, strict=True))
-        data[:, self._data["standing"]] = Standing.NEW
-        system = self._filter.systems[int(data[:, self._data["level"]].max())]
-        return Window(self._first_window().arrival, data, iterate, last.memory, last.doubt), Problem(system, self._loss)
-
-    def _follow(self, state: State, prediction: Prediction) -> tuple[Window, Outcome]:
-        assert state.window is not None
-        self._departed.append((state.window.data[0].copy(), state.window.iterate[0].copy()))
-        return super()._follow(state, prediction)
-
-    def _smoothed(self, state: State) -> Any:
-        return None
+def _solve(short: WindowSolver, window: Window, newest: Array) -> tuple[Solution, Array]:
+    """The solution of the whole log's window, and its covariances. ``short`` solved the guide's."""
+    solver = short.longer(len(window.data) - 1)
+    window, solution = solver.solve(replace(window, memory=np.zeros((len(window.data), solver.width))), newest)
+    if solution.failure:
+        raise SolverError(f"{solution.failure}.")
+    if solver.settings.restarts and may_have_several_minima(solver.problem):
+        restarts = Restarts(solver)
+        starts = restarts.starts(window, solution, newest)[: math.ceil(_BUDGET / len(window.data))]
+        window, solution = restarts.lower(window, solution, newest, starts) or (window, solution)
+    return solution, solver.riccati.covariances(window, solution.iterate, newest)

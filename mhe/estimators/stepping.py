@@ -1,27 +1,25 @@
 """What one event does to a state, for every kind of estimator. Nothing here remembers anything."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError
+from mhe.estimators.method import Method
 from mhe.filtering.gate import Gate, judge
-from mhe.filtering.kernels import Filter, Prediction
-from mhe.history.state import OK, REPAIRED, Outcome, State
+from mhe.filtering.kernels import Prediction
+from mhe.history.state import MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Event, Move, Read
+from mhe.integration.branch import Branch
 from mhe.model import values
-from mhe.model.equations import uses
-from mhe.model.model import Model
+from mhe.model.graphs import uses
 from mhe.runtime.compiler import Compiler
-from mhe.window.problem import Window
 
-# How often an interval that no integrator can cross is halved before giving up.
+# How often an interval that cannot be crossed at once is halved before giving up.
 _MOST_HALVINGS = 10
-# An integration error of this many tolerances, 3% of the state's uncertainty, is still fit for use.
-_ROUGH = 3e4
 
 
 @dataclass(slots=True)
@@ -33,69 +31,102 @@ class Innovation:
     rejected: Flags
 
 
-class Stepper(ABC):
-    """Runs the filter over a move or a reading, and lets its kind finish the result. ``_blank`` is the first state."""
+class Moved(NamedTuple):
+    """An interval as it was crossed. It may be half of one that was asked for, or lie between two readings at one time."""
 
-    _model: Model
-    _gate: Gate | None
+    before: State
+    prediction: Prediction
 
-    def _prepare(self, compiler: Compiler) -> None:
-        model, equations = self._model, self._model.equations
-        kernels = self._filter = self._build_filter(compiler)
-        streaks = np.zeros(len(model.outputs))
-        self._blank = State(math.nan, None, False, kernels.lowest, streaks, kernels.prior, self._first_window())
-        self._repaired, self._no_input = kernels.layout["repaired"].start, np.zeros(len(model.inputs))
+
+#: The steps in their order: each is an interval, or a packed reading as it was taken in.
+Record = list[Moved | Array]
+
+
+class Stepper:
+    """Runs the filter over a move or a reading, and lets the method finish the result. ``blank`` is the first state."""
+
+    def __init__(self, method: Method, gate: Gate | None, compiler: Compiler) -> None:
+        self.method, self._filter, self._gate = method, method.filter, gate
+        model, equations = method.filter.model, method.filter.model.equations
+        self._model, self._branch = model, Branch(model.following, compiler) if model.following.guesses else None
+        mark, streaks = self._branch.first if self._branch else np.zeros(0), np.zeros(len(model.outputs))
+        self.blank = State(math.nan, None, False, 0, streaks, self._filter.prior, method.first_window(), mark)
+        self._mean, self._repaired = self._filter.layout["mean"], self._filter.layout["repaired"].start
+        self._no_input = np.zeros(len(model.inputs))
         self._none_rejected, self._missing = np.zeros(len(model.outputs), bool), np.full(len(model.outputs), np.nan)
         moving = (equations.dynamics, equations.noise)
         reading = (equations.output, equations.algebraic, equations.constraints, equations.soft_constraints)
-        self._needs_input: dict[type, str | None] = {
+        self.needs_input: dict[type, str | None] = {
             kind: next((function.name() for function in functions if uses(function, 1)), None)
             for kind, functions in ((Move, moving), (Read, reading))
         }
 
-    def _apply(self, state: State, event: Event) -> tuple[State, Outcome, Innovation | None]:
-        if event.u is None and (function := self._needs_input[type(event)]):
+    def apply(
+        self, state: State, event: Event, record: Record | None = None
+    ) -> tuple[State, Outcome, Innovation | None]:
+        if event.u is None and (function := self.needs_input[type(event)]):
             inputs = values.listed(self._model.inputs)
             raise DataError(f"{function} uses the inputs ({inputs}), but no u has been given.")
         if isinstance(event, Read):
-            return self._read(state, event)
+            return self._read(state, event, record)
         if state.read:
-            return *self._move(state, event), None
+            return *self._move(state, event, record), None
         # A sample that is left without a reading keeps its limits, as one whose reading is missing does.
-        state, skipped = self._restrain(state)
-        state, outcome = self._move(state, event)
+        state, skipped = self.restrain(state)
+        state, outcome = self._move(state, event, record)
         return state, skipped.then(outcome), None
 
-    def _move(self, state: State, move: Move, halvings: int = 0) -> tuple[State, Outcome]:
-        u = self._no_input if move.u is None else move.u
+    def restrain(self, state: State) -> tuple[State, Outcome]:
+        return self.method.restrain(state, self.held(state, state.u)[0])
+
+    def held(self, state: State, u: Array | None) -> tuple[Array, Array]:
+        """The input as the equations take it, which for a DAE ends in its algebraic states here; and their mark."""
+        u = self._no_input if u is None else u
+        if self._branch is None:
+            return u, state.mark
+        return self._branch.follow(state.mark, state.belief[self._mean], u)[:2]
+
+    def no_innovation(self) -> Innovation:
+        return Innovation(self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected)
+
+    def _move(self, state: State, move: Move, record: Record | None, halvings: int = 0) -> tuple[State, Outcome]:
+        (u, mark), model = self.held(state, move.u), self._model
         prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
-        outcome = OK
-        if prediction is None or not prediction.accurate:
-            rough = prediction is None or prediction.error > _ROUGH
-            divisible = self._model.equations.continuous and halvings < _MOST_HALVINGS
-            if divisible and (rough or move.dt > 2 * self._model.dt):
-                state, first = self._move(state, replace(move, dt=move.dt / 2), halvings + 1)
-                state, second = self._move(state, replace(move, dt=move.dt / 2), halvings + 1)
-                return state, first.then(second)
-            if prediction is None or rough:
-                raise self._filter.hopeless(state.belief)
-            outcome = Outcome(message="No integrator reached its tolerance; the ode may jump or chatter here.")
+        accurate = prediction is not None and prediction.effort.accurate
+        whole = accurate or (prediction is not None and move.dt <= 2 * model.dt)
+        if prediction and self._branch:
+            # Within an interval, all solves start from one guess. So it must not be too long for that.
+            _, mark, kept = self._branch.follow(mark, prediction.belief[self._mean], u[: len(model.inputs)])
+            whole &= kept or halvings > 3
+        if not whole and model.equations.continuous and halvings < _MOST_HALVINGS:
+            state, first = self._move(state, replace(move, dt=move.dt / 2), record, halvings + 1)
+            state, second = self._move(state, replace(move, dt=move.dt / 2), record, halvings + 1)
+            return state, first.then(second)
+        if prediction is None:
+            raise self._filter.hopeless(state.belief)
+        outcome = OK if accurate else MISSED
         if prediction.belief.item(self._repaired):
             outcome = outcome.then(REPAIRED)
-        window, step = self._follow(state, prediction)
-        ahead = State(move.t, move.u, False, prediction.hint, state.streaks, prediction.belief, window)
-        return ahead, outcome.then(step)
+        window, step = self.method.follow(state, prediction)
+        if record is not None:
+            record.append(Moved(state, prediction))
+        hint, missed = prediction.effort.hint, state.missed or not accurate
+        return State(move.t, move.u, False, hint, state.streaks, prediction.belief, window, mark, missed), outcome.then(
+            step
+        )
 
-    def _read(self, state: State, read: Read) -> tuple[State, Outcome, Innovation]:
-        y, outcome, before = read.y, OK, state
+    def _read(self, state: State, read: Read, record: Record | None) -> tuple[State, Outcome, Innovation]:
+        y, outcome, before = read.y, MISSED if state.missed else OK, state
         complete = math.isfinite(sum(y.tolist()))
         if not complete and np.isnan(y).all():
-            state, outcome = self._restrain(replace(state, t=read.t, u=read.u))
-            return state, outcome, self._no_innovation()
+            state, step = self.restrain(replace(state, t=read.t, u=read.u, missed=False))
+            return state, outcome.then(step), self.no_innovation()
+        steps: Record = []
         if state.read:
             # A second reading of one state is a sample of its own, an interval of length zero later.
-            state, outcome = self._move(state, Move(read.t, read.u, 0.0, None))
-        reading = self._filter.reading(y, self._no_input if read.u is None else read.u, read.R)
+            state, outcome = self._move(state, Move(read.t, read.u, 0.0, None), steps)
+        u, mark = self.held(state, read.u)
+        reading = self._filter.reading(y, u, read.R)
         filtered, report = self._filter.correct(state.belief, reading)
         value, std = report[: len(y)], report[len(y) : -2]
         if not complete:
@@ -104,37 +135,15 @@ class Stepper(ABC):
         if self._gate is not None:
             rejected, streaks = judge(self._gate, value / std, streaks)
             if rejected.any():
-                state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)))
+                state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)), record)
                 names = values.listed(np.array(self._model.outputs)[rejected])
                 outcome = outcome.then(outcome._replace(message=f"The gate rejected {names}."))
                 return replace(state, streaks=streaks), outcome, replace(rest, value=value, std=std, rejected=rejected)
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)
-        state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window)
-        state, step = self._refine(state, filtered, reading)
+        if record is not None:
+            record += (*steps, reading)
+        state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window, mark)
+        state, step = self.method.refine(state, filtered, reading)
         nis, log_likelihood = report.item(-2), report.item(-1)
         return state, outcome.then(step), Innovation(value, std, nis, log_likelihood, self._none_rejected)
-
-    def _no_innovation(self) -> Innovation:
-        return Innovation(self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected)
-
-    # What each kind of estimator supplies.
-
-    @abstractmethod
-    def _build_filter(self, compiler: Compiler) -> Filter:
-        """Build the kernels. They are not pickled: a copy builds its own."""
-
-    @abstractmethod
-    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        """The state after a reading, given the belief that the plain filter draws from it."""
-
-    @abstractmethod
-    def _restrain(self, state: State) -> tuple[State, Outcome]:
-        """The state of a sample that has no reading, within whatever limits the estimator keeps."""
-
-    def _first_window(self) -> Window | None:
-        return None
-
-    def _follow(self, state: State, prediction: Prediction) -> tuple[Window | None, Outcome]:
-        """The window that goes with a prediction from ``state``."""
-        return None, OK

@@ -1,8 +1,8 @@
-"""A filter rule run on arrays, with an integrator that is checked on every interval."""
+"""A filter rule run on arrays."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import casadi as ca
@@ -10,14 +10,13 @@ import numpy as np
 
 from mhe.algebra.kalman import Rule
 from mhe.algebra.packing import BeliefLayout
-from mhe.algebra.roots import spread
-from mhe.algebra.system import Belief, Interval, Reading, System
+from mhe.algebra.system import Belief, Reading, System
 from mhe.arrays import Array
 from mhe.errors import SolverError
-from mhe.integration.schemes import ladder
+from mhe.integration.effort import Choice
 from mhe.model.domain import point
 from mhe.model.model import Model
-from mhe.model.values import lower_entries, lower_root
+from mhe.model.values import lower_entries, lower_root, sparse
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.runtime.layout import Layout
@@ -25,39 +24,26 @@ from mhe.runtime.layout import Layout
 
 @dataclass(slots=True)
 class Prediction:
-    """A belief one interval on. ``level`` is the rung of the integrator used, ``hint`` the one to try next."""
+    """A belief one interval on, that interval packed, and the effort with which it was integrated."""
 
     belief: Array
     interval: Array
-    level: int
-    hint: int
-    error: float
-    accurate: bool
+    effort: Choice
 
 
-class Filter:
-    """The kernels of one rule on one model. ``systems`` has the model under each rung of its integrators."""
+class Filter(ABC):
+    """The kernels of one rule on one model. Its kinds differ in how they predict."""
 
-    def __init__(
-        self, model: Model, rule: Rule, compiler: Compiler, w_bounds: Any = None, v_bounds: Any = None
-    ) -> None:
-        self.model, self._rule, self._compiler = model, rule, compiler
-        rungs = ladder(model.equations, model.integrator)
-        self.systems = [System(model, integrator, w_bounds, v_bounds) for integrator, _ in rungs]
-        self._allowed = [allowed for _, allowed in rungs]
-        self._strict = self._allowed[0]
-        self._predictor = cache(self._build_predictor)
-
-        system = self.systems[0]
-        prior = rule.start(system, prior_of(model))
+    def __init__(self, system: System, rule: Rule, compiler: Compiler) -> None:
+        self.system, self.model, self.rule = system, system.model, rule
+        self._kind = system.kind if rule.takes_matrices else ca.SX
+        prior = rule.start(system, prior_of(self.model, self._kind))
         self.layout = BeliefLayout(system, prior.memory.numel())
-        self.prior: Array = ca.evalf(self.layout.write(prior)).full().ravel()
+        self.prior = self.layout.numbers(prior)
         self.report = Layout(value=system.ny, std=system.ny, nis=1, log_likelihood=1)
-        self._corrector = self._build_corrector(system)
+        self._corrector = self._build_corrector(compiler)
         self._y, self._u = system.reading["y"], system.reading["u"]
-        self._usual = self._pack(np.zeros(system.ny), np.zeros(system.nu), model.R)
-        self.lowest = 0
-        self.lowest = self._calibrate()
+        self._usual = self._pack(np.zeros(system.ny), np.zeros(system.nu), self.model.R)
 
     def reading(self, y: Array, u: Array, R: Array | None = None) -> Array:
         """Pack a measurement. NaN stops here: a missing channel gets a mask, and noise that is its own alone."""
@@ -86,66 +72,28 @@ class Filter:
             self._require_doubt(belief, reading)
         return results
 
+    @abstractmethod
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
-        """By the first rung from ``hint`` that is accurate, else by the best; None if none gives numbers."""
-        best = None
-        for level in range(hint, len(self.systems)):
-            kernel = self._predictor(level, root is not None)
-            try:
-                ahead, interval = kernel(belief, u, dt) if root is None else kernel(belief, u, dt, root)
-            except NotFiniteError:
-                if fault := self._fault(belief, u, "dynamics", "noise"):
-                    raise self._failure("The prediction", fault, belief) from None
-                continue
-            interval, error = interval[:-1], interval.item(-1)
-            # A long interval gets no slack, since it can be halved instead.
-            if error <= (self._allowed[level] if dt <= 2 * self.model.dt else self._strict):
-                # One rung down multiplies the error by 16 or so.
-                easy = level > self.lowest and dt > 0 and 30 * error <= self._allowed[level - 1]
-                return Prediction(ahead, interval, level, level - easy, error, True)
-            if best is None or error < best.error:
-                best = Prediction(ahead, interval, level, self.lowest, error, False)
-        return best
+        """None if the interval cannot be crossed at once. ``hint`` is the integrator's level to try first."""
 
     def hopeless(self, belief: Array) -> SolverError:
-        """The error for a prediction that no rung could make."""
+        """The error for a prediction that could not be made."""
         return self._failure("The prediction", None, belief)
 
-    def _calibrate(self) -> int:
-        """The rung that the prior needs. Staying at or above it saves building others while the plant runs."""
-        try:
-            trial = self.predict(self.prior, 0, np.zeros(self.systems[0].nu), self.model.dt, None)
-        except SolverError:
-            return 0  # A zero input is only a guess; the first real prediction reports any fault.
-        return trial.level if trial and trial.accurate else 0
-
-    def _build_corrector(self, system: System) -> Kernel:
-        belief, reading = self.layout.symbol("belief"), system.reading.symbol("reading")
-        after, innovation = self._rule.correct(
+    def _build_corrector(self, compiler: Compiler) -> Kernel:
+        system = self.system
+        belief, reading = self.layout.symbol("belief", self._kind), system.reading.symbol("reading", self._kind)
+        after, innovation = self.rule.correct(
             system, self.layout.read(belief), Reading(**system.reading.unpack(reading))
         )
         outputs = [self.layout.write(after), self.report.pack(**innovation._asdict())]
-        return Kernel("correct", [belief, reading], outputs, self._compiler)
-
-    def _build_predictor(self, level: int, given: bool) -> Kernel:
-        system = self.systems[level]
-        packed, u, dt = self.layout.symbol("belief"), ca.SX.sym("u", system.nu), ca.SX.sym("dt")
-        belief, root = self.layout.read(packed), ca.SX.sym("root", ca.Sparsity.lower(system.nw))
-        interval = Interval(u, dt, system.noise_root(belief.mean, u, dt, root if given else None))
-        error = 0
-        if math.isfinite(self._allowed[level]):
-            error = system.integrator.error(system.equations, belief.mean, u, dt, spread(belief.root))
-        ahead = self.layout.write(self._rule.predict(system, belief, interval))
-        inputs = [packed, u, dt, *([ca.vertcat(*root.nonzeros())] if given else [])]
-        return Kernel(
-            "predict", inputs, [ahead, ca.vertcat(system.interval.pack(**interval._asdict()), error)], self._compiler
-        )
+        return Kernel("correct", [belief, reading], outputs, compiler)
 
     def _require_doubt(self, belief: Array, reading: Array) -> None:
         """Raise if the innovation's covariance is finite but singular, which takes outputs that share noises."""
         if not self.model.output_noises:
             return
-        system, prior = self.systems[0], self.layout.read(ca.SX(belief))
+        system, prior = self.system, self.layout.read(ca.SX(belief))
         _, H, Sv = system.linear_output(prior.mean, Reading(**system.reading.unpack(ca.SX(reading))))
         root = ca.evalf(ca.horzcat(Sv, H @ prior.root)).full()
         if not np.isfinite(root).all():
@@ -158,7 +106,7 @@ class Filter:
             ) from None
 
     def _fault(self, belief: Array, u: Array, *functions: str) -> str | None:
-        return self.systems[0].fault(belief[self.layout["mean"]], u, "algebraic", *functions)
+        return self.system.fault(belief[self.layout["mean"]], u, "algebraic", *functions)
 
     def _failure(self, what: str, fault: str | None, belief: Array) -> SolverError:
         if fault is None:
@@ -170,5 +118,5 @@ class Filter:
         return SolverError(f"{what} is not finite: {fault}. {remedy}")
 
 
-def prior_of(model: Model) -> Belief:
-    return Belief(ca.SX(model.x0), ca.sparsify(ca.SX(lower_root(model.P0))))
+def prior_of(model: Model, kind: Any) -> Belief:
+    return Belief(kind(ca.DM(model.x0)), kind(sparse(lower_root(model.P0))))

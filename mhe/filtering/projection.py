@@ -1,6 +1,7 @@
 """The point within a model's limits that a Gaussian belief finds most likely."""
 
 import contextlib
+import importlib
 
 import casadi as ca
 import numpy as np
@@ -22,13 +23,16 @@ class Projection:
 
     def __init__(self, model: Model, layout: BeliefLayout) -> None:
         self._model, self._layout = model, layout
-        equations = model.equations
+        equations = model.following
         x, u = equations.constraints.sx_in()
         soft = equations.soft_constraints(x, u)
         lower, upper = (np.flatnonzero(np.isfinite(side)).tolist() for side in (model.lower, model.upper))
         box = [model.lower[i] - x[i] for i in lower] + [x[i] - model.upper[i] for i in upper]
         g = ca.vertcat(soft, equations.constraints(x, u), *box)
-        self._limits = Kernel("limits", [x, u], [g, ca.vec(ca.jacobian(g, x).T)])
+        self._limits = Kernel("limits", [x, u], [g, ca.vertcat(ca.SX(0, 1), *(J := ca.jacobian(g, x)).nonzeros())])
+        self._places = J.sparsity().get_triplet()
+        if g.numel():
+            importlib.import_module("scipy.optimize")  # It takes a while, which must not fall in the middle of a run.
         self._soft = soft.numel()
         self._only_box = g.numel() == len(box)
 
@@ -60,8 +64,9 @@ class Projection:
             return None if e is None else mean + S @ e
         x, std = mean, np.linalg.norm(S, axis=1)
         for attempt in range(2 * _ROUNDS):
-            g, J = self._limits(x, u)
-            J, origin = J.reshape(len(g), len(x)), mean if attempt < _ROUNDS else x
+            g, slopes = self._limits(x, u)
+            J, origin = np.zeros((len(g), len(x))), mean if attempt < _ROUNDS else x
+            J[tuple(self._places)] = slopes
             # A soft constraint has a unit noise of its own to absorb its excess.
             e = _least_distance(np.hstack((J @ S, -np.eye(len(g), self._soft))), J @ (x - origin) - g)
             if e is None:
@@ -83,11 +88,11 @@ class PointProjection:
         self, rule: Unscented, system: System, layout: BeliefLayout, project: Projection, compiler: Compiler
     ) -> None:
         self._project, self._mean, self._outside = project, layout["mean"], layout["outside"]
-        packed, reading = layout.symbol("belief"), system.reading.symbol("reading")
+        packed, reading = layout.symbol("belief", system.kind), system.reading.symbol("reading", system.kind)
         belief = layout.read(packed)
         cloud, noise = rule.correct_points(system, belief, Reading(**system.reading.unpack(reading)))
         self._points = Kernel("points", [packed, reading], [cloud.x], compiler)
-        moved = ca.SX.sym("moved", *cloud.x.shape)
+        moved = system.kind.sym("moved", *cloud.x.shape)
         posterior = rule.gather(cloud._replace(x=moved), noise)._replace(memory=belief.memory)
         self._gather = Kernel("gather", [packed, reading, moved], [layout.write(posterior)], compiler)
 

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -17,12 +18,16 @@ from mhe.files import PathName, replacing
 from mhe.history.journal import Journal
 from mhe.history.state import State
 from mhe.history.timeline import Event, Move, Read
+from mhe.integration.flow import LADDER
+from mhe.integration.schemes import RK4, Radau
 from mhe.model.model import Model
 from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt
 
 VERSION = 2
 _FORMAT = "mhe checkpoint"
+# The levels that are at least as accurate as those of version 1.
+_LEVELS = np.array([LADDER.index(it) for it in (*map(RK4, (1, 2, 4, 8, 16, 32)), *map(Radau, (4, 16, 64)))])
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Format:
     def _identity(self) -> dict[str, Any]:
         names = ("states", "inputs", "outputs", "algebraic_states", "noises", "output_noises", "angles")
         kind: dict[str, Any] = {"continuous": self.model.equations.continuous, "Qc": self.model.equations.white}
-        # The file holds rungs of the integrator's ladder.
+        # The file holds levels of the default integrator.
         kind["integrator"] = repr(self.model.integrator)
         return {"model": {name: list(getattr(self.model, name)) for name in names} | kind, "method": dict(self.method)}
 
@@ -87,15 +92,25 @@ class Format:
                 raise DataError(f"{path} is from another model: it differs in {name}. {remedy}")
 
     def _since_version_1(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
-        """What version 1 lacks starts afresh: the restarts' schedule, and the ``smoothed`` arrival cost's memory."""
-        lacking = ("doubt", "arrival/memory") if self.method.get("arrival_cost") == "smoothed" else ("doubt",)
-        fresh = {name: array for name, array in self._fields(self.blank) if name in lacking}
-        files = {f"{prefix}/{name}": array for prefix in ("now", "start") for name, array in fresh.items()}
-        return {name: array for name, array in files.items() if not np.size(arrays.get(name, ()))}
+        """What version 1 lacks starts afresh. Its levels are renumbered, and a DAE's inputs get the model's guesses."""
+        lacking = ["doubt", "missed", "mark", *["arrival/memory"] * (self.method.get("arrival_cost") == "smoothed")]
+        guesses, changes = self.model.following.guesses, {}
+        for prefix, (name, fresh) in itertools.product(("now", "start"), self._fields(self.blank)):
+            saved = arrays.get(key := f"{prefix}/{name}", np.zeros(0))
+            if name in lacking and not saved.size:
+                changes[key] = fresh
+            elif name in ("level", "data/level"):
+                changes[key] = _LEVELS[saved.astype(int)]
+            elif name in ("data/reading/u", "data/interval/u"):
+                changes[key] = np.hstack((saved, np.tile(guesses, (len(saved), 1))))
+        return changes
 
     def _fields(self, state: State) -> Iterator[tuple[str, Array]]:
         """Each array of the file. Those of packed arrays are views, so they can be filled as well as read."""
-        yield from ((name, np.asarray(getattr(state, name), float)) for name in ("t", "read", "level", "streaks"))
+        yield from (
+            (name, np.asarray(getattr(state, name), float))
+            for name in ("t", "read", "level", "missed", "streaks", "mark")
+        )
         yield "u", _or_nan(state.u, len(self.model.inputs))
         yield from self._columns("belief", state.belief)
         if state.window:
@@ -122,8 +137,8 @@ class Format:
             field[...] = saved
         if state.window:
             state.window.doubt = Doubt(*fields["doubt"].tolist())
-        t, read, level = (fields[name].item() for name in ("t", "read", "level"))
-        return replace(state, t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level))
+        t, read, level, missed = (fields[name].item() for name in ("t", "read", "level", "missed"))
+        return replace(state, t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level), missed=bool(missed))
 
 
 def settings(option: object) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mhe.arrays import Array
 from mhe.results import Status
-from mhe.window.problem import Window
+from mhe.window.window import Window
 
 
 @dataclass(slots=True)
@@ -17,13 +17,15 @@ class State:
     t: float  # NaN until the clock starts
     u: Array | None  # the last input given
     read: bool  # whether this sample has taken a reading
-    level: int  # the rung of the integrator to try first
+    level: int  # the level of the integrator to try first
     streaks: Array  # by output, the readings in a row that lay beyond the gate
     belief: Array
-    window: Window | None = None
+    window: Window | None
+    mark: Array  # for a DAE, the last solution of its algebraic equations
+    missed: bool = False  # whether an interval since the last reading has missed its tolerance
 
     def holding(self, belief: Array, window: Window | None = None) -> "State":
-        return State(self.t, self.u, self.read, self.level, self.streaks, belief, window)
+        return State(self.t, self.u, self.read, self.level, self.streaks, belief, window, self.mark, self.missed)
 
 
 class Outcome(NamedTuple):
@@ -39,9 +41,10 @@ class Outcome(NamedTuple):
         if self is OK or later is OK:
             return later if self is OK else self
         status = max(self.status, later.status, key=("ok", "unconverged", "fallback").index)
-        fresh = "" if later.message in self.message else later.message
+        fresh = "" if later.message in self.message else later.message.removeprefix(self.message)
         return Outcome(status, f"{self.message} {fresh}".strip(), later.solver, later.misfit)
 
 
 OK = Outcome()
+MISSED = Outcome("unconverged", "The integration missed its tolerance; the ode may jump or chatter here.")
 REPAIRED = Outcome(message="The sigma points gave an indefinite covariance; their negative terms were left out.")

@@ -69,7 +69,7 @@ class Clock:
         single = steps[np.abs(steps - 1) <= _JITTER]
         if not self._continuous and len(single) >= 10 and abs(single.mean() - 1) > _JITTER / 4:
             spacing = f"The samples lie {single.mean() * self._dt:.3g} apart"
-            warnings.warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.", stacklevel=4)
+            warnings.warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.", stacklevel=5)
 
     def off_grid(self, start: float, end: float) -> DataError:
         return DataError(

@@ -52,7 +52,7 @@ class NIRK(MomentSolver):
         packed, u, h = moments.symbol("moments"), equations.noise.sx_in(1), ca.SX.sym("h")
         x, S = moments.unpack(packed).values()
         ahead, middle, error = nirk_step(equations, x, u, h)
-        A = equations.linear_dynamics(middle, u, 0)[1]
+        A = equations.slopes(middle, u, 0)[1]
         half, fastest = A * (h / 2), ca.mmax(ca.fabs(ca.densify(ca.diag(A))))
         identity = ca.SX.eye(x.numel())
         noise = ca.sqrt(h) * cholesky(equations.noise(middle, u))
@@ -114,7 +114,7 @@ def nirk_step(
     s, w = math.sqrt(3), math.sqrt(15)
     near, far = (125 + 39 * w) / 250, (125 - 39 * w) / 250
     p, m, c, d = (7 + 2 * w) / 200, (2 * w - 7) / 200, (18 * w + 15 * s) / 1000, (18 * w - 15 * s) / 1000
-    f0, J = equations.linear_dynamics(x, u, 0)
+    f0, J, _ = equations.slopes(x, u, 0)
 
     def rate(z: Expression) -> Expression:
         return equations.dynamics(z, u, 0)

@@ -1,54 +1,123 @@
-"""Fixed-step integrators as CasADi expressions, and the ladder that the default climbs until it is accurate."""
+"""One step of each method, as CasADi expressions of either kind."""
 
-import math
+import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from typing import Any
 
 import casadi as ca
 
-from mhe.arrays import Expression
-from mhe.model.equations import Equations
-from mhe.model.newton import implicit
+from mhe.algebra.matrices import product, solve
+from mhe.arrays import Array, Expression
+from mhe.integration.exponential import discretizer
+from mhe.model.equations import Equations, Integrator
+from mhe.model.newton import if_converged, newton
 from mhe.model.values import count
 
 
-class Integrator(ABC):
-    """Carries a state over an interval with the input held."""
+class Stepping(ABC):
+    """A method on one model. ``typical`` is a size for each state, below which its digits do not matter.
+
+    A step carries ``z``: the state, and beside it any number of its changes. ``seeds`` are the changes of the held
+    noises that go with those.
+    """
+
+    #: The noise's covariance takes so many steps for each of the state's.
+    noise_steps: int
+
+    def __init__(self, model: Equations, typical: Array, large: bool) -> None:
+        self.model, self._typical, self._large = model, typical, large
+        self.kind: Any = ca.MX if large else ca.SX
 
     @abstractmethod
-    def flow(self, model: Equations, x: Expression, u: Expression, w: Expression, dt: Expression) -> Expression:
-        """The state after ``dt``."""
+    def share(self, k: Expression, steps: Expression) -> Expression:
+        """The share of the interval that step ``k`` takes."""
 
-    def noise(self, model: Equations, x: Expression, u: Expression, dt: Expression) -> Expression:
-        """The covariance that white noise builds up over ``dt``, along the path from ``x``."""
-        raise NotImplementedError
+    @abstractmethod
+    def step(self, z: Expression, u: Expression, w: Expression, h: Expression, seeds: Expression) -> list[Expression]:
+        """``z`` after ``h``; and by state, an error that a comparison with shorter steps may not show."""
 
-    def error(self, model: Equations, x: Expression, u: Expression, dt: Expression, std: Expression) -> Expression:
-        """The error of ``flow`` as a multiple of its tolerance, from a comparison with two half steps.
-
-        The tolerance is 1e-6 of the state's movement plus its uncertainty ``std``. A displacement by ``std``
-        must also be carried to 1e-4, since at a steady state the state alone would hide an unstable scheme.
-        """
-        start = ca.SX.sym("x", x.numel())
-        coarse = self.flow(model, start, u, ca.SX.zeros(model.inner_noises), dt)
-        fine = start
-        for _ in range(2):
-            fine = self.flow(model, fine, u, ca.SX.zeros(model.inner_noises), dt / 2)
-        # Uneven, so that the displacement misses no mode of a symmetric plant.
-        displacement = std * ca.DM([math.cos(1 + 2.4 * i) for i in range(x.numel())])
-        tangents = ca.vertsplit(ca.jtimes(ca.vertcat(coarse - fine, fine), start, displacement), x.numel())
-        size = ca.fabs(fine - start) + std + 1e-5 * ca.fabs(start) + 1e-100
-        errors = ca.fabs(coarse - fine) / (1e-6 * size) + ca.fabs(tangents[0]) / (1e-4 * (size + ca.fabs(tangents[1])))
-        return ca.substitute(ca.norm_2(errors), start, x)
+    @abstractmethod
+    def spread(self, z: Expression, u: Expression, dt: Expression, k: Expression, steps: Expression) -> Expression:
+        """The state and beside it the covariance that white noise has built up, after step ``k``."""
 
 
-@dataclass(frozen=True)
-class Discrete(Integrator):
-    """A ``step`` model is its own flow."""
+class RungeKutta(Stepping):
+    # The covariance moves at twice the state's rates, and its error is not damped as the state's is.
+    noise_steps = 4
 
-    def flow(self, model: Equations, x: Expression, u: Expression, w: Expression, dt: Expression) -> Expression:
-        return model.dynamics(x, u, w)
+    def share(self, k: Expression, steps: Expression) -> Expression:
+        return 1 / steps
+
+    def step(self, z: Expression, u: Expression, w: Expression, h: Expression, seeds: Expression) -> list[Expression]:
+        def rate(z: Expression) -> Expression:
+            x, S = split(z)
+            if not S.numel():
+                return self.model.dynamics(x, u, w)
+            f, J, B = self.model.slopes(x, u, w)
+            return ca.horzcat(f, product(J, S) + B @ seeds if seeds.nnz() else product(J, S))
+
+        ahead, rates = _runge_kutta(rate, z, h)
+        # Beside a jump, the four rates may flip to and fro and cancel. Steps of any length then stay where they are.
+        first, second, third = (split(later)[0] - split(earlier)[0] for earlier, later in itertools.pairwise(rates))
+        flips = (
+            (first * second < 0)
+            * (second * third < 0)
+            * (ca.fabs(second) > 0.9 * ca.fmax(ca.fabs(first), ca.fabs(third)))
+        )
+        return [ahead, flips * ca.fabs(h * second) / 4]
+
+    def spread(self, z: Expression, u: Expression, dt: Expression, k: Expression, steps: Expression) -> Expression:
+        return _runge_kutta(lambda z: ca.horzcat(*moment_rates(self.model, *split(z), u)), z, dt / steps)[0]
+
+
+class Collocation(Stepping):
+    noise_steps = 2
+
+    def share(self, k: Expression, steps: Expression) -> Expression:
+        return (3 * k * (k + 1) + 1) / steps**3
+
+    def step(self, z: Expression, u: Expression, w: Expression, h: Expression, seeds: Expression) -> list[Expression]:
+        (x, S), n, (solver, next_step, slopes) = split(z), z.shape[0], self._newton
+        # Each state is solved for in a unit of its own, so that a small one keeps its digits.
+        unit = ca.fabs(x) + self._typical
+        moves = solver(ca.DM.zeros(3 * n), given := ca.vertcat(x, u, w, h, unit))
+        ahead = if_converged(x + unit * moves[-n:], next_step(moves, given), 1 + ca.fabs(moves))
+        if S.numel():
+            K, pushes = slopes(moves, given)
+            changes = solve(K, ca.repmat(ca.diag(1 / unit) @ S, 3) + pushes @ seeds, self._large)
+            ahead = ca.horzcat(ahead, ca.diag(unit) @ changes[-n:, :])
+        return [ahead, ca.DM(n, 1)]
+
+    def spread(self, z: Expression, u: Expression, dt: Expression, k: Expression, steps: Expression) -> Expression:
+        # A fast state's variance is settled in the last moments, so here the steps shorten again toward the end.
+        (x, P), calm, h = split(z), ca.DM(0, 1), dt / 2 * self.share(ca.fmin(k, steps - 1 - k), steps / 2)
+        ahead = self.step(x, u, calm, h, ca.DM(0, 0))[0]
+        A, Qc = self.model.slopes((x + ahead) / 2, u, calm)[1], self.model.noise((x + ahead) / 2, u)
+        Phi, added = discretizer(A.sparsity(), Qc.sparsity(), self.kind)(A, Qc, h)
+        return ca.horzcat(ahead, product(product(Phi, P), Phi.T) + added)
+
+    @cached_property
+    def _newton(self) -> tuple[ca.Function, ...]:
+        """The solver for the three stages' moves, its next step, and the slopes of its equations."""
+        model, n = self.model, len(self._typical)
+        sizes = [0, n, model.dynamics.numel_in(1), model.inner_noises, 1, n]
+        moves, given = symbols = [self.kind.sym("moves", 3 * n), self.kind.sym("given", sum(sizes))]
+        x, u, w, h, unit = ca.vertsplit(given, [sum(sizes[: i + 1]) for i in range(len(sizes))])
+        points = [x + unit * move for move in ca.vertsplit(moves, n)]
+        blend = h * ca.kron(_radau_matrix(), ca.DM.eye(n)) @ ca.diag(ca.repmat(1 / unit, 3))
+        residual = moves - blend @ ca.vertcat(*(model.dynamics(point, u, w) for point in points))
+        rates, Js, Bs = zip(*(model.slopes(point, u, w) for point in points), strict=True)
+        K = ca.DM.eye(3 * n) - blend @ ca.diagcat(*(J @ ca.diag(unit) for J in Js))
+        return (
+            *newton(
+                ca.Function("residual", symbols, [residual]),
+                ca.Function("slopes", symbols, [K, moves - blend @ ca.vertcat(*rates)]),
+            ),
+            ca.Function("slopes", symbols, [K, blend @ ca.vertcat(*Bs)]),
+        )
 
 
 @dataclass(frozen=True)
@@ -59,18 +128,6 @@ class RK4(Integrator):
 
     def __post_init__(self) -> None:
         count("RK4's steps", self.steps, 1, 10_000)
-
-    def flow(self, model: Equations, x: Expression, u: Expression, w: Expression, dt: Expression) -> Expression:
-        return _runge_kutta(model.dynamics, x, [u, w], dt, self.steps)
-
-    def noise(self, model: Equations, x: Expression, u: Expression, dt: Expression) -> Expression:
-        n = x.numel()
-        z, held = ca.SX.sym("z", n + n * n), ca.SX.sym("u", u.numel())
-        P = ca.tril2symm(ca.tril(ca.reshape(z[n:], n, n)))
-        rates = ca.Function("moments", [z, held], [ca.veccat(*model.moment_rates(z[:n], held, P))])
-        # The covariance moves at twice the state's rates, and its error is not damped as the state's is.
-        end = _runge_kutta(rates, ca.vertcat(x, ca.SX.zeros(n * n)), [u], dt, 4 * self.steps)
-        return ca.reshape(end[n:], n, n)
 
 
 @dataclass(frozen=True)
@@ -85,108 +142,27 @@ class Radau(Integrator):
     def __post_init__(self) -> None:
         count("Radau's steps", self.steps, 1, 10_000)
 
-    def flow(self, model: Equations, x: Expression, u: Expression, w: Expression, dt: Expression) -> Expression:
-        step = _collocation(model.dynamics)
-        for share in self._shares():
-            x = step(x, u, w, share * dt)
-        return x
 
-    def noise(self, model: Equations, x: Expression, u: Expression, dt: Expression) -> Expression:
-        step, P = _collocation(model.dynamics), ca.SX(x.numel(), x.numel())
-        # A fast state's variance is settled in the last moments, so here the steps shorten again toward the end.
-        for share in (share / 2 for share in self._shares() + self._shares()[::-1]):
-            ahead = step(x, u, 0, share * dt)
-            middle = (x + ahead) / 2
-            A = model.linear_dynamics(middle, u, 0)[1]
-            Phi, added = Exponential(32).discretize(A, model.noise(middle, u), share * dt)
-            x, P = ahead, Phi @ P @ Phi.T + added
-        return P
-
-    def _shares(self) -> list[float]:
-        return [((k + 1) ** 3 - k**3) / self.steps**3 for k in range(self.steps)]
+def split(z: Expression) -> list[Expression]:
+    """The first column, and the others."""
+    return ca.horzsplit(z, [0, 1, z.shape[1]])
 
 
-@dataclass(frozen=True)
-class Exponential(Integrator):
-    """The exact solution of a linear ODE, however stiff: a series on ``dt / 2**doublings``, then doubling.
-
-    It carries ``exp(A h) - I``, which keeps the digits of slow modes that ``exp(A h)`` would round away.
-    """
-
-    doublings: int
-    _TERMS = 6
-
-    def flow(self, model: Equations, x: Expression, u: Expression, w: Expression, dt: Expression) -> Expression:
-        rate, A = model.linear_dynamics(x, u, w)
-        h = dt / 2**self.doublings
-        integral = self._series(A, h)
-        E, move = A @ integral, integral @ rate
-        for _ in range(self.doublings):
-            E, move = 2 * E + E @ E, 2 * move + E @ move
-        return x + move
-
-    def noise(self, model: Equations, x: Expression, u: Expression, dt: Expression) -> Expression:
-        return self.discretize(model.linear_dynamics(x, u, 0)[1], model.noise(x, u), dt)[1]
-
-    def discretize(self, A: Expression, Qc: Expression, dt: Expression) -> tuple[Expression, Expression]:
-        """``exp(A dt)``, and the covariance that noise of intensity ``Qc`` builds up under ``A``."""
-        h, identity = dt / 2**self.doublings, ca.SX.eye(A.shape[0])
-        E, P = A @ self._series(A, h), Qc * h
-        for k in range(self._TERMS + 1, 1, -1):
-            P = (Qc + (A @ P + (A @ P).T) / k) * h
-        for _ in range(self.doublings):
-            E, P = 2 * E + E @ E, P + (identity + E) @ P @ (identity + E).T
-        return identity + E, P
-
-    def error(self, model: Equations, x: Expression, u: Expression, dt: Expression, std: Expression) -> Expression:
-        # While |A| h is under 0.05, what the series leaves out is under 1e-11.
-        return ca.norm_fro(model.linear_dynamics(x, u, 0)[1]) * dt / 2**self.doublings / 0.05
-
-    def _series(self, A: Expression, h: Expression) -> Expression:
-        """The integral of ``exp(A s)`` over ``h``."""
-        identity = ca.SX.eye(A.shape[0])
-        total = identity
-        for k in range(self._TERMS, 1, -1):
-            total = identity + A @ total * (h / k)
-        return total * h
+def moment_rates(model: Equations, x: Expression, P: Expression, u: Expression) -> tuple[Expression, Expression]:
+    """``dx/dt`` and ``dP/dt = A P + P A' + Qc`` under white noise."""
+    rate, A, _ = model.slopes(x, u, 0)
+    AP = product(A, P)
+    return rate, AP + AP.T + model.noise(x, u)
 
 
-def ladder(model: Equations, chosen: Integrator | None) -> list[tuple[Integrator, float]]:
-    """Integrators by rising cost, each with the ``error`` that it may leave. Infinity means no check.
-
-    The costly ones may leave more: at a kink in the model no number of steps would reach the tolerance.
-    """
-    if not model.continuous:
-        return [(Discrete(), math.inf)]
-    if chosen is not None:
-        return [(chosen, math.inf)]
-    if model.affine and not (model.white and ca.depends_on(model.noise(*(s := model.noise.sx_in())), s[0])):
-        return [(Exponential(doublings), 1) for doublings in (8, 20, 50)]
-    explicit = [(RK4(1), 1), (RK4(2), 1), (RK4(4), 1), (RK4(8), 1), (RK4(16), 3), (RK4(32), 100)]
-    return [*explicit, (Radau(4), 3), (Radau(12), 30), (Radau(36), 1000)]
-
-
-def _runge_kutta(rate: ca.Function, x: Expression, held: list[Expression], dt: Expression, steps: int) -> Expression:
-    h, (z, *rest) = ca.SX.sym("h"), rate.sx_in()
-    k1 = rate(z, *rest)
-    k2 = rate(z + h / 2 * k1, *rest)
-    k3 = rate(z + h / 2 * k2, *rest)
-    k4 = rate(z + h * k3, *rest)
-    step = ca.Function("rk4", [z, h, *rest], [z + h / 6 * (k1 + k4 + 2 * (k2 + k3))])
-    length = dt / steps
-    for _ in range(steps):
-        x = step(x, length, *held)
-    return x
-
-
-def _collocation(rate: ca.Function) -> ca.Function:
-    """One Radau step ``(x, u, w, h) -> x``."""
-    h, (x, u, w) = ca.SX.sym("h"), rate.sx_in()
-    moves = ca.SX.sym("moves", x.numel(), 3)
-    rates = ca.horzcat(*(rate(x + move, u, w) for move in ca.horzsplit(moves)))
-    residual = moves - h * rates @ _radau_matrix().T
-    solved = implicit(ca.vec(residual), ca.vec(moves), ca.SX.zeros(moves.numel()), ca.repmat(x, 3, 1))
-    return ca.Function("radau", [x, u, w, h], [x + solved[-x.numel() :]])
+def _runge_kutta(
+    rate: Callable[[Expression], Expression], z: Expression, h: Expression
+) -> tuple[Expression, list[Expression]]:
+    k1 = rate(z)
+    k2 = rate(z + h / 2 * k1)
+    k3 = rate(z + h / 2 * k2)
+    k4 = rate(z + h * k3)
+    return z + h / 6 * (k1 + k4 + 2 * (k2 + k3)), [k1, k2, k3, k4]
 
 
 @cache

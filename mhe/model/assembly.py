@@ -9,9 +9,9 @@ import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
-from mhe.integration.schemes import Integrator
 from mhe.model import domain, sensors, values
-from mhe.model.equations import Equations, uses, wrap
+from mhe.model.equations import Equations, Integrator, wrap
+from mhe.model.graphs import uses
 from mhe.model.newton import implicit
 from mhe.model.tracing import trace
 from mhe.model.values import Names
@@ -34,7 +34,7 @@ class Assembly:
         self._read_names()
         self._read_numbers()
         self.x, self.u = ca.SX.sym("x", len(self.states)), ca.SX.sym("u", len(self.inputs))
-        self.z = ca.SX.sym("z", len(self.guesses))
+        self.implicit = False
 
     def _check_choices(self) -> None:
         given = {name for name, value in self.definition.items() if value is not None}
@@ -119,18 +119,21 @@ class Assembly:
         self.definition[what] = value
         return value
 
-    def equations(self) -> Equations:
+    def equations(self, following: bool) -> Equations:
+        """If ``following``, the algebraic states are sought from a guess that comes after the inputs."""
+        self.z = ca.SX.sym("z", len(self.guesses))
+        self._near = ca.SX.sym("near", len(self.guesses) * following)
         w, v = ca.SX.sym("w", len(self.noises)), ca.SX.sym("v", len(self.v_names))
         self._solve_algebraic()
         kind = "ode" if self.continuous else "step"
         dynamics = self._function(kind, self._dynamics(kind, w), self.states, w)
         y = self._call("output", self.outputs, self.output_noises, v)
         output = self._function("output", y if self.output_noises else y + v, self.outputs, v)
-        if self.output_noises:
+        if self.output_noises and not following:
             sensors.require_independent(output, self.outputs, self.x0, self.lower, self.upper)
         inner = 0 if self.white else len(self.noises)
         return Equations(
-            dynamics=self._function(kind, dynamics(self.x, self.u, 0), self.states, ca.SX(0, 1))
+            dynamics=self._function(kind, dynamics(self.x, self._held, 0), self.states, ca.SX(0, 1))
             if self.white
             else dynamics,
             output=output,
@@ -141,7 +144,12 @@ class Assembly:
             continuous=self.continuous,
             white=self.white,
             inner_noises=inner,
+            guesses=tuple(self.guesses.values()) * following,
         )
+
+    @property
+    def _held(self) -> Expression:
+        return ca.vertcat(self.u, self._near)
 
     def _call(self, what: str, results: Names | None, noises: Names = (), noise: Expression = None) -> Expression:
         """Trace a user's function, and apply it to the whole state."""
@@ -187,12 +195,11 @@ class Assembly:
                 f"algebraic cannot be solved for {values.listed(self.guesses)}: the DAE's index is above 1. "
                 "Differentiate the equations until each algebraic state appears in one of its own."
             )
-        guess = ca.SX(list(self.guesses.values()))
-        if ca.depends_on(J, self.z):
-            # Each is solved for in units of its guess. The residuals' units are unknown, so only the step counts.
-            unit, ratio = ca.if_else(guess == 0, 1, ca.fabs(guess)), ca.SX.sym("ratio", guess.numel())
-            scaled = ca.substitute(residual, self.z, unit * ratio)
-            self.z = unit * implicit(scaled, ratio, guess / unit, guess / unit, small_residual=0)
+        self.implicit = ca.depends_on(J, self.z)
+        if self.implicit:
+            self.z = implicit(
+                residual, self.z, ca.DM(list(self.guesses.values())), self._near if self._near.numel() else None
+            )
         else:
             self.z = -ca.solve(J, ca.substitute(residual, self.z, ca.SX.zeros(self.z.shape)))
         self._function("algebraic", self.z, tuple(self.guesses))
@@ -204,9 +211,9 @@ class Assembly:
 
     def _noise(self, dynamics: ca.Function, w: Expression) -> Expression:
         what, constant = ("Qc", self.Qc) if self.white else ("Q", self.Q)
-        Q = self._varying_noise(what) if constant is None else ca.SX(ca.sparsify(ca.DM(constant)))
+        Q = self._varying_noise(what) if constant is None else ca.SX(values.sparse(constant))
         if self.white and self.noises:
-            G = ca.substitute(ca.jacobian(dynamics(self.x, self.u, w), w), w, ca.SX.zeros(w.shape))
+            G = ca.substitute(ca.jacobian(dynamics(self.x, self._held, w), w), w, ca.SX.zeros(w.shape))
             G = ca.diagcat(G[: len(self.own), :], ca.SX.eye(len(self.unknowns)))
             return G @ Q @ G.T
         return Q
@@ -216,7 +223,7 @@ class Assembly:
         # Like a constant, a matrix may cover the unknowns too, in place of their drifts.
         n = Q.shape[0] if Q.is_square() and own < Q.shape[0] <= len(self.noise_names) else own
         Q, names = square(what, Q, n), self.noise_names[:n]
-        at_prior = ca.Function(what, [self.x, self.u], [Q])(self.x0, 1).full()
+        at_prior = ca.Function(what, [self.x, self._held], [Q])(self.x0, self._typical_input(1)).full()
         if np.isfinite(at_prior).all() and not ca.depends_on(Q, self.u):
             values.covariance(f"{what} at x0", at_prior, names)
         # A negative variance would otherwise pass for zero.
@@ -230,13 +237,16 @@ class Assembly:
             return np.zeros(len(self.states))
         return np.minimum(0.03 * np.sqrt(noise.diagonal()), (self.upper - self.lower) / 1000)
 
+    def _typical_input(self, value: float) -> Array:
+        return np.append(np.full(len(self.inputs), value), list(self.guesses.values())[: self._near.numel()])
+
     def _function(self, name: str, value: Expression, results: Names = (), *noise: Expression) -> ca.Function:
-        function = ca.Function(name, [self.x, self.u, *noise], [value])
+        function = ca.Function(name, [self.x, self._held, *noise], [value])
         scale = np.sqrt(np.where(self.P0.diagonal() > 0, self.P0.diagonal(), 1))
         blur = self._blur() if name == "ode" else np.zeros(len(scale))
-        function = domain.guard(function, self.lower, self.upper, self.x0, scale, blur)
+        function = domain.guard(function, self.lower, self.upper, self.x0, self._typical_input(0.5), scale, blur)
         # What depends on the input can be judged only once there is one.
-        if results and not uses(function, 1):
+        if results and not uses(function, 1) and not self._near.numel():
             fault = domain.undefined(function, results, self.states, self.x0, np.zeros(len(self.inputs)), slopes=False)
             if fault:
                 remedy = (

@@ -7,35 +7,44 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression, Flags
+from mhe.model.graphs import uses
 from mhe.model.values import Names, listed
-from mhe.runtime.kernel import NotFiniteError
+from mhe.runtime.kernel import Buffered, NotFiniteError
 from mhe.runtime.quiet import quietly
 
 
-def guard(function: ca.Function, lower: Array, upper: Array, x0: Array, scale: Array, blur: Array) -> ca.Function:
+def guard(
+    function: ca.Function, lower: Array, upper: Array, x0: Array, u: Array, scale: Array, blur: Array
+) -> ca.Function:
     """``function`` of ``(x, ...)``, with each entry that breaks down at a bound made to stop just inside it.
 
     Integrator stages and sigma points step past the bounds, and ``sqrt`` has no slope even on one. Where a state has
     a ``blur``, such a cusp is straightened over that distance instead, as no solver can settle on it.
     """
     bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
-    if not bounded or function.numel_out(0) == 0:
+    if not bounded or not uses(function, 0):
         return function
     x, *others = function.sx_in()
     value = function(x, *others)
-    probe, rows = _with_jacobian(function), ca.vertsplit(ca.vec(value))
+    entries, rows = _with_jacobian(function)(x, *others), ca.vertsplit(ca.vec(value))
+    table = Buffered(ca.Function("probe", [x, *others], [ca.vertcat(*entries.nonzeros())]))
+    for given, typical in zip(table.inputs[1:], (u, 0.5), strict=False):
+        given[...] = typical
+    places = np.minimum(entries.sparsity().get_triplet(), [[len(rows)], [1]])
     margin = 0.1 * np.minimum(scale, upper - lower)
     inside = np.clip(x0, lower + margin, upper - margin)
 
     def finite(i: int, entry: float) -> Flags:
-        """By row, whether the value and then each slope is."""
-        point = inside.copy()
-        point[i] = entry
+        """By row, whether the value is, and whether all slopes are."""
+        table.inputs[0][...], table.inputs[0][i] = inside, entry
         try:
             with quietly():
-                return np.isfinite(probe(point, *[0.5] * len(others)).full())
+                table.evaluate()
         except NotFiniteError:
-            return np.zeros(probe.size_out(0), bool)
+            return np.zeros((len(rows), 2), bool)
+        flags = np.ones((len(rows), 2), bool)
+        flags[tuple(places[:, ~np.isfinite(table.outputs[0])])] = False
+        return flags
 
     for i in bounded:
         sound = finite(i, inside[i]).all(axis=1)

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError
-from mhe.integration.schemes import Integrator
 from mhe.model import adapters, design, disturbances, sources, values
 from mhe.model.assembly import Assembly
-from mhe.model.equations import uses
+from mhe.model.equations import Integrator
+from mhe.model.graphs import uses
 
 Function = Callable[..., Any]
 Values = ArrayLike | Mapping[str, float]
@@ -64,8 +64,8 @@ class Model:
         noises: Names of noises that enter ``ode`` or ``step`` as a fourth argument, instead of being added.
         output_noises: The same for ``output``.
         angles: The states and outputs that are angles in radians, and wrap at ±π.
-        algebraic_states: For an index-1 DAE, a guess by name, from which every solve starts. Functions find them
-            in ``x``, last.
+        algebraic_states: For an index-1 DAE, a guess by name, which picks the solution that is then followed.
+            Functions find them in ``x``, last.
         algebraic: The expressions that are zero at the algebraic states, one for each.
         integrator: ``RK4(steps)`` or ``Radau(steps)``. By default one is chosen, and checked on every interval.
 
@@ -118,7 +118,9 @@ class Model:
         self.dt, self.integrator = parts.dt, parts.integrator
         self.x0, self.P0, self.R, self.Q, self.Qc = parts.x0, parts.P0, parts.R, parts.Q, parts.Qc
         self.lower, self.upper = parts.lower, parts.upper
-        self.equations = parts.equations()
+        self.equations = parts.equations(following=False)
+        #: The equations that estimators use. Those of a DAE take a guess of the algebraic states after the inputs.
+        self.following = parts.equations(following=True) if parts.implicit else self.equations
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False

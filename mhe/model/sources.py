@@ -1,5 +1,6 @@
 """The arguments of a model, from the forms that users already have: matrices, or CasADi expressions."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
-from mhe.model import values
+from mhe.model import graphs, values
 from mhe.model.values import Names
 
 _FUNCTIONS = ("ode", "step", "output", "constraints", "soft_constraints", "algebraic", "Q", "Qc")
+# An MX function of fewer scalar operations than this is written out.
+_LONG = 1000
 
 
 def linear(A: Any, B: Any, C: Any, D: Any, continuous: bool, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,7 +33,7 @@ def linear(A: Any, B: Any, C: Any, D: Any, continuous: bool, settings: Mapping[s
         named[what] = values.names(what, settings.get(what, values.numbered(letter, size)))
         if len(named[what]) != size:
             raise ModelError(f"The matrices have {size} {what}, but {len(named[what])} names were given.")
-    AB, CD = (ca.sparsify(ca.DM(np.hstack(pair))) for pair in ((A, B), (C, D)))
+    AB, CD = (values.sparse(np.hstack(pair)) for pair in ((A, B), (C, D)))
     return {
         "ode" if continuous else "step": lambda x, u, p: AB @ ca.vertcat(x.vector, u.vector),
         "output": lambda x, u, p: CD @ ca.vertcat(x.vector, u.vector),
@@ -109,9 +112,12 @@ def _as_function(what: str, value: Expression, symbols: Mapping[str, Expression]
     function = ca.Function("given", columns, [value], {"allow_free": True})
     if function.has_free():
         raise ModelError(f"{what} uses {values.listed(function.get_free())}. Pass each symbol in x, u, p, w, v or z.")
-    try:
-        function = function.expand()
-    except RuntimeError:
-        # Linear solvers and callbacks have no scalar form, so the graph is kept whole and called.
-        function = ca.Function("given", columns, [value], {"never_inline": True})
-    return lambda *signals: function(*(each.vector for each in signals))
+    whole, used = ca.Function("given", columns, [value], {"never_inline": True}), [True] * len(columns)
+    # Linear solvers and callbacks have no scalar form, so their graph is kept whole and called.
+    with contextlib.suppress(RuntimeError):
+        scalars = function.expand()
+        used = [graphs.uses(scalars, i) for i in range(len(columns))]
+        # So is one of matrices. A linear one must show that it is, and takes no longer written out.
+        if scalars.n_instructions() < max(_LONG, 10 * function.n_instructions()) or graphs.linear(scalars, (0, 3)):
+            whole = scalars
+    return lambda *signals: whole(*(each.vector if needed else 0 for each, needed in zip(signals, used, strict=True)))

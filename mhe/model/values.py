@@ -175,6 +175,12 @@ def lower_root(P: Array) -> Array:
     return std[:, None] * S * np.where(S.diagonal() < 0, -1, 1)
 
 
+def sparse(M: Array) -> ca.DM:
+    """The matrix without its zeros. CasADi's own conversion of an array is slow on a large one."""
+    columns, rows = np.nonzero(M.T)
+    return ca.DM(ca.Sparsity.triplet(*M.shape, rows.tolist(), columns.tolist()), M[rows, columns].tolist())
+
+
 def lower_entries(S: Array) -> Array:
     """The lower triangle by columns, as CasADi stores it."""
     return S.T[np.tri(len(S), dtype=bool).T]

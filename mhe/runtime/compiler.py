@@ -1,6 +1,7 @@
 """Compiling CasADi functions to machine code, once, into a private cache keyed by content."""
 
 import hashlib
+import math
 import os
 import platform
 import shlex
@@ -12,6 +13,8 @@ import warnings
 from pathlib import Path
 
 import casadi as ca
+
+from mhe.runtime.nodes import calls_out
 
 # Without fused multiply-adds the results are those of the interpreter. Hidden helpers can be inlined.
 _FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY", "-fPIC", "-shared")
@@ -28,7 +31,8 @@ class Compiler:
         self._enabled = enabled
 
     def __call__(self, function: ca.Function) -> ca.Function:
-        if not self._enabled:
+        # Where LAPACK is called, it has most of the work.
+        if not self._enabled or calls_out(function):
             return function
         try:
             return _compiled(function)
@@ -42,6 +46,11 @@ class Compiler:
         """Compiled; or else, if that is short, with all stages written out, which saves the calls between them."""
         compiled = self(function)
         return function.expand() if compiled is function and instructions <= _WRITTEN_OUT else compiled
+
+
+def written_out(stage: ca.Function, stages: int) -> float:
+    """The instructions of so many stages. A stage of whole matrices is never written out."""
+    return stages * stage.n_instructions() if stage.is_a("SXFunction") else math.inf
 
 
 def _compiled(function: ca.Function) -> ca.Function:

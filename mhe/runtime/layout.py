@@ -8,16 +8,21 @@ import casadi as ca
 from mhe.arrays import Expression
 
 
+def kind_of(*values: Expression) -> Any:
+    """``MX`` or ``SX`` if one of them is, and else ``DM``."""
+    return next((type(value) for value in values if isinstance(value, ca.MX | ca.SX)), ca.DM)
+
+
 class Layout:
     """The places of fields, each given as a length or a sparsity pattern. ``layout["name"]`` is a slice."""
 
     def __init__(self, **fields: Any) -> None:
-        self._patterns = {
+        self.patterns = {
             name: ca.Sparsity.dense(shape, 1) if isinstance(shape, int) else shape for name, shape in fields.items()
         }
         self._slices: dict[str, slice] = {}
         self.size = 0
-        for name, pattern in self._patterns.items():
+        for name, pattern in self.patterns.items():
             self._slices[name] = slice(self.size, self.size + pattern.nnz())
             self.size += pattern.nnz()
 
@@ -32,11 +37,11 @@ class Layout:
 
     def pack(self, **values: Expression) -> Expression:
         """The column that holds the values, which must be zero outside their fields' patterns."""
-        kind = ca.MX if any(isinstance(value, ca.MX) for value in values.values()) else ca.SX
-        parts = [ca.project(kind(values[name]), pattern) for name, pattern in self._patterns.items()]
+        kind = kind_of(*values.values())
+        parts = [ca.project(kind(values[name]), pattern) for name, pattern in self.patterns.items()]
         return ca.vertcat(*(ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz(), 1)) for part in parts))
 
     def unpack(self, column: Expression) -> dict[str, Expression]:
         parts = ca.vertsplit(ca.densify(column), [0, *(place.stop for place in self._slices.values())])
-        fields = zip(self._patterns.items(), parts, strict=True)
+        fields = zip(self.patterns.items(), parts, strict=True)
         return {name: ca.sparsity_cast(part, pattern) for (name, pattern), part in fields}

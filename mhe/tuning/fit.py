@@ -19,8 +19,6 @@ from mhe.tuning.scoring import Iterate, Limits, climb
 
 # A variance this many times what it would be with all else known marks an entry that others can stand in for.
 _INFLATED = 10
-# The chunks of the log on which starting points are ranked.
-_GLIMPSE = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,10 +72,10 @@ def fit(model: Model, log: Log, search: Search, jit: bool, progress: bool) -> Fi
         raise DataError("y holds no readings, so there is nothing to fit to.")
     likelihood = Likelihood(search.family, log, inputs_of(model, log.u, len(log)), jit)
     _plan_at_first(likelihood, search.starts)
-    theta = min(search.starts, key=lambda start: likelihood.cost(start, _GLIMPSE))
+    theta = min(search.starts, key=lambda start: likelihood.cost(start, glimpse=True))
     if theta is not search.starts[0]:
         _plan_at_first(likelihood, [theta, *search.starts])
-    # The fitted values may call for another integrator than the first guess did.
+    # The fitted values may call for more integration steps than the first guess did.
     for _ in range(3):
         *_, best = tracked(climb(likelihood, theta, search.limits), None, "Fitting", progress)
         theta = best.theta
@@ -86,6 +84,10 @@ def fit(model: Model, log: Log, search: Search, jit: bool, progress: bool) -> Fi
 
     covariance, inflation = _invert(best.information)
     doubts, remarks = _doubts(search, best, covariance, inflation)
+    if likelihood.missed:
+        doubts.append(
+            f"The integration missed its tolerance on {likelihood.missed} intervals; the ode may jump or chatter."
+        )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     symbol = ca.SX.sym("theta", len(theta))

@@ -13,18 +13,20 @@ from mhe.algebra.roots import cholesky
 from mhe.algebra.sequential import absorb, decorrelate
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
+from mhe.estimators.base import recorded
 from mhe.estimators.filters import EKF
-from mhe.filtering.kernels import Prediction, prior_of
-from mhe.history.state import Outcome, State
+from mhe.estimators.stepping import Moved
+from mhe.filtering.kernels import prior_of
 from mhe.log import Log
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.runtime.layout import Layout
-from mhe.window.problem import Window
 
-# Stages per call. It bounds the memory that a long log needs.
-_CHUNK = 500
+# Stages per call, which bounds the memory that a long log needs; and the stages on which starting points are ranked.
+_CHUNK, _LARGE_CHUNK, _GLIMPSE = 500, 10, 1000
+# On a large model, derivatives are central differences over this share of each value.
+_NUDGE = 1e-5
 
 
 class Family(NamedTuple):
@@ -35,37 +37,37 @@ class Family(NamedTuple):
 
 
 class Likelihood:
-    """The log's negative log-likelihood. ``plan`` must come first."""
+    """The log's negative log-likelihood. ``plan`` must come first; ``missed`` then counts the inaccurate intervals."""
 
     def __init__(self, family: Family, log: Log, inputs: Array, jit: bool) -> None:
-        self._family, self._log, self._inputs, self._compiler = family, log, inputs, Compiler(jit)
-        model, nu = family.model, inputs.shape[1]
-        n, ny = len(model.states), len(model.outputs)
-        self._stage = Layout(y=ny, seen=ny, u=nu, held=nu, dt=1)
-        self._carried = Layout(theta=len(model.inputs) - nu, mean=n, root=ca.Sparsity.lower(n))
-        self._prior = ca.evalf(
-            self._carried.pack(theta=ca.DM.zeros(len(model.inputs) - nu), **_fields(prior_of(model)))
-        )
-        self._kernel = cache(self._build)
-        self._plan: tuple[int, int] | None = None
+        self._log, self._inputs, self._compiler = log, inputs, Compiler(jit)
+        system = self._system = System(family.model, self._compiler)
+        self._theta = slice(inputs.shape[1], len(family.model.inputs))
+        theta = ca.SX.sym("theta", self._theta.stop - self._theta.start)
+        self._R = ca.Function("R", [theta], [family.R(theta)])
+        self._stage = Layout(y=system.ny, seen=system.ny, u=system.nu, held=system.nu, dt=1, level=1)
+        self._carried = Layout(theta=theta.numel(), mean=system.n, root=ca.Sparsity.lower(system.n))
+        prior = prior_of(family.model, ca.DM)
+        self._prior = self._carried.pack(theta=ca.DM.zeros(theta.numel()), **_fields(prior)).full().ravel()
+        self._kernel, self._rows, self.missed = cache(self._build), np.zeros((0, 0, self._stage.size)), 0
 
     def plan(self, theta: Array) -> bool:
-        """Take the intervals and the integrator that the EKF chooses at ``theta``. Tells whether they changed."""
-        log, recorder = self._log, _Recorder(self._family.model.replace(R=ca.evalf(self._family.R(ca.SX(theta)))))
-        inputs = np.hstack((self._inputs, np.tile(theta, (len(log), 1))))
-        rows, level, self._systems = recorder.record(Log(log.t, inputs, log.y), self._stage)
-        chunk = min(_CHUNK, len(rows))
+        """Take the intervals and their levels as the EKF chooses them at ``theta``. Tells whether it needs more."""
+        rows, stage, before = self._record(theta), self._stage, self._rows
+        chunk = min(_LARGE_CHUNK if self._system.large else _CHUNK, len(rows))
         # Padding has no reading and no length, so it changes nothing.
         padding = np.tile(rows[-1], (-len(rows) % chunk, 1))
-        padding[:, self._stage["seen"]] = 0
-        self._rows = np.vstack((rows, padding)).reshape(-1, chunk, self._stage.size)
-        before, self._plan = self._plan, (level, len(rows))
-        return before != self._plan
+        padding[:, stage["seen"]] = 0
+        self._rows = np.vstack((rows, padding)).reshape(-1, chunk, stage.size)
+        if before.shape != self._rows.shape:
+            return True
+        change = self._rows - before
+        return bool(change[..., stage["dt"]].any() or (change[..., stage["level"]] > 0).any())
 
-    def cost(self, theta: Array, chunks: int | None = None) -> float:
-        """Of the whole log, or its first ``chunks``. Infinite where the filter breaks down."""
+    def cost(self, theta: Array, glimpse: bool = False) -> float:
+        """Of the whole log, or a ``glimpse`` of its start. Infinite where the filter breaks down."""
         try:
-            e, log_std = self._pass(theta, None, chunks)
+            e, log_std = self._pass(theta, None, _GLIMPSE // self._rows.shape[1] if glimpse else None)
         except NotFiniteError:
             return math.inf
         with np.errstate(over="ignore"):
@@ -78,17 +80,41 @@ class Likelihood:
         """
         means, spreads = [], []
         for direction in np.eye(len(theta)):
-            e, _, de, dlog_std = self._pass(theta, direction)
+            e, _, de, dlog_std = (self._differences if self._system.large else self._pass)(theta, direction)
             means.append(de + e * dlog_std)
             spreads.append(dlog_std)
         A, B = np.array(means), np.array(spreads)
         return A @ e + B @ (1 - e**2), A @ A.T + 2 * B @ B.T
 
+    def _record(self, theta: Array) -> Array:
+        """A row for each reading and the interval after it, so that gaps and repeated times are as the EKF has them."""
+        log, stage, system, self.missed = self._log, self._stage, self._system, 0
+        inputs = np.hstack((self._inputs, np.tile(theta, (len(log), 1))))
+        rows = [np.zeros(stage.size)]
+        rows[0][stage["u"]] = rows[0][stage["held"]] = np.append(inputs[0], system.equations.guesses)
+        for row in recorded(EKF(system.model.replace(R=self._R(theta).full()), history=0), Log(log.t, inputs, log.y)):
+            for step in row.steps:
+                if not isinstance(step, Moved):
+                    rows[-1][: stage["u"].stop] = step[: stage["u"].stop]
+                    continue
+                interval, effort, following = step.prediction.interval, step.prediction.effort, np.zeros(stage.size)
+                rows[-1][stage["dt"]], rows[-1][stage["level"]] = interval[system.interval["dt"]], effort.level
+                rows[-1][stage["held"]] = following[stage["u"]] = following[stage["held"]] = interval[
+                    system.interval["u"]
+                ]
+                rows.append(following)
+                self.missed += not effort.accurate
+        return np.array(rows)
+
+    def _differences(self, theta: Array, direction: Array) -> Array:
+        """As ``_pass``, for algebra that runs on LAPACK, which has no derivatives."""
+        nudge = _NUDGE * (abs(theta @ direction) or 1)
+        ahead, behind = (self._pass(theta + sign * nudge * direction, None) for sign in (1, -1))
+        return np.vstack(((ahead + behind) / 2, (ahead - behind) / (2 * nudge)))
+
     def _pass(self, theta: Array, direction: Array | None, chunks: int | None = None) -> Array:
         """``e`` and ``log σ`` for each channel that was read; then their derivatives along ``direction``, if any."""
-        assert self._plan is not None
-        kernel = self._kernel(self._plan[0], self._rows.shape[1], direction is not None)
-        carried = self._prior.full().ravel()
+        kernel, carried = self._kernel(self._rows.shape[1], direction is not None), self._prior.copy()
         carried[: len(theta)] = theta
         if direction is not None:
             carried = np.concatenate((carried, direction, np.zeros(len(carried) - len(theta))))
@@ -99,9 +125,9 @@ class Likelihood:
             results.append(terms.reshape(len(rows), -1, seen.shape[1]).transpose(1, 0, 2)[:, seen])
         return np.hstack(results)
 
-    def _build(self, level: int, chunk: int, tangent: bool) -> Kernel:
-        carried, row = self._carried.symbol("carried"), self._stage.symbol("row")
-        results = self._step(self._systems[level], carried, row)
+    def _build(self, chunk: int, tangent: bool) -> Kernel:
+        carried, row = (layout.symbol("column", self._system.kind) for layout in (self._carried, self._stage))
+        results = self._step(carried, row)
         if tangent:
             seed = self._carried.symbol("seed")
             (slopes,) = ca.forward(results, [carried], [[seed]])
@@ -114,15 +140,14 @@ class Likelihood:
         path, terms = step.mapaccum(chunk)(first, rows)
         return Kernel("likelihood", [first, rows], [path[:, -1], terms], self._compiler)
 
-    def _step(self, system: System, carried: Expression, row: Expression) -> list[Expression]:
-        (theta, mean, root), (y, seen, u, held, dt) = (
-            self._carried.unpack(carried).values(),
-            self._stage.unpack(row).values(),
-        )
-        R = self._family.R(theta)
+    def _step(self, carried: Expression, row: Expression) -> list[Expression]:
+        theta, mean, root = self._carried.unpack(carried).values()
+        y, seen, *inputs, dt, level = self._stage.unpack(row).values()
+        u, held = (ca.vertcat(it[: self._theta.start, 0], theta, it[self._theta.stop :, 0]) for it in inputs)
+        system, R = self._system.at(level), self._R(theta)
         if system.additive_output:
             R = R * (seen @ seen.T) + ca.diag(1 - seen)
-        r, H, unit = decorrelate(*system.linear_output(mean, Reading(y, seen, ca.vertcat(u, theta), cholesky(R))))
+        r, H, unit = decorrelate(*system.linear_output(mean, Reading(y, seen, u, cholesky(R))))
         # One channel at a time, but all linearised at the prediction: the joint update, at a fraction of its cost.
         belief, e, log_std = Belief(mean, root), [], []
         for i in range(system.ny):
@@ -130,37 +155,9 @@ class Likelihood:
             belief, std = absorb(belief, residual, H[i, :])
             e.append(residual / std)
             log_std.append(ca.log(std * unit[i]))
-        held = ca.vertcat(held, theta)
         ahead = Linearized().predict(system, belief, Interval(held, dt, system.noise_root(belief.mean, held, dt)))
         return [self._carried.pack(theta=theta, **_fields(ahead)), ca.vertcat(*e, *log_std)]
 
 
 def _fields(belief: Belief) -> dict[str, Expression]:
     return {"mean": belief.mean, "root": belief.root}
-
-
-class _Recorder(EKF):
-    """An EKF that notes its steps, so that gaps, repeated times and long intervals are treated as it treats them."""
-
-    def record(self, log: Log, stage: Layout) -> tuple[Array, int, list[System]]:
-        """A row for each reading and the interval after it; the finest integrator's rung; and all rungs."""
-        self._layout, self._level, self._rows = stage, 0, [np.zeros(stage.size)]
-        assert log.u is not None
-        self._own = stage["u"].stop - stage["u"].start
-        self._rows[0][stage["u"]] = self._rows[0][stage["held"]] = log.u[0, : self._own]
-        for _ in self.iterate(log):
-            pass
-        return np.array(self._rows), self._level, self._filter.systems
-
-    def _refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        self._rows[-1][: self._layout["u"].stop] = reading[: self._layout["u"].stop]
-        return super()._refine(state, filtered, reading)
-
-    def _follow(self, state: State, prediction: Prediction) -> tuple[Window | None, Outcome]:
-        stage, following = self._layout, np.zeros(self._layout.size)
-        u, dt = prediction.interval[: self._own], prediction.interval[self._filter.systems[0].interval["dt"]]
-        self._rows[-1][stage["dt"]] = dt
-        self._rows[-1][stage["held"]] = following[stage["u"]] = following[stage["held"]] = u
-        self._rows.append(following)
-        self._level = max(self._level, prediction.level)
-        return super()._follow(state, prediction)

@@ -1,14 +1,17 @@
 """The interface of arrival costs, and how their names are found."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from importlib.metadata import entry_points
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
 from mhe.errors import ModelError
 from mhe.model.values import one_of
+
+Method = TypeVar("Method", bound=Callable[..., Belief])
 
 
 class Departure(NamedTuple):
@@ -33,6 +36,12 @@ class Departure(NamedTuple):
     following: Expression
 
 
+def on_matrices(method: Method) -> Method:
+    """Marks a method of an arrival cost that works on ``MX`` too, which is far faster on a large model."""
+    vars(method)["on_matrices"] = True
+    return method
+
+
 class ArrivalCost(ABC):
     """Sums up the data before the window as a Gaussian prior on its first state.
 
@@ -44,6 +53,7 @@ class ArrivalCost(ABC):
         """The label in tables and plots."""
         return type(self).__name__
 
+    @on_matrices
     def start(self, system: System, prior: Belief) -> Belief:
         """The arrival cost of the first window, from the model's prior. Override it to set up ``memory``."""
         return prior
@@ -51,6 +61,11 @@ class ArrivalCost(ABC):
     @abstractmethod
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         """The prior on sample ``j + 1``, from the prior on sample ``j`` and what is known of that sample."""
+
+
+def takes_matrices(cost: ArrivalCost) -> bool:
+    """A subclass that overrides a marked method gets ``SX`` again."""
+    return all(hasattr(method, "on_matrices") for method in (cost.start, cost.advance))
 
 
 def kalman_step(system: System, prior: Belief, leaving: Departure) -> Belief:

@@ -30,7 +30,6 @@ class Bundle(Pivoting):
         wider, found, self._offset = self._cut.outputs
         self._distances, self._jumps, self._nearer = np.split(found.reshape(*shape, -1), [1, 1 + size], axis=2)
         super().__init__(cuts, [arrival, iterate, wider, scale], compiler)
-        self.holding  # noqa: B018 - built now, rather than in the middle of a run
         self._own, self._floors, self._held = np.split(self.sides, [linear.rows, -shape[1]], axis=1)
 
     @property

@@ -90,7 +90,7 @@ class Cuts(Stages):
         limits = ca.vec(ca.vertcat(problem.soft(stage), *problem.limits(stage, now.x, scale).values()))
         return ca.vertcat(
             on_readings * system.residual(stage.x, stage.reading, None if system.additive_output else stage.v),
-            -on_states * system.step(stage.x, stage.interval, stage.w),
+            -on_states * stage.system.step(stage.x, stage.interval, stage.w),
             -ca.dot(on_rows[: limits.numel(), 0], limits),
             problem.loss.kink * (ca.fabs(stage.nu) - ca.sign(now.nu) * stage.nu),
         )

@@ -8,21 +8,15 @@ A row that is held at its limit is one more reading, with a noise ``η`` of almo
 is that of the row's multiplier, and the little variance lets rows that repeat each other share it.
 """
 
-import math
-
 import casadi as ca
 
-from mhe.algebra.householder import factorize, factorize_in_loops, is_large, triangular
+from mhe.algebra.householder import factorize, triangular
 from mhe.algebra.roots import solve_lower
 from mhe.algebra.system import Belief
 from mhe.arrays import Expression
 from mhe.runtime.layout import Layout
 from mhe.window.linearization import Linear, Stages
-
-# The standard deviation of a held row. It yields by the square of this, times its multiplier.
-_GIVE = 1e-6
-# What a row or a multiplier must be wrong by to count, in units of the state's uncertainty.
-_SLACK = 1e-9
+from mhe.window.verdict import FIELDS, give, unknowns, verdict
 
 
 class Sweep:
@@ -36,32 +30,27 @@ class Sweep:
     squared distance by which hard rows yield. ``forces`` are the held rows' multipliers, which should be positive.
     Where the table has ``duals``, a last result holds those.
 
-    Unless ``holding``, it takes all sides for zero, which saves most of the work. A small stage is
-    written in ``SX`` and a large one in ``MX``, by the same code.
+    Unless ``holding``, it takes all sides for zero, which saves most of the work.
     """
 
     def __init__(self, linear: Stages, holding: bool) -> None:
         self._linear, self._held, self._duals = linear, linear.rows if holding else 0, linear.duals is not None
         problem, stages = linear.problem, linear.stages
         n, lower = problem.system.n, ca.Sparsity.lower(problem.system.n)
-        self._loops = is_large(problem.system.ny + self._held + n, n)
-        kind = self._kind = ca.MX if self._loops else ca.SX
         self._carried = Layout(mean=n, S=lower)
         forward, backward = self._forward(), self._backward()
-        self.instructions = math.inf if self._loops else stages * (forward.n_instructions() + backward.n_instructions())
+        self.instructions = stages * (forward.n_instructions() + backward.n_instructions())
 
-        packed, x, carried = linear.arrival.symbol("arrival", kind), kind.sym("x", n), self._carried.symbol("S", kind)
+        packed, x, carried = linear.arrival.symbol("arrival"), ca.SX.sym("x", n), self._carried.symbol("S")
         prior = linear.arrival.read(packed)
         first = ca.Function("first", [packed, x], [self._carried.pack(mean=prior.mean - x, S=prior.root)])
-        last = ca.Function(
-            "last", [carried, x], [linear.newest.write_lower(Belief(x, self._carried.unpack(carried)["S"]))]
-        )
+        last = ca.Function("last", [carried, x], [linear.newest.write(Belief(x, self._carried.unpack(carried)["S"]))])
 
         arrival, iterate = ca.MX.sym("arrival", linear.arrival.size), problem.tables(stages)[1]
         table, sides = ca.MX.sym("table", linear.layout.size, stages), ca.MX.sym("sides", linear.rows, stages)
         scale = ca.MX.sym("scale", n)
         carried, kept = _along(forward, stages)(first(arrival, iterate[:n, 0]), table, sides)
-        tables = _reversed(kept, stages) if self._loops else kept[:, ::-1], iterate[:, ::-1], sides[:, ::-1]
+        tables = kept[:, ::-1], iterate[:, ::-1], sides[:, ::-1]
         passed, *results = _along(backward, stages)(
             ca.MX.zeros(backward.size1_in(0)), *tables, ca.repmat(scale, 1, stages)
         )
@@ -70,68 +59,51 @@ class Sweep:
         self.function = ca.Function("sweep", [arrival, iterate, table, scale, sides], outputs)
 
     def _forward(self) -> ca.Function:
-        linear, held, kind = self._linear, self._held, self._kind
-        carried, column = self._carried.symbol("carried", kind), linear.layout.symbol("row", kind)
-        sides = kind.sym("sides", linear.rows)
+        linear, held = self._linear, self._held
+        carried, column = self._carried.symbol("carried"), linear.layout.symbol("row")
+        sides = ca.SX.sym("sides", linear.rows)
         (mean, S), stage = self._carried.unpack(carried).values(), linear.read(column)
-        innovation, on, give = stage.residual - stage.H @ mean, ca.DM(0, linear.rows), ca.DM(0, 0)
+        innovation, on, gives = stage.residual - stage.H @ mean, ca.DM(0, linear.rows), ca.DM(0, 0)
         if held:
-            on, give = ca.diag(ca.fabs(sides)), ca.diag(ca.if_else(sides, self._give(), 1))
+            on, gives = ca.diag(ca.fabs(sides)), ca.diag(ca.if_else(sides, ca.DM(give(linear)), 1))
             ends = ca.if_else(sides > 0, stage.upper, 0) + ca.if_else(sides < 0, stage.lower, 0)
             innovation = ca.vertcat(innovation, on @ (ends - stage.value - stage.Jx @ mean))
 
-        factors = self._factors = (factorize_in_loops if self._loops else factorize)(_stage_map(stage, S, on, give))
+        factors = self._factors = factorize(_stage_map(stage, S, on, gives))
         L, m = factors.lower, innovation.numel()
-        whitened = (ca.solve if self._loops else solve_lower)(L[:m, :m], ca.densify(innovation))
+        whitened = solve_lower(L[:m, :m], ca.densify(innovation))
         ahead = self._carried.pack(mean=stage.gap + stage.A @ mean + L[m:, :m] @ whitened, S=L[m:, m:])
         kept = {"mean": mean, "S": S, "whitened": whitened, "reflections": factors.reflections}
-        kept |= {name: getattr(stage, name) for name in ("value", "lower", "upper", "Jx", "Jv", "Jw", "nu", "dnu")}
+        kept |= {name: getattr(stage, name) for name in FIELDS}
         if self._duals:
             kept |= {"gain": L[:, :m], "H": stage.H, "A": stage.A}
         self._kept = Layout(**{name: part.sparsity() for name, part in kept.items()})
         return ca.Function("forward", [carried, column, sides], [ahead, self._kept.pack(**kept)])
 
     def _backward(self) -> ca.Function:
-        linear, held, system = self._linear, self._held, self._linear.problem.system
-        n, model, kind = system.n, system.model, self._kind
-        passed = kind.sym("passed", n * (1 + self._duals) + 4)
-        column, scale = self._kept.symbol("kept", kind), kind.sym("scale", n)
-        iterate, sides = linear.problem.iterate.symbol("iterate", kind), kind.sym("sides", linear.rows)
+        linear, held, n = self._linear, self._held, self._linear.problem.system.n
+        passed = ca.SX.sym("passed", n * (1 + self._duals) + 4)
+        column, scale = self._kept.symbol("kept"), ca.SX.sym("scale", n)
+        iterate, sides = linear.problem.iterate.symbol("iterate"), ca.SX.sym("sides", linear.rows)
         kept = self._kept.unpack(column)
 
         factors = self._factors._replace(reflections=kept["reflections"])
         z = factors.restore(ca.vertcat(kept["whitened"], passed[:n]))
-        nu, eta, omega, xi = Layout(nu=kept["Jv"].shape[1], eta=held, omega=system.nw, xi=n).unpack(z).values()
-        change = kept["mean"] + kept["S"] @ xi
-        x, noises = iterate[:n], ca.vertcat(kept["nu"] + kept["dnu"] @ nu, omega)
-        step = ca.vertcat(change, noises - iterate[n:])
-        target = ca.vertcat(ca.fmin(ca.fmax(x + change, model.lower), model.upper), noises)
-
-        value = kept["value"] + kept["Jx"] @ change + kept["Jv"] @ nu + kept["Jw"] @ omega
-        wrong, yielded = value - ca.fmin(ca.fmax(value, kept["lower"]), kept["upper"]), 0
-        forces = kind(linear.rows, 1)
-        if held:
-            forces = -sides * eta / self._give()
-            wrong = ca.if_else(sides, sides * ca.fmin(forces, 0), wrong)
-            yielded = ca.sumsqr(_GIVE * eta[linear.soft :, 0])
-        wrong = wrong * (ca.fabs(wrong) > _SLACK)
-        # Rounding error in a large state is no step, however small that state's uncertainty.
-        length = ca.sumsqr(change / (scale + 1e-6 * ca.fabs(x)))
-        sums = ca.vertcat(length, ca.sumsqr(kept["whitened"]) / 2, ca.sum1(wrong != 0), yielded)
+        found = unknowns(linear, held).unpack(z)
+        xi, found["x"] = found["x"], kept["mean"] + kept["S"] @ found["x"]
+        *results, sums = verdict(linear, kept, found, iterate, sides, scale)
+        sums[1] = ca.sumsqr(kept["whitened"]) / 2
         adjoint, *duals = self._multipliers(kept, passed[n:-4]) if self._duals else [ca.DM(0, 1)]
-        outputs = [ca.vertcat(xi, adjoint, passed[-4:] + sums), step, target, wrong, forces, *duals]
+        outputs = [ca.vertcat(xi, adjoint, passed[-4:] + sums), *results, *duals]
         return ca.Function("backward", [passed, column, iterate, sides, scale], [ca.densify(each) for each in outputs])
 
     def _multipliers(self, kept: dict[str, Expression], following: Expression) -> list[Expression]:
         """The multiplier of the stage's state, and all of the stage's own, from that of the next state."""
         m, ny, L = kept["whitened"].numel(), kept["H"].shape[0], kept["gain"]
         right, back = ca.densify(kept["whitened"] - L[m:, :].T @ following), slice(None, None, -1)
-        own = (ca.solve if self._loops else solve_lower)(L[:m, :].T[back, back], right[back])[back]
+        own = solve_lower(L[:m, :].T[back, back], right[back])[back]
         adjoint = kept["H"].T @ own[:ny] + kept["Jx"].T @ own[ny:, 0] + kept["A"].T @ following
         return [adjoint, ca.vertcat(own, following)]
-
-    def _give(self) -> Expression:
-        return ca.DM([1 if row < self._linear.soft else _GIVE for row in range(self._linear.rows)])
 
 
 def smoothed_covariances(linear: Stages) -> ca.Function:

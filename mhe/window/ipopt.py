@@ -1,15 +1,15 @@
 """The window problem as a sparse nonlinear program, solved by IPOPT."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
 
 from mhe.arrays import Array
 from mhe.runtime.kernel import Buffered
-from mhe.window.problem import Settings, Solution, Window
+from mhe.window.problem import Settings, Solution
 from mhe.window.program import Program
+from mhe.window.window import Window
 
 _OPTIONS = {
     "print_time": False,
@@ -60,11 +60,8 @@ class Ipopt:
         }
         self.width = program.multipliers
         self._pose = Buffered(program.pose())
-        self._warm = self._build(_WARM)
-
-    @cached_property
-    def _cold(self) -> tuple[Buffered, Buffered]:
-        return self._build(_COLD)
+        self._read = program.read()
+        self._warm, self._cold = self._build(_WARM), self._build(_COLD)
 
     def _build(self, options: dict[str, Any]) -> tuple[Buffered, Buffered]:
         """A solver that takes its arguments straight from ``_pose``, and the function that reads its results."""
@@ -72,7 +69,7 @@ class Ipopt:
         options = _OPTIONS | options | self._limits | derivatives
         solver = Buffered(ca.nlpsol("window", "ipopt", nlp, options), self._pose.outputs)
         unknowns, _, _, on_bounds, on_rows, _ = solver.outputs
-        return solver, Buffered(self._program.read(), [solver.inputs[1], unknowns, on_bounds, on_rows])
+        return solver, Buffered(self._read, [solver.inputs[1], unknowns, on_bounds, on_rows])
 
     def solve(self, window: Window, newest: Array, cold: bool = False) -> Solution:
         solver, read = self._cold if cold else self._warm

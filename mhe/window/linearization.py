@@ -5,9 +5,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from mhe.algebra.matrices import product, thinned
 from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.roots import solve_lower, spread
 from mhe.arrays import Expression
+from mhe.runtime.compiler import written_out
 from mhe.runtime.layout import Layout
 from mhe.window.problem import Problem, Stage
 
@@ -26,9 +28,9 @@ class Linear(NamedTuple):
     """
 
     residual: Expression
+    gap: Expression
     H: Expression
     Sv: Expression
-    gap: Expression
     A: Expression
     G: Expression
     value: Expression
@@ -54,7 +56,7 @@ class Stages:
 
     def write(self, stage: Linear) -> Expression:
         """A stage's column. Its pattern of zeros becomes the table's ``layout``."""
-        parts = {name: ca.sparsify(ca.SX(part)) for name, part in stage._asdict().items()}
+        parts = {name: thinned(part) for name, part in stage._asdict().items()}
         self.layout = Layout(**{name: part.sparsity() for name, part in parts.items()})
         return self.layout.pack(**parts)
 
@@ -73,9 +75,9 @@ class Linearization(Stages):
 
     def __init__(self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout) -> None:
         super().__init__(problem, stages, arrival, newest)
-        n = problem.system.n
-        packed, last = arrival.symbol("arrival"), newest.symbol("newest")
-        x, prior = ca.SX.sym("x", n), arrival.read(packed)
+        n, kind = problem.system.n, problem.system.kind
+        packed, last = arrival.symbol("arrival", kind), newest.symbol("newest", kind)
+        x, prior = kind.sym("x", n), arrival.read(packed)
         scale = problem.scale(prior, newest.read(last))
         e = solve_lower(prior.root, x - prior.mean, floor=1e-7 * scale)
         merit = ca.vertcat(ca.sumsqr(e) / 2, 0, ca.norm_1((x - prior.mean - prior.root @ e) / scale), 0, 0)
@@ -85,15 +87,27 @@ class Linearization(Stages):
         data, iterate, blend = *inputs[2:], ca.MX.sym("blend", 2)
         scale, merit = first(*inputs[:2], iterate[:n, 0])
         stage = self._stage()
-        self.instructions = stages * stage.n_instructions()
+        self.instructions = written_out(stage, stages)
         along = stage.map("along", "serial", stages, [3, 4], [2])
         table, sides, merits = along(data, iterate, problem.following(iterate), scale, blend)
         self.function = ca.Function("linearize", [*inputs, blend], [table, scale, sides, merit + merits])
 
     def _stage(self) -> ca.Function:
+        problem, n, kind = self.problem, self.problem.system.n, self.problem.system.kind
+        data, iterate = problem.data.symbol("data", kind), problem.iterate.symbol("iterate", kind)
+        following, scale, blend = kind.sym("following", n), kind.sym("scale", n), kind.sym("blend", 2)
+        stage = problem.stage(data, iterate)
+        ahead, A, G = stage.system.linear_step(stage.x, stage.interval, stage.w)
+        residual, H, Sv, *rows, sides, merit = self._sample()(data, iterate, scale, blend)
+        linear = Linear(residual, ahead - following - G @ stage.w, H, Sv, A, product(G, stage.interval.root), *rows)
+        merit += ca.vertcat(0, 0, ca.norm_1((ahead - following) / scale), 0, 0)
+        inputs = [data, iterate, following, scale, blend]
+        return ca.Function("stage", inputs, [self.write(linear), sides, merit], {"cse": kind is ca.SX})
+
+    def _sample(self) -> ca.Function:
+        """All of a stage but its dynamics: the fields of ``Linear``, the sides, and the merit."""
         problem, system = self.problem, self.problem.system
-        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
-        following, scale, blend = ca.SX.sym("following", system.n), ca.SX.sym("scale", system.n), ca.SX.sym("blend", 2)
+        (data, iterate), scale, blend = problem.symbols(), ca.SX.sym("scale", system.n), ca.SX.sym("blend", 2)
         stage = problem.stage(data, iterate)
 
         slope, curvature = problem.loss.parabola(stage.nu, blend)
@@ -101,13 +115,12 @@ class Linearization(Stages):
         residual, H, Sv = system.linear_output(stage.x, stage.reading, stage.v)
         spare = Sv.shape[1] - system.nv
         residual, Sv = residual - Sv[:, spare:] @ nu, Sv @ ca.diagcat(ca.SX.eye(spare), dnu)
-        ahead, A, G = system.linear_step(stage.x, stage.interval, stage.w)
 
         value, lower, upper = self._rows(stage, scale)
         Jx, Jw = ca.jacobian(value, stage.x), ca.jacobian(value, stage.omega)
         Jv = ca.SX(value.numel(), system.nv) if system.additive_output else ca.jacobian(value, stage.nu)
-        linear = Linear(
-            *(residual, H, Sv, ahead - following - G @ stage.w, A, G @ stage.interval.root),
+        fields = (
+            *(residual, H, Sv),
             *(value - Jw @ stage.omega + Jv @ (nu - stage.nu), lower, upper),
             *(Jx, ca.horzcat(ca.SX(value.numel(), spare), Jv @ dnu), Jw),
             *(
@@ -119,7 +132,7 @@ class Linearization(Stages):
 
         excess = ca.fmax(ca.fmax(value - upper, lower - value), 0)
         sides = ca.densify((value >= upper - _NEAR) - (value <= lower + _NEAR) * (value < upper - _NEAR))
-        infeasibility = ca.norm_1((ahead - following) / scale) + ca.sum1(excess[self.soft :, 0])
+        infeasibility = ca.sum1(excess[self.soft :, 0])
         if not system.additive_output:
             infeasibility += ca.norm_1(system.residual(stage.x, stage.reading, stage.v) / spread(Sv))
         cost = problem.smooth_cost(stage) + problem.loss.kink * ca.norm_1(stage.nu)
@@ -130,9 +143,8 @@ class Linearization(Stages):
             ca.sumsqr(sides),
             ca.sum1(stage.reading.seen),
         )
-        outputs = [self.write(linear), sides, ca.densify(merit)]
-        outputs = ca.substitute(outputs, [self._typical], [stage.x])
-        return ca.Function("stage", [data, iterate, following, scale, blend], outputs, {"cse": True})
+        outputs = ca.substitute([*map(ca.sparsify, fields), sides, ca.densify(merit)], [self._typical], [stage.x])
+        return ca.Function("sample", [data, iterate, scale, blend], outputs, {"cse": True})
 
     def _rows(self, stage: Stage, scale: Expression) -> tuple[Expression, ...]:
         """The soft constraints, the limits and the bounded states, each with its lower and upper end."""

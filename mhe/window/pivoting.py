@@ -1,13 +1,14 @@
 """Solving a linearised window within its limits, by sweeps until the right rows are held."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from mhe.arrays import Array
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, NotFiniteError
+from mhe.runtime.size import is_large
+from mhe.window.dense import DenseSweep
 from mhe.window.elimination import Sweep
 from mhe.window.linearization import Stages
 
@@ -19,7 +20,7 @@ class StuckError(Exception):
     """The method can go no further on this window. The argument says why."""
 
 
-class Swept(Buffered):
+class WrittenSweep(Buffered):
     """A ``Sweep`` bound to its arrays, with its results by name. Those that have a row per stage are shaped so."""
 
     def __init__(self, sweep: Sweep, given: list[Array], sides: Array, compiler: Compiler) -> None:
@@ -27,6 +28,9 @@ class Swept(Buffered):
         self.step, target, self.belief, wrong, self.summary, forces, *self.duals = self.outputs
         self.target = target.reshape(len(sides), -1)
         self.wrong, self.forces = wrong.reshape(sides.shape), forces.reshape(sides.shape)
+
+
+Swept = WrittenSweep | DenseSweep
 
 
 class Pivoting:
@@ -37,8 +41,12 @@ class Pivoting:
     """
 
     def __init__(self, linear: Stages, given: list[Array], compiler: Compiler) -> None:
-        self._linear, self._given, self._compiler = linear, given, compiler
         self.sides = np.zeros((linear.stages, linear.rows))
+        self.holding = _swept(linear, linear.rows > 0, given, self.sides, compiler)
+        #: The sweep that holds no row. Multipliers come only from the other.
+        self.free = (
+            _swept(linear, False, given, self.sides, compiler) if linear.rows and not linear.duals else self.holding
+        )
 
     def settle(self, held: bool) -> tuple[Swept, float, float]:
         """The sweep that holds the solution, its step's length and its cost. ``held`` says if any side is set.
@@ -64,7 +72,7 @@ class Pivoting:
                 sides += np.sign(sweep.wrong)
             else:
                 forces = self._with_care(sweep.wrong, sweep.forces, forces)
-            held = self._linear.duals is not None or bool(sides.any())
+            held = bool(sides.any())
         raise StuckError("it could not tell which limits are active")
 
     def _stiffen(self) -> None:
@@ -94,11 +102,9 @@ class Pivoting:
         sides[shares == shares.min()] = 0
         return np.maximum(forces + shares.min() * (wanted - forces), 0) * (sides != 0)
 
-    @cached_property
-    def free(self) -> Swept:
-        """The sweep that holds no row."""
-        return Swept(Sweep(self._linear, holding=False), self._given, self.sides, self._compiler)
 
-    @cached_property
-    def holding(self) -> Swept:
-        return Swept(Sweep(self._linear, holding=True), self._given, self.sides, self._compiler)
+def _swept(linear: Stages, holding: bool, given: list[Array], sides: Array, compiler: Compiler) -> Swept:
+    system = linear.problem.system
+    if is_large(system.n, system.ny + linear.rows * holding):
+        return DenseSweep(linear, holding, given, sides, compiler)
+    return WrittenSweep(Sweep(linear, holding), given, sides, compiler)

@@ -5,8 +5,7 @@ Over ``e``, and each stage's state ``x`` and whitened process noise ``ω``, mini
     |e|²/2 + Σ (|ω|²/2 + loss(ν) + |soft constraints' excess|²/2)
 
 subject to ``x(first) = centre + S e``, ``x(next) = step(x, u, Sq ω)``, the bounds and the limits. Here ``ν``
-is the whitened measurement noise. A window always has ``horizon + 1`` stages, the newest last. At start-up the
-leading ones are idle: they have no reading, and an interval of length zero. So has the last stage's interval.
+is the whitened measurement noise.
 """
 
 from dataclasses import dataclass
@@ -18,22 +17,8 @@ import numpy as np
 from mhe.algebra.roots import safe_inverse, solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
-from mhe.runtime.layout import Layout
-from mhe.window.doubt import Doubt
 from mhe.window.losses import Loss
-
-
-class Standing:
-    """Whether a stage's bounds and limits apply, which they do from ``SUSPECT`` up.
-
-    These are plain numbers, because NumPy takes 10 µs to compare with a member of an enum.
-    """
-
-    IDLE = 0
-    RELAXED = 1  # they could not be met, and were given up so that later windows can be solved
-    SUSPECT = 2  # every solve that included them has failed
-    NEW = 3
-    SOLVED = 4
+from mhe.window.window import Standing, layouts
 
 
 class Settings(NamedTuple):
@@ -55,20 +40,6 @@ class Settings(NamedTuple):
 
 
 @dataclass(slots=True)
-class Window:
-    """The arrival cost, and a row per stage of data, of the latest solution, and of the solver's warm start.
-
-    ``doubt`` says when next to look for a lower minimum.
-    """
-
-    arrival: Array
-    data: Array
-    iterate: Array
-    memory: Array
-    doubt: Doubt
-
-
-@dataclass(slots=True)
 class Solution:
     """What a solver found. ``failure`` says why the iterate is of no use, ``limit`` why it is not the optimum."""
 
@@ -81,9 +52,13 @@ class Solution:
     belief: Array | None = None
     misfit: tuple[float, float] = (0.0, 0.0)  # twice the cost, and the number of readings
     on_a_kink: bool = False
+    accurate: bool = True  # whether the integration meets its tolerance along the iterate
 
 
 class Stage(NamedTuple):
+    """A column of a window, as expressions. Its ``system`` integrates at the stage's own level."""
+
+    system: System
     reading: Reading
     interval: Interval
     filtered: Expression
@@ -106,11 +81,24 @@ class Problem:
 
     def __init__(self, system: System, loss: Loss) -> None:
         self.system, self.loss = system, loss
-        self.data = Layout(
-            reading=system.reading.size, interval=system.interval.size, filtered=system.n, standing=1, level=1
-        )
-        # Additive measurement noise follows from the state; any other is an unknown of its own.
-        self.iterate = Layout(x=system.n, nu=0 if system.additive_output else system.nv, omega=system.nw)
+        self.data, self.iterate = layouts(system)
+        #: Those of a window's arrays and of their parts, by the names that a checkpoint gives them.
+        self.layouts = {
+            "data": self.data,
+            "data/reading": system.reading,
+            "data/interval": system.interval,
+            "iterate": self.iterate,
+        }
+
+    def symbols(self) -> tuple[Expression, Expression]:
+        """``SX`` symbols for a stage's data and iterate, for all but its dynamics.
+
+        On a large model the root of the process noise, which is most of the data, is left out unless a limit needs it.
+        """
+        system, end = self.system, self.data["interval"].stop
+        start = end - system.interval.patterns["root"].nnz() * (system.large and not system.w_bounds)
+        data = ca.vertcat(ca.SX.sym("data", start), ca.SX(end - start, 1), ca.SX.sym("rest", self.data.size - end))
+        return data, self.iterate.symbol("iterate")
 
     def tables(self, stages: int) -> list[Expression]:
         """Symbols for a window's ``data`` and ``iterate``, a column per stage."""
@@ -127,7 +115,8 @@ class Problem:
         if system.additive_output:
             unknown["nu"] = solve_lower(reading.root, system.residual(unknown["x"], reading))
         interval = Interval(**system.interval.unpack(given["interval"]))
-        return Stage(reading, interval, given["filtered"], given["standing"] >= Standing.SUSPECT, **unknown)
+        enforced = given["standing"] >= Standing.SUSPECT
+        return Stage(system.at(given["level"]), reading, interval, given["filtered"], enforced, **unknown)
 
     def smooth_cost(self, stage: Stage) -> Expression:
         """The cost of a stage, but for the loss's kink and the soft constraints."""
@@ -135,7 +124,9 @@ class Problem:
 
     def weighted(self, stage: Stage) -> Reading:
         """The reading with the noise under which least squares would pull as the loss does."""
-        return stage.reading._replace(root=stage.reading.root @ ca.diag(self.loss.weight(stage.nu) ** -0.5))
+        nu = ca.SX.sym("nu", stage.nu.numel())
+        widening = ca.Function("widening", [nu], [self.loss.weight(nu) ** -0.5])
+        return stage.reading._replace(root=stage.reading.root @ ca.diag(widening(stage.nu)))
 
     def soft(self, stage: Stage) -> Expression:
         """The soft constraints."""
@@ -156,14 +147,14 @@ class Problem:
 
         moving = ca.repmat(stage.interval.dt > 0, system.nw)
         seen = stage.reading.seen if system.additive_output else ca.repmat(ca.mmax(stage.reading.seen), system.nv)
-        for what, bounds, names, noise, root, applies in (
-            ("w_bounds", system.w_bounds, model.w_names, stage.w, stage.interval.root, moving),
-            ("v_bounds", system.v_bounds, model.v_names, stage.v, stage.reading.root, seen),
+        for what, bounds, names, whitened, root, applies in (
+            ("w_bounds", system.w_bounds, model.w_names, stage.omega, stage.interval.root, moving),
+            ("v_bounds", system.v_bounds, model.v_names, stage.nu, stage.reading.root, seen),
         ):
             for side, sign, values in zip(("lower", "upper"), (-1, 1), bounds or (), strict=False):
                 for i in np.flatnonzero(np.isfinite(values)).tolist():
                     std = spread(root[i, :])
-                    excess = sign * (noise[i] - values[i]) * safe_inverse(std)
+                    excess = sign * (root[i, :] @ whitened - values[i]) * safe_inverse(std)
                     on = stage.enforced * applies[i] * (std > 0)
                     limits[f"the {side} {what} of {names[i]}"] = _where(on, excess)
         return limits

@@ -10,13 +10,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from mhe.algebra.matrices import product, thinned
 from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.roots import spread
 from mhe.arrays import Array, Expression
-from mhe.runtime.compiler import Compiler
+from mhe.runtime.compiler import Compiler, written_out
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
-from mhe.window.problem import Problem
+from mhe.window.problem import Problem, Stage
 
 
 class Program:
@@ -39,17 +40,32 @@ class Program:
         )
         self._parameters = Layout(data=problem.data.size, guess=system.n, following=system.n, scale=system.n)
         self._state_stage()
-        first, last = arrival.symbol("arrival"), newest.symbol("newest")
+        first, last = arrival.symbol("arrival", system.kind), newest.symbol("newest", system.kind)
         self.scale = Kernel("scale", [first, last], [problem.scale(arrival.read(first), newest.read(last))])
         self.multipliers = self._unknowns.size + self._rows.size
 
-    def _state_stage(self) -> None:
-        problem, system = self._problem, self._problem.system
-        z, p = self._unknowns.symbol("z"), self._parameters.symbol("p")
+    def _read(self, z: Expression, p: Expression) -> tuple[Stage, dict[str, Expression], dict[str, Expression]]:
         unknown, given = self._unknowns.unpack(z), self._parameters.unpack(p)
         x = given["guess"] + given["scale"] * unknown["d"]
-        self._iterate = problem.iterate.pack(x=x, nu=unknown["nu"], omega=unknown["omega"])
-        stage = problem.stage(given["data"], self._iterate)
+        iterate = self._problem.iterate.pack(x=x, nu=unknown["nu"], omega=unknown["omega"])
+        return self._problem.stage(given["data"], iterate), unknown, given
+
+    def _dynamics(self, z: Expression, p: Expression) -> tuple[Expression, Expression, Expression]:
+        """The rows that lead to the next stage; the same as they come with their Jacobian; and that Jacobian."""
+        stage, _, given = self._read(z, p)
+        ahead, A, G = stage.system.linear_step(stage.x, stage.interval, stage.w)
+        between = ca.DM(self._n, self._unknowns.size - self._n - self._nw)
+        J = ca.horzcat(A @ ca.diag(given["scale"]), between, product(G, stage.interval.root))
+        alone = stage.system.step(stage.x, stage.interval, stage.w)
+        per_unit = ca.diag(1 / given["scale"])
+        return per_unit @ (alone - given["following"]), per_unit @ (ahead - given["following"]), thinned(per_unit @ J)
+
+    def _state_stage(self) -> None:
+        """All of a stage but its dynamics."""
+        problem, system = self._problem, self._problem.system
+        z, p = self._unknowns.symbol("z"), ca.vertcat(problem.symbols()[0], ca.SX.sym("p", 3 * system.n))
+        stage, unknown, given = self._read(z, p)
+        x, self._iterate = stage.x, problem.iterate.pack(x=stage.x, nu=unknown["nu"], omega=unknown["omega"])
 
         limits = problem.limits(stage, given["guess"], given["scale"])
         inequalities = [*limits.values(), problem.soft(stage) - unknown["excess"]]
@@ -60,12 +76,11 @@ class Program:
             _, H, Sv = system.linear_output(given["guess"], stage.reading)
             size = spread(ca.horzcat(Sv, H @ ca.diag(given["scale"])))
             outputs = system.residual(x, stage.reading, stage.v) / ca.if_else(size > 0, size, 1)
-        dynamics = (system.step(x, stage.interval, stage.w) - given["following"]) / given["scale"]
-        g = ca.densify(ca.vertcat(*inequalities, outputs, dynamics))
+        g = ca.densify(ca.vertcat(*inequalities, outputs))
         cost = problem.smooth_cost(stage) + ca.sumsqr(unknown["excess"]) / 2
         cost += problem.loss.kink * ca.sum1(unknown["size"])
 
-        self._rows = Layout(limits=g.numel() - outputs.numel() - system.n, outputs=outputs.numel(), dynamics=system.n)
+        self._rows = Layout(limits=g.numel() - outputs.numel(), outputs=outputs.numel(), dynamics=system.n)
         self._names = dict(enumerate(limits))
         self._names |= {
             self._rows["outputs"].start + i: f"the output {system.model.outputs[i]}" for i in range(outputs.numel())
@@ -80,12 +95,20 @@ class Program:
     def nlp(self) -> tuple[dict[str, Expression], dict[str, Any]]:
         """The program for ``nlpsol``, and the options that hand it the derivatives."""
         n, stages, width, height = self._n, self._stages, self._unknowns.size, self._rows.size
-        z, p, cost, g = self._stage
-        sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", height)
-        hessian = ca.triu(ca.jacobian(ca.gradient(sigma * cost + ca.dot(lam, g), z), z, {"symmetric": True}))
+        kind = self._problem.system.kind
+        z, p, sigma, lam = (
+            self._unknowns.symbol("z", kind),
+            self._parameters.symbol("p", kind),
+            kind.sym("sigma"),
+            kind.sym("lam", height),
+        )
+        cost, slope, own, own_slopes = self._first_derivatives()(z, p)
+        hessian = self._hessian()(z, p, sigma, lam)
+        alone, ahead, moving = self._dynamics(z, p)
+        g, jacobian = ca.vertcat(own, alone), ca.vertcat(own_slopes, moving)
 
         def mapped(name: str, outputs: list[Expression], *more: tuple[Expression, Expression]) -> list[Expression]:
-            stage = ca.Function(name, [z, p, *(symbol for symbol, _ in more)], outputs, {"cse": True})
+            stage = ca.Function(name, [z, p, *(symbol for symbol, _ in more)], outputs, {"cse": kind is ca.SX})
             return stage.map(stages).call([Z, P, *(value for _, value in more)])
 
         def block_diagonal(blocks: Expression, block: Expression) -> Expression:
@@ -108,15 +131,15 @@ class Program:
         def constraints(G: Expression) -> Expression:
             return ca.vertcat(offset + S @ e, ca.vec(G))[:rows] - link @ X
 
-        costs, gradients = mapped("gradient", [cost, ca.densify(ca.gradient(cost, z))])
+        costs, gradients = mapped("gradient", [cost, slope])
         gradient = ca.vertcat(e, ca.vec(gradients))[:columns]
-        G, blocks = mapped("jacobian", [g, jacobian := ca.jacobian(g, z)])
+        G, blocks = mapped("jacobian", [ca.vertcat(own, ahead), jacobian])
         J = ca.diagcat(S, block_diagonal(blocks, jacobian))[:rows, :columns] - link
         Sigma, Lam = ca.MX.sym("sigma"), ca.MX.sym("lam", rows)
         (blocks,) = mapped("hessian", [hessian], (sigma, Sigma), (lam, self._by_stage(Lam, n)))
         H = ca.diagcat(Sigma * ca.DM.eye(n), block_diagonal(blocks, hessian))[:columns, :columns]
 
-        instructions = stages * ca.Function("all", [z, p, sigma, lam], [cost, g, jacobian, hessian]).n_instructions()
+        instructions = written_out(ca.Function("all", [z, p, sigma, lam], [cost, g, jacobian, hessian]), stages)
 
         def function(name: str, outputs: list[Expression], *more: Expression) -> ca.Function:
             return self._compiler.staged(ca.Function(name, [X, given, *more], outputs), instructions)
@@ -128,9 +151,27 @@ class Program:
             "hess_lag": function("hess_lag", [H], Sigma, Lam),
         }
 
+    def _first_derivatives(self) -> ca.Function:
+        """The cost and its gradient; and all rows but the dynamics, and their Jacobian."""
+        z, p, cost, g = self._stage
+        return ca.Function("derivatives", [z, p], [cost, ca.densify(ca.gradient(cost, z)), g, ca.jacobian(g, z)])
+
+    def _hessian(self) -> ca.Function:
+        """That of the Lagrangian.
+
+        On a large model that leaves out the curvature of the dynamics, as Gauss-Newton does: it would cost more
+        than all the iterations that it saves.
+        """
+        (z, p, cost, g), system = self._stage, self._problem.system
+        sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", self._rows.size)
+        curved = ca.DM.zeros(self._n) if system.large or system.equations.affine else self._dynamics(z, p)[0]
+        slope = ca.gradient(sigma * cost + ca.dot(lam, ca.vertcat(g, curved)), z)
+        return ca.Function("hessian", [z, p, sigma, lam], [ca.triu(ca.jacobian(slope, z, {"symmetric": True}))])
+
     def _first_state(self) -> ca.Function:
         """The arrival cost's centre and root, in the units of the first stage's deviation."""
-        packed, p = self._arrival.symbol("arrival"), self._parameters.symbol("p")
+        kind = self._problem.system.kind
+        packed, p = self._arrival.symbol("arrival", kind), self._parameters.symbol("p", kind)
         prior, given = self._arrival.read(packed), self._parameters.unpack(p)
         per_unit = ca.diag(1 / given["scale"])
         return ca.Function("first", [packed, p], [per_unit @ (prior.mean - given["guess"]), per_unit @ prior.root])
@@ -153,18 +194,19 @@ class Program:
     def _posed(self) -> ca.Function:
         """One stage's part of x0, p, lbx, ubx, lbg and ubg."""
         problem, system, n = self._problem, self._problem.system, self._n
-        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
-        following, scale = ca.SX.sym("following", n), ca.SX.sym("scale", n)
+        data, iterate = problem.data.symbol("data", system.kind), problem.iterate.symbol("iterate", system.kind)
+        following, scale = system.kind.sym("following", n), system.kind.sym("scale", n)
         stage = problem.stage(data, iterate)
 
-        start = ca.SX.zeros(self._unknowns.size)
+        start = system.kind.zeros(self._unknowns.size)
         for name in ("nu", "omega"):
-            start[self._unknowns[name], 0] = iterate[problem.iterate[name], 0]
+            if (entries := iterate[problem.iterate[name], 0]).numel():
+                start[self._unknowns[name], 0] = entries
         parts = [start, self._parameters.pack(data=data, guess=stage.x, following=following, scale=scale)]
         for bound, free in ((system.model.lower, -np.inf), (system.model.upper, np.inf)):
             states = ca.if_else(stage.enforced, (bound - stage.x) / scale, free)
             parts.append(ca.vertcat(states, np.full(self._unknowns.size - n, free)))
-        slack = ca.SX(0, 1) if system.additive_output else ca.if_else(stage.reading.seen, 0, np.inf)
+        slack = system.kind(0, 1) if system.additive_output else ca.if_else(stage.reading.seen, 0, np.inf)
         limits = self._rows["limits"].stop
         parts += [
             ca.vertcat(np.full(limits, -np.inf), -slack, np.zeros(n)),

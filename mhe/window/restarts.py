@@ -6,17 +6,26 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array
+from mhe.model.graphs import linear
 from mhe.window.doubt import Doubt
 from mhe.window.linearization import Linearization
 from mhe.window.losses import Huber
-from mhe.window.problem import Problem, Solution, Window
+from mhe.window.problem import Problem, Solution
 from mhe.window.riccati import Riccati
 from mhe.window.solving import WindowSolver
 from mhe.window.starts import Starts
+from mhe.window.window import Window
 
 # Twice the cost must fall by this much. A smaller gain may be the same minimum, solved less exactly.
 _GAIN = 0.01
 FOUND = "A restart found a lower minimum"
+
+
+def may_have_several_minima(problem: Problem) -> bool:
+    """A linear model has one, under a convex loss. An angle's reading has one for each turn."""
+    equations, model = problem.system.equations, problem.system.model
+    others = ((equations.output, (0, 2)), (equations.constraints, (0,)), (equations.soft_constraints, (0,)))
+    return not (equations.affine and all(linear(*it) for it in others) and problem.loss.convex and not model.angles)
 
 
 class Restarts:
@@ -24,11 +33,11 @@ class Restarts:
 
     def __init__(self, solver: WindowSolver) -> None:
         self._solver, self._starts, problem = solver, Starts(solver.linear), solver.problem
-        self._scout, linear = solver.riccati, solver.linear
+        self._scout, own = solver.riccati, solver.linear
         if problem.loss.kink:
             # Gauss-Newton is slow on |r|. Huber's loss lies just below it, and so has its minima nearby.
-            linear = Linearization(Problem(problem.system, Huber(1)), linear.stages, linear.arrival, linear.newest)
-            self._scout = Riccati(linear, solver.settings, solver.compiler)
+            rounded = Linearization(Problem(problem.system, Huber(1)), own.stages, own.arrival, own.newest)
+            self._scout = Riccati(rounded, solver.settings, solver.compiler)
         equations, self._outputs = problem.system.equations, problem.system.ny
         x, u = equations.constraints.sx_in()
         self._curved = ca.depends_on(

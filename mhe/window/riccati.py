@@ -9,10 +9,13 @@ from mhe.arrays import Array
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, NotFiniteError
 from mhe.window.bundle import Bundle
+from mhe.window.dense import DenseSweep
+from mhe.window.elimination import smoothed_covariances
 from mhe.window.linearization import Linearization
 from mhe.window.losses import Squared
 from mhe.window.pivoting import Pivoting, StuckError, Swept
-from mhe.window.problem import Settings, Solution, Window
+from mhe.window.problem import Settings, Solution
+from mhe.window.window import Window
 
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
 _EXACT, _ROUGH = (1e-7, 60), (1e-2, 25)
@@ -28,7 +31,7 @@ class Riccati:
     """Linearises, solves by sweeps until the right limits are held, and searches along the step."""
 
     def __init__(self, linear: Linearization, settings: Settings, compiler: Compiler) -> None:
-        problem, self._settings = linear.problem, settings
+        problem, self._linear, self._settings = linear.problem, linear, settings
         self._robust, self._n = not isinstance(problem.loss, Squared), problem.system.n
         self._linearize = Buffered(compiler.staged(linear.function, linear.instructions))
         self._arrival, self._newest, self._data, self._point, self._blend = self._linearize.inputs
@@ -40,8 +43,6 @@ class Riccati:
         self._at_limit = self._at_limit.reshape(self._pivoting.sides.shape)
         if problem.system.equations.kinked:
             self._bundle = Bundle(linear, [self._arrival, self._data, self._point, self._table, self.scale], compiler)
-        if (settings.solver == "riccati" or self._bundle) and linear.rows:
-            self._pivoting.holding  # noqa: B018 - built now, rather than in the middle of a run
 
     @property
     def misfit(self) -> tuple[float, float]:
@@ -86,6 +87,15 @@ class Riccati:
         if not math.isfinite(belief.sum()):
             raise NotFiniteError
         return belief
+
+    def covariances(self, window: Window, iterate: Array, newest: Array) -> Array:
+        """The covariance of each stage's state given the whole window, a flattened row each."""
+        table = self.table(window, iterate, newest)
+        if isinstance(self._free, DenseSweep):
+            return self._free.covariances()
+        smoother = Buffered(smoothed_covariances(self._linear), [window.arrival[self._linear.arrival["root"]], table])
+        smoother.evaluate()
+        return smoother.outputs[0].reshape(len(iterate), -1)
 
     def table(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The linearisation in which each reading has the weight that the loss gives it."""

@@ -9,32 +9,49 @@ import numpy as np
 
 from mhe.algebra.packing import BeliefLayout
 from mhe.arrays import Array
+from mhe.integration.effort import Effort
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Buffered, Kernel, NotFiniteError
-from mhe.window.elimination import smoothed_covariances
+from mhe.runtime.kernel import Kernel, NotFiniteError
 from mhe.window.ipopt import Ipopt
 from mhe.window.linearization import Linearization
-from mhe.window.problem import Problem, Settings, Solution, Standing, Window
+from mhe.window.problem import Problem, Settings, Solution
 from mhe.window.program import Program
+from mhe.window.refining import Refiner
 from mhe.window.riccati import Riccati
+from mhe.window.window import Window
 
 
 class WindowSolver:
     """All that solves the windows of one problem. ``width`` is that of a window's ``memory``."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, arrival: BeliefLayout, newest: BeliefLayout, compiler: Compiler
+        self,
+        problem: Problem,
+        settings: Settings,
+        arrival: BeliefLayout,
+        newest: BeliefLayout,
+        effort: Effort | None,
+        compiler: Compiler,
     ) -> None:
-        self.problem, self.settings, self.compiler = problem, settings, compiler
-        self._standing = problem.data["standing"].start
+        self.problem, self.settings, self._effort, self.compiler = problem, settings, effort, compiler
         self.linear = Linearization(problem, settings.horizon + 1, arrival, newest)
         self.riccati = Riccati(self.linear, settings, compiler)
+        self._refiner = effort and Refiner(problem, self.linear.stages, effort, self.riccati.scale, compiler)
         self._fast = settings.solver == "riccati" and not problem.loss.kink
         # The fast solver reads its active limits off the iterate, and so keeps no multipliers.
         self.width = 0 if self._fast else self._ipopt.width
         system = problem.system
         general = system.equations.constraints.numel_out(0) + system.equations.soft_constraints.numel_out(0)
         self.has_limits = bool(general or system.w_bounds or system.v_bounds)
+        self._excess = self._build_excess() if self.has_limits else None
+        self._led = not self._fast and (system.equations.kinked or (system.large and not problem.loss.kink))
+
+    def longer(self, horizon: int) -> "WindowSolver":
+        """The solver of the same problem over another horizon."""
+        layouts = self.linear.arrival, self.linear.newest
+        return WindowSolver(
+            self.problem, self.settings._replace(horizon=horizon), *layouts, self._effort, self.compiler
+        )
 
     def solve(self, window: Window, newest: Array) -> tuple[Window, Solution]:
         """The solution, with its belief unless it failed; and the window, changed if limits had to be given up.
@@ -42,8 +59,21 @@ class WindowSolver:
         ``newest`` is the plain filter's belief in the newest state, which sets the units of the problem.
         """
         started = time.perf_counter()
-        if not self._fast and self.problem.system.equations.kinked:
-            return self._around_kinks(window, newest, started)
+        window, solution = self._solve(window, newest, started)
+        for again in (True, True, False) if self._refiner else ():
+            if solution.belief is None:
+                break
+            refined, solution.accurate = self._refiner.refined(window, solution.iterate)
+            if refined is None:
+                break
+            if not again or solution.limit or not self._time_left(started):
+                return refined, replace(solution, accurate=False)
+            window, solution = self._solve(replace(refined, iterate=solution.iterate), newest, started)
+        return window, solution
+
+    def _solve(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
+        if self._led:
+            return self._led_by_riccati(window, newest, started)
         if self.settings.solver == "ipopt":
             return self._by_ipopt(window, newest, started)
         reason = "it cannot treat the kink in this loss"
@@ -59,15 +89,11 @@ class WindowSolver:
         window = replace(window, memory=window.memory[:, : self.width])
         return window, replace(solution, memory=solution.memory[:, : self.width], note=note)
 
-    def covariances(self, window: Window, iterate: Array, newest: Array) -> Array:
-        """The covariance of each stage's state given the whole window, a flattened row each."""
-        root, table = window.arrival[self.linear.arrival["root"]], self.riccati.table(window, iterate, newest)
-        smoother = Buffered(smoothed_covariances(self.linear), [root, table])
-        smoother.evaluate()
-        return smoother.outputs[0].reshape(len(iterate), -1)
+    def _led_by_riccati(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
+        """Gauss-Newton goes first, and IPOPT finishes what is not on a kink, where it could not settle.
 
-    def _around_kinks(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
-        """IPOPT cannot settle on a kink. So Gauss-Newton goes first, and IPOPT finishes what is not on one."""
+        On a large model, that saves most of IPOPT's iterations, which are far dearer.
+        """
         first = self.riccati.solve(window, newest, started)
         if first.limit:
             first = self._feasible(window, first)
@@ -83,11 +109,8 @@ class WindowSolver:
         solution = self._attempt(window, newest, cold=False)
         if solution.failure and self._time_left(started):
             solution = self._attempt(window, newest, cold=True)
-        suspect = window.data[:, self._standing] == Standing.SUSPECT if solution.failure else None
-        if suspect is not None and suspect.any() and self._time_left(started):
-            data = window.data.copy()
-            data[suspect, self._standing] = Standing.RELAXED
-            window = replace(window, data=data)
+        if solution.failure and self._time_left(started) and (relaxed := window.relaxed()):
+            window = relaxed
             solution = self._attempt(window, newest, cold=True)
             solution = replace(solution, note="The limits of the earlier samples that failed were left out.")
         return window, solution
@@ -95,21 +118,15 @@ class WindowSolver:
     def excess(self, window: Window) -> list[float]:
         """How far the iterate exceeds the hard limits, and the newest state the soft ones."""
         try:
-            return self._excess(window.data, window.iterate)[0].tolist()
+            return [0, 0] if self._excess is None else self._excess(window.data, window.iterate)[0].tolist()
         except NotFiniteError:
             return [np.inf, np.inf]
 
     def _time_left(self, started: float) -> bool:
         return self.settings.deadline is None or time.perf_counter() - started < self.settings.deadline
 
-    def _cold(self, window: Window) -> Window:
-        """A start that owes nothing to earlier solves: the filtered estimates, and no noise."""
-        iterate = np.zeros_like(window.iterate)
-        iterate[:, self.problem.iterate["x"]] = window.data[:, self.problem.data["filtered"]]
-        return replace(window, iterate=iterate, memory=np.zeros_like(window.memory))
-
     def _attempt(self, window: Window, newest: Array, cold: bool) -> Solution:
-        window = self._cold(window) if cold else window
+        window = window.cold() if cold else window
         solution = self._ipopt.solve(window, newest, cold)
         if solution.failure:
             return replace(solution, failure=solution.failure + self._fault(window, solution.iterate))
@@ -134,7 +151,7 @@ class WindowSolver:
         """The end of a sentence that names a function which is undefined at the newest states, if one is."""
         system = self.problem.system
         for data, unknowns in zip(window.data[:-20:-1], iterate[::-1], strict=False):
-            x, u = unknowns[: system.n], data[system.reading["u"]]
+            x, u = unknowns[: system.n], data[window.columns.u]
             if fault := system.fault(x, u, "algebraic", "constraints", "soft_constraints", "output", "dynamics"):
                 return f": {fault}"
         return ""
@@ -146,10 +163,9 @@ class WindowSolver:
         compiler = Compiler(False) if self._fast else self.compiler
         return Ipopt(Program(self.problem, linear.stages, linear.arrival, linear.newest, compiler), self.settings)
 
-    @cached_property
-    def _excess(self) -> Kernel:
+    def _build_excess(self) -> Kernel:
         problem = self.problem
-        data, iterate = problem.data.symbol("data"), problem.iterate.symbol("iterate")
+        data, iterate = problem.symbols()
         stage = problem.stage(data, iterate)
         limits = problem.limits(stage, stage.x, ca.fabs(stage.x)).values()
         worst = [ca.mmax(ca.densify(ca.vertcat(0, *rows))) for rows in (limits, [problem.soft(stage)])]

@@ -15,7 +15,7 @@ from mhe.algebra.roots import spread
 from mhe.arrays import Array
 from mhe.runtime.kernel import Buffered, NotFiniteError
 from mhe.window.linearization import Linearization
-from mhe.window.problem import Window
+from mhe.window.window import Window
 
 # How far the starts lie, in standard deviations. The nearer ones are tried only if the further ones see a bend.
 _RADII = (3, 2, 1)
@@ -37,6 +37,7 @@ class Starts:
 
     def __init__(self, linear: Linearization) -> None:
         self._linear, self._system, stage = linear, linear.problem.system, _stage(linear)
+        self._noises = np.array(linear.layout.patterns["G"].get_triplet(), int)
         self._tails = [back + 1 for back in _TAILS if back < linear.stages]
         self._rolls = {stages: Buffered(_rolled(linear, stage, stages)) for stages in {linear.stages, *self._tails}}
 
@@ -50,7 +51,9 @@ class Starts:
         variances, axes = np.linalg.eigh(P / scale / scale[:, None])
         moves = (scale[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T[variances > 1e-12][-_AXES:]
         families = [(stages, centre, np.pad(moves, ((0, 0), (0, nw))), _FIRST)]
-        families += [(tail, window.iterate[-tail, :n], np.eye(nw, n + nw, n), _KICKED) for tail in self._tails]
+        families += [
+            (tail, window.iterate[-tail, :n], self._kicks(table, tail, scale), _KICKED) for tail in self._tails
+        ]
 
         iterates = []
         for length, x, directions, most in families:
@@ -61,6 +64,12 @@ class Starts:
             for _, path in sorted(found, key=lambda start: start.promise)[:most]:
                 iterates.append(np.vstack((window.iterate[:-length], path)))
         return iterates
+
+    def _kicks(self, table: Array, tail: int, scale: Array) -> Array:
+        """A row for each of the noises that move the state most, in that stage from the end."""
+        (rows, columns), n, nw = self._noises, self._system.n, self._system.nw
+        G = table.reshape(self._linear.stages, -1)[-tail, self._linear.layout["G"]]
+        return np.eye(nw, n + nw, n)[np.sort(np.bincount(columns, (G / scale[rows]) ** 2, nw).argsort()[-_AXES:])]
 
 
 def _bent(roll: Buffered, centre: Array, directions: Iterable[Array], screened: bool) -> Iterator[_Start]:
@@ -81,16 +90,16 @@ def _bent(roll: Buffered, centre: Array, directions: Iterable[Array], screened: 
 
 def _stage(linear: Linearization) -> ca.Function:
     """Carries the state, and its change as the linearisation has it, over one stage with the noise ``omega``."""
-    problem, system = linear.problem, linear.problem.system
-    carried, omega = ca.SX.sym("carried", 2 * system.n), ca.SX.sym("omega", system.nw)
-    data, iterate, column = problem.data.symbol("data"), problem.iterate.symbol("iterate"), linear.layout.symbol("row")
+    problem, system, kind = linear.problem, linear.problem.system, linear.problem.system.kind
+    carried, omega = kind.sym("carried", 2 * system.n), kind.sym("omega", system.nw)
+    data, iterate, column = (layout.symbol("column", kind) for layout in (problem.data, problem.iterate, linear.layout))
     (x, change), stage, line = ca.vertsplit(carried, system.n), problem.stage(data, iterate), linear.read(column)
     std = spread(line.Sv)
     true, expected = (
         it / ca.if_else(std > 0, std, np.inf)
         for it in (system.residual(x, stage.reading), system.residual(stage.x, stage.reading) - line.H @ change)
     )
-    free = system.step(x, stage.interval, stage.interval.root @ omega)
+    free = stage.system.step(x, stage.interval, stage.interval.root @ omega)
     ahead = ca.fmin(ca.fmax(free, system.model.lower), system.model.upper)
     outputs = [
         ca.vertcat(ahead, line.gap + line.A @ change + line.G @ omega + ahead - free),

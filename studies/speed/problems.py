@@ -35,7 +35,12 @@ class Problem(NamedTuple):
         model = self.model
         assert isinstance(model.integrator, mhe.RK4)
         x, u = ca.SX.sym("x", len(model.states)), ca.SX.sym("u", len(model.inputs))
-        ahead = model.integrator.flow(model.equations, x, u, ca.SX(0, 1), model.dt)
+        ahead, h, f = x, model.dt / model.integrator.steps, model.dynamics
+        for _ in range(model.integrator.steps):
+            k1 = f(ahead, u)
+            k2 = f(ahead + h / 2 * k1, u)
+            k3 = f(ahead + h / 2 * k2, u)
+            ahead = ahead + h / 6 * (k1 + f(ahead + h * k3, u) + 2 * (k2 + k3))
         return ca.Function("step", [x, u], [ahead]), ca.Function("output", [x], [model.equations.output(x, 0, 0)])
 
     def under_constant(self, P: np.ndarray) -> mhe.MHE:

@@ -46,7 +46,7 @@ def test_the_same_answers_and_one_compilation(make, cache, monkeypatch, capfd):
 @needs_compiler
 def test_the_loops_of_large_models_compile(monkeypatch):
     plain = mhe.MHE(bent(), 2, solver="riccati").run(Y)
-    monkeypatch.setattr("mhe.algebra.householder._LARGE", 0)
+    monkeypatch.setattr("mhe.runtime.size._LARGE", 0)
     compiled = mhe.MHE(bent(), 2, solver="riccati", jit=True).run(Y)
     assert_allclose(compiled.x, plain.x, atol=1e-12)
     assert_allclose(compiled.P, plain.P, atol=1e-12)

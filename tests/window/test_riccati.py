@@ -54,7 +54,7 @@ def test_the_solvers_agree(seed):
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 10])
 def test_they_agree_in_loops_too(seed, monkeypatch):
-    monkeypatch.setattr("mhe.algebra.householder._LARGE", 0)
+    monkeypatch.setattr("mhe.runtime.size._LARGE", 0)
     test_the_solvers_agree(seed)
 
 

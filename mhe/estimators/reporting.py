@@ -1,0 +1,53 @@
+"""From an estimator's state to the ``Estimate`` that a user gets."""
+
+import math
+
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.errors import SolverError
+from mhe.estimators.stepping import Innovation, Stepper
+from mhe.history.state import Outcome, State
+from mhe.results import Estimate
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Kernel, NotFiniteError
+
+
+class Reporter:
+    def __init__(self, stepper: Stepper, compiler: Compiler) -> None:
+        kernels = stepper.method.filter
+        self._stepper, self._system, self._model, model = stepper, kernels.system, kernels.model, kernels.model
+        # Indexing by an array copies and shapes in one call.
+        places = np.arange(kernels.layout["P"].stop)
+        self._x, self._P = places[kernels.layout["mean"]], places[kernels.layout["P"]].reshape(len(model.states), -1)
+        self._angles, self._no_z = [i for i, name in enumerate(model.states) if name in model.angles], np.zeros(0)
+        # Unlike an ordinary call, a kernel lets Ctrl-C through CasADi's root finder.
+        symbols = model.following.algebraic.sx_in()
+        self._solve = model.algebraic_states and Kernel(
+            "algebraic", symbols, [model.following.algebraic(*symbols)], compiler
+        )
+
+    def estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
+        x, P, window = (
+            state.belief[self._x],
+            state.belief[self._P],
+            None if state.window is None else state.window.states(),
+        )
+        z = self._algebraic(self._solve, x, state) if self._solve else self._no_z
+        for i in self._angles:
+            turns = 2 * math.pi * math.floor(x[i] / (2 * math.pi) + 0.5)
+            x[i] -= turns
+            if window is not None:
+                window[:, i] -= turns
+        seen, (status, message, solver, misfit) = innovation or self._stepper.no_innovation(), outcome
+        t, value, std, rejected, likelihood = state.t, seen.value, seen.std, seen.rejected.copy(), seen.log_likelihood
+        return Estimate(
+            x, P, t, z, value, std, seen.nis, likelihood, rejected, status, message, window, solver, self._model, misfit
+        )
+
+    def _algebraic(self, solve: Kernel, x: Array, state: State) -> Array:
+        u = self._stepper.held(state, state.u)[0]
+        try:
+            return solve(x, u)[0]
+        except NotFiniteError:
+            raise SolverError(f"{self._system.fault(x, u, 'algebraic')}. Give a closer first guess.") from None

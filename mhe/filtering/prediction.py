@@ -1,0 +1,79 @@
+"""The filter that predicts by the model's own integrator, whose effort it chooses for each interval."""
+
+import casadi as ca
+import numpy as np
+
+from mhe.algebra.kalman import Rule
+from mhe.algebra.system import Interval, System
+from mhe.arrays import Array
+from mhe.filtering.kernels import Filter, Prediction
+from mhe.integration.effort import EXACT, Choice, Effort, effort_of
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Buffered, Kernel, NotFiniteError
+from mhe.runtime.layout import Layout
+
+
+class FlowFilter(Filter):
+    """``effort`` is None if the model leaves nothing to choose."""
+
+    def __init__(self, system: System, rule: Rule, compiler: Compiler) -> None:
+        super().__init__(system, rule, compiler)
+        self.effort, n = effort_of(system.flow, compiler), system.n
+        self._usual_Q, self._given_Q = (self._build_predictor(given, compiler) for given in (False, True))
+        self._mean, self._variances = self.layout["mean"], slice(self.layout["P"].start, self.layout["P"].stop, n + 1)
+        self._points = self.effort and self._build_points(self.effort, compiler)
+        # An error that the process noise drowns does not matter.
+        Q = self.model.Q
+        self._drowned = np.zeros(n) if Q is None or self.model.noises else Q.diagonal() / self.model.dt
+
+    def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
+        effort = EXACT if self.effort is None else self._choose(self.effort, belief, hint, u, dt)
+        try:
+            if effort.usable and root is None:
+                return Prediction(*self._usual_Q(belief, u, (dt, effort.level)), effort)
+            if effort.usable:
+                return Prediction(*self._given_Q(belief, u, (dt, effort.level), root), effort)
+        except NotFiniteError:
+            pass
+        if fault := self._fault(belief, u, "dynamics", "noise"):
+            raise self._failure("The prediction", fault, belief)
+        return None
+
+    def _choose(self, effort: Effort, belief: Array, hint: int, u: Array, dt: float) -> Choice:
+        if not dt:
+            return Choice(0, hint)
+        std = np.sqrt(belief[self._variances] + dt * self._drowned)
+        choice = effort.choose(belief[self._mean], std, u, dt, hint)
+        if self._points and choice.accurate:
+            # The sigma point at which the slopes differ most may need more than the mean does.
+            for given, value in zip(self._points.inputs, (belief, std, u, dt), strict=True):
+                given[...] = value
+            self._points.evaluate()
+            points, changes = self._points.outputs
+            if changes[worst := changes.argmax()] > 1:
+                return effort.choose(points[worst], std, u, dt, choice.level, ease=False)._replace(hint=choice.hint)
+        return choice
+
+    def _build_predictor(self, given: bool, compiler: Compiler) -> Kernel:
+        system, kind, noise = self.system, self._kind, Layout(root=ca.Sparsity.lower(self.system.nw))
+        packed, u, how = self.layout.symbol("belief", kind), kind.sym("u", system.nu), kind.sym("how", 2)
+        belief, entries, dt, system = self.layout.read(packed), noise.symbol("Q", kind), how[0], system.at(how[1])
+        interval = Interval(
+            u, dt, system.noise_root(belief.mean, u, dt, noise.unpack(entries)["root"] if given else None)
+        )
+        outputs = [
+            self.layout.write(self.rule.predict(system, belief, interval)),
+            system.interval.pack(**interval._asdict()),
+        ]
+        return Kernel("predict", [packed, u, how, *[entries] * given], outputs, compiler)
+
+    def _build_points(self, effort: Effort, compiler: Compiler) -> Buffered | None:
+        system, kind = self.system, self._kind
+        packed, rest = (
+            self.layout.symbol("belief", kind),
+            [kind.sym("std", system.n), kind.sym("u", system.nu), kind.sym("dt")],
+        )
+        if (points := self.rule.points(system, belief := self.layout.read(packed))) is None:
+            return None
+        changes = effort.change()(points, belief.mean, *rest).T
+        return Buffered(compiler(ca.Function("points", [packed, *rest], [ca.densify(points), ca.densify(changes)])))

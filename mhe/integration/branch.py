@@ -1,0 +1,62 @@
+"""Keeping a DAE's algebraic states on one branch of their solutions."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.model.equations import Equations
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Kernel, NotFiniteError
+
+# The way from the last solution is taken in so many pieces, each solved from the one before.
+_PIECES = 6
+
+
+class Followed(NamedTuple):
+    """``held`` is the input as the equations take it. ``kept`` tells whether a single solve would have got there."""
+
+    held: Array
+    mark: Array
+    kept: bool
+
+
+class Branch:
+    """A ``mark`` is the last solution: 1 once there is one, then its state, its input and its algebraic states.
+
+    A model that has no branches to choose from has empty marks.
+    """
+
+    def __init__(self, model: Equations, compiler: Compiler) -> None:
+        self._guesses = len(model.guesses)
+        size = model.algebraic.numel_in() - self._guesses
+        self.first = np.append(np.zeros(1 + size), model.guesses) if model.guesses else np.zeros(0)
+        self._follow = self._build(model, size, compiler) if model.guesses else None
+
+    def _build(self, model: Equations, size: int, compiler: Compiler) -> Kernel:
+        mark, end = ca.SX.sym("mark", len(self.first)), ca.SX.sym("end", size)
+        start, z = ca.if_else(mark[0], mark[1 : 1 + size], end), mark[1 + size :]
+        points = [
+            ca.vertsplit(start + (end - start) * k / _PIECES, [0, model.algebraic.numel_in(0), size])
+            for k in range(1, _PIECES + 1)
+        ]
+        direct = model.algebraic(points[-1][0], ca.vertcat(points[-1][1], z))
+        for x, u in points:
+            # The straight way may leave the equations' domain where the plant's own did not.
+            found = model.algebraic(x, ca.vertcat(u, z))
+            z = ca.if_else(found == found, found, z)
+        kept = ca.logic_all(
+            ca.fabs(direct - z) <= 1e-6 * ca.fabs(z) + 1e-9 * np.where(model.guesses, np.abs(model.guesses), 1)
+        )
+        return Kernel("follow", [mark, end], [ca.vertcat(1, end, z), kept], compiler)
+
+    def follow(self, mark: Array, x: Array, u: Array) -> Followed:
+        """From the last mark to ``x`` and ``u``."""
+        if self._follow is None:
+            return Followed(u, mark, True)
+        try:
+            mark, (kept,) = self._follow(mark, np.append(x, u))
+        except NotFiniteError:
+            kept = True  # Whoever needs the algebraic states here will name the fault.
+        return Followed(np.append(u, mark[-self._guesses :]), mark, bool(kept))

@@ -1,0 +1,206 @@
+"""Choosing each interval's level of the default integrator, by comparing it with steps half as long."""
+
+import bisect
+import math
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Array, Expression
+from mhe.integration.flow import LADDER, Flow, Stepped
+from mhe.integration.schemes import RK4, Radau, split
+from mhe.model.graphs import uses
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Buffered, Kernel, NotFiniteError
+
+_STEPS = [rung.steps for rung in LADDER]
+_IMPLICIT = LADDER.index(Radau(2))
+# The costlier levels may leave more error, up to this factor: at a kink, it falls only slowly with the steps.
+_SLACK = [min(max(rung.steps / (8 if isinstance(rung, RK4) else 2), 1) ** 2, 100) for rung in LADDER]
+# From this level on, Radau may be the cheaper. It is where a mode is so many times as fast as the interval.
+_MANY, _STIFF = LADDER.index(RK4(64)), 120
+# Rates that still flip to and fro at this level are sliding along a jump, where no number of steps would do.
+_SLIDING = LADDER.index(RK4(128))
+# An error of so many tolerances, 3% of the state's movement and uncertainty, is still fit for use.
+_ROUGH = 3e4
+# A step's error grows with the fifth power of the slopes. So much of a change in those calls for a new check.
+_CHANGED = 0.25
+
+
+class Trial(NamedTuple):
+    """A level's ``error`` as a multiple of its tolerance. ``end`` is where it led; ``rate`` is 0 unless measured."""
+
+    error: float
+    level: int
+    end: Array
+    flips: bool = False
+    rate: float = 0.0
+
+
+class Choice(NamedTuple):
+    """The ``level`` for an interval, and the one to try first on the next.
+
+    One that is not ``accurate`` missed its tolerance. If it is not even ``usable``, shorter intervals may be.
+    """
+
+    level: int
+    hint: int
+    accurate: bool = True
+    usable: bool = True
+
+
+#: The choice where there is none to make.
+EXACT = Choice(0, 0)
+
+
+class Effort:
+    """The tolerance is 1e-6 of each state's movement plus its uncertainty ``std``.
+
+    A displacement by ``std`` must also be carried to 1e-4: at rest, the state alone would hide an unstable scheme.
+    """
+
+    def __init__(self, flow: Stepped, compiler: Compiler) -> None:
+        model, kind, self._flow = flow.model, flow.kind, flow
+        self._n, self._kinked = model.dynamics.numel_in(0), any(model.kinks[1])
+        x, std, u = (kind.sym(*it) for it in (("x", self._n), ("std", self._n), ("u", model.dynamics.numel_in(1))))
+        dt, level = kind.sym("dt"), kind.sym("level")
+        self._probe = Buffered(
+            compiler(ca.Function("probe", [x, std, u, dt, level], self._errors(x, std, u, dt, level)))
+        )
+        ahead = flow.methods[Radau].step(x, u, ca.DM.zeros(model.inner_noises), dt, ca.DM(model.inner_noises, 0))[0]
+        self._radau = Kernel("radau", [x, u, dt], [ahead], compiler)
+        self._slopes = Kernel("slopes", [x, u], [model.slopes(x, u, 0)[1]])
+        self._noise, self._varying = None, model.white and uses(model.noise, 0)
+        if model.white:
+            coarse = ca.diag(flow.noise(x, u, dt, level))
+            fine = ca.diag(split(flow.finer_noise()(level, ca.horzcat(x, ca.DM(self._n, self._n)), u, 0, dt))[1])
+            error = ca.fabs(coarse - fine) / (3e-4 * (ca.fabs(fine) + 1e-8 * std**2) + 1e-200)
+            self._noise = Kernel("noise", [x, std, u, dt, level], [_worst(error)], compiler)
+
+    def change(self) -> ca.Function:
+        """``(x, checked, std, u, dt)`` to a number above 1 if the level chosen at ``checked`` may not serve at ``x``."""
+        (x, u, _), slopes = self._flow.model.slopes.sx_in(), self._flow.model.slopes
+        checked, std, dt = ca.SX.sym("checked", self._n), ca.SX.sym("std", self._n), ca.SX.sym("dt")
+        unit = std + 1e-5 * ca.fabs(checked) + 1e-100
+        here, there = (ca.diag(dt / unit) @ slopes(point, u, 0)[1] @ ca.diag(unit) for point in (x, checked))
+        return ca.Function(
+            "change", [x, checked, std, u, dt], [_largest(here - there) / (_CHANGED * (_largest(there) + 0.1))]
+        )
+
+    def choose(self, x: Array, std: Array, u: Array, dt: float, hint: int, ease: bool = True) -> Choice:
+        """The search starts at ``hint``, and goes down only if ``ease``."""
+        given = self._probe.inputs
+        given[0][...], given[1][...], given[2][...], given[3][0] = x, std, u, dt
+        trial = self._try(hint)
+        if trial.error <= 1:
+            return EXACT if not hint else self._eased(trial) if ease else Choice(hint, hint)
+        trials = [trial]
+        if hint < _MANY:
+            self._climb(trials, hint, _MANY)
+        if trials[-1].error > 1:
+            last = trials[-1]
+            if last.level >= _IMPLICIT:
+                self._climb(trials, last.level, len(LADDER) - 1)
+            elif self._stiff(last):
+                self._climb(trials, _IMPLICIT - 1, len(LADDER) - 1)
+        if trials[-1].error > 1:
+            self._climb(trials, last.level if last.level < _IMPLICIT else _MANY - 1, _IMPLICIT - 1)
+        best = min(trials, key=lambda trial: trial.error)
+        if best.error <= 1:
+            return Choice(best.level, best.level)
+        jumps = math.isfinite(best.error) and (self._kinked or best.flips)
+        return Choice(best.level, min(best.level, _SLIDING), False, jumps or best.error * _SLACK[best.level] <= _ROUGH)
+
+    def _eased(self, trial: Trial) -> Choice:
+        """Go down from a level that is accurate: at once if that saves most of its steps, else on the next interval."""
+        level, error = trial.level, trial.error * _SLACK[trial.level]
+        if level >= _IMPLICIT and trial.rate < 0.8 * _STIFF:
+            return Choice(level, bisect.bisect(_STEPS, trial.rate / 2, hi=_MANY))
+        lower = level
+        while (
+            lower not in (0, _IMPLICIT) and 1.5 * error * (_STEPS[level] / _STEPS[lower - 1]) ** 4 <= _SLACK[lower - 1]
+        ):
+            lower -= 1
+        if 4 * _STEPS[lower] > _STEPS[level]:
+            return Choice(level, lower)
+        return Choice(lower, lower) if self._try(lower).error <= 1 else Choice(level, level - 1)
+
+    def _climb(self, trials: list[Trial], level: int, top: int) -> None:
+        """Try levels above ``level``, up to ``top``, until one is accurate."""
+        while level < top and trials[-1].error > 1:
+            if self._kinked and trials[-1].flips and trials[-1].level >= _SLIDING:
+                return
+            level += 2 if trials[-1].error > 5 and level + 1 < _MANY else 1
+            trials.append(self._try(level))
+
+    def _try(self, level: int) -> Trial:
+        probe = self._probe
+        probe.inputs[4][0], probe.outputs[0][0] = level, math.nan
+        try:
+            probe.evaluate()
+            state, slope, hidden = probe.outputs[0].tolist()
+            # A sensitivity jumps at a kink. Elsewhere, more steps mend it quickly.
+            slack, rate = _SLACK[level] if self._kinked else min(_SLACK[level], 10), 0.0
+            error = max((state + hidden) / _SLACK[level], slope / slack) if math.isfinite(state + slope) else math.inf
+            if level >= _IMPLICIT and error <= _ROUGH:
+                rate, resolved = self._modes(level)
+                error = error if resolved else math.inf
+            if self._noise and error <= 1 and (level >= _IMPLICIT or self._varying):
+                error = max(error, self._noise(*probe.inputs)[0].item() / slack)
+        except NotFiniteError:
+            return Trial(math.inf, level, np.full(self._n, math.nan))
+        return Trial(error, level, probe.outputs[1].copy(), hidden > _SLACK[level], rate)
+
+    def _stiff(self, trial: Trial) -> bool:
+        x, _, u, dt, _ = self._probe.inputs
+        try:
+            return (trial.flips and not self._kinked) or np.abs(
+                self._eigenvalues([x, trial.end], u)
+            ).max() * dt > _STIFF
+        except NotFiniteError:
+            return True
+
+    def _modes(self, level: int) -> tuple[float, bool]:
+        """The fastest mode's rate along Radau's path, per interval; and whether its steps follow all that last.
+
+        Radau damps each mode that is far faster than its step, even one that grows or swings, and so do half steps.
+        """
+        (x, _, u, (dt,), _), steps = self._probe.inputs, _STEPS[level]
+        lengths, path = np.diff(np.linspace(0, 1, steps + 1) ** 3), [x]
+        for share in lengths:
+            path += self._radau(path[-1], u, share * dt)
+        modes = self._eigenvalues(path, u) * dt
+        pace = np.where(modes.real > -12, np.maximum(modes.real, np.abs(modes.imag)), 0).max(axis=1)
+        return np.abs(modes).max(), (np.maximum(pace[:-1], pace[1:]) * lengths).max() <= 3
+
+    def _eigenvalues(self, points: list[Array], u: Array) -> Array:
+        if not np.isfinite(points).all():
+            raise NotFiniteError
+        return np.linalg.eigvals([self._slopes(x, u)[0].reshape(self._n, -1) for x in points])
+
+    def _errors(
+        self, x: Expression, std: Expression, u: Expression, dt: Expression, level: Expression
+    ) -> list[Expression]:
+        """Those of the state, of a displacement, and of rates that flip, each in tolerances; and the state at the end."""
+        # Uneven, so that the displacement misses no mode of a symmetric plant.
+        z = ca.horzcat(x, std * np.cos(1 + 2.4 * np.arange(self._n)))
+        (coarse, hidden), (fine, _) = (probe(level, z, u, 0, dt) for probe in self._flow.probes())
+        (end, moved), (state, slope) = split(fine), split(ca.fabs(coarse - fine))
+        size = ca.fabs(end - x) + std + 1e-5 * ca.fabs(x) + 1e-100
+        errors = state / (1e-6 * size), slope / (1e-4 * (size + ca.fabs(moved))), hidden / (1e-6 * size)
+        return [ca.vertcat(*map(_worst, errors)), end]
+
+
+def effort_of(flow: Flow, compiler: Compiler) -> Effort | None:
+    """None if the flow has no levels to choose from."""
+    return Effort(flow, compiler) if isinstance(flow, Stepped) and len(flow.rungs) > 1 else None
+
+
+def _largest(M: Expression) -> Expression:
+    return ca.norm_inf(M) if M.nnz() else 0
+
+
+def _worst(errors: Expression) -> Expression:
+    """The largest; or NaN if one is, which ``mmax`` would pass over."""
+    return ca.mmax(ca.densify(errors)) + 1e-300 * ca.sum1(errors)

@@ -1,0 +1,78 @@
+"""What a function's operations tell: which arguments it uses, whether it is linear, and where its slopes may jump."""
+
+from collections.abc import Callable, Container
+from typing import TypeVar
+
+import casadi as ca
+
+_KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
+_SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, getattr(ca, "OP_TWICE", None)}
+
+#: Each kink is known by the number of its function, and its place in that.
+Kinks = frozenset[tuple[int, int]]
+Mark = TypeVar("Mark")
+
+
+def uses(function: ca.Function, argument: int, entries: int | None = None) -> bool:
+    """Whether the result depends on an argument, or on its first ``entries``, be it only through a comparison."""
+    read = (
+        function.instruction_input(k) for k, operation in enumerate(_operations(function)) if operation == ca.OP_INPUT
+    )
+    return any(which == argument and (entries is None or entry < entries) for which, entry in read)
+
+
+def linear(function: ca.Function, arguments: Container[int]) -> bool:
+    """Whether it is linear in these arguments, but for a constant. Slopes cannot tell: ``floor`` has none either."""
+
+    def degree(k: int, operation: int, degrees: list[int]) -> int:
+        if operation in _SUMS:
+            return max(degrees)
+        if operation == ca.OP_MUL or (operation == ca.OP_DIV and not degrees[1]):
+            return min(sum(degrees), 2)
+        return 2 * any(degrees)
+
+    return max(_marks(function, lambda which: int(which in arguments), degree), default=0) < 2
+
+
+def kinks(function: ca.Function, number: int) -> list[Kinks]:
+    """For each entry of a function of ``(x, u, ...)``, the kinks that it depends on.
+
+    A kink is an operation such as ``fmin`` on more than the input ``u``.
+    """
+    sharp = _KINKS if all(map(_plain, function.find_functions())) else _KINKS | {ca.OP_CALL}
+    if sharp.isdisjoint(_operations(function)):
+        return [Kinks()] * function.numel_out(0)
+
+    # None stands for a value that neither the state nor a noise moves.
+    def behind(k: int, operation: int, marks: list[Kinks | None]) -> Kinks | None:
+        moving = [mark for mark in marks if mark is not None]
+        return Kinks([(number, k)] * (operation in sharp)).union(*moving) if moving else None
+
+    merged = ca.Function("kinks", symbols := function.sx_in(), [ca.densify(function(*symbols))], {"cse": True})
+    return [mark or Kinks() for mark in _marks(merged, lambda which: None if which == 1 else Kinks(), behind)]
+
+
+def _plain(function: ca.Function) -> bool:
+    """Whether a function that is called has no kink. A table or a solver may have any."""
+    return function.class_name() in ("SXFunction", "MXFunction") and _KINKS.isdisjoint(_operations(function))
+
+
+def _operations(function: ca.Function) -> list[int]:
+    return list(map(function.instruction_id, range(function.n_instructions())))
+
+
+def _marks(
+    function: ca.Function, of_input: Callable[[int], Mark], of_operation: Callable[[int, int, list[Mark]], Mark]
+) -> list[Mark]:
+    """Carry a mark from each argument through each operation, to each stored entry of the result."""
+    work: dict[int, Mark] = {}
+    entries: dict[int, Mark] = {}
+    for k, operation in enumerate(_operations(function)):
+        arguments, results = function.instruction_input(k), function.instruction_output(k)
+        if operation == ca.OP_OUTPUT:
+            entries[results[1]] = work[arguments[0]]
+        elif operation == ca.OP_INPUT:
+            work[results[0]] = of_input(arguments[0])
+        else:
+            work |= dict.fromkeys(results, of_operation(k, operation, [work[i] for i in arguments]))
+    return [entries[i] for i in sorted(entries)]

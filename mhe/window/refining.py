@@ -1,0 +1,37 @@
+"""Checking the integrator again where a solve has moved a state far from the point at which it was checked."""
+
+import casadi as ca
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.integration.effort import Effort
+from mhe.runtime.compiler import Compiler
+from mhe.runtime.kernel import Buffered
+from mhe.window.problem import Problem
+from mhe.window.window import Window
+
+
+class Refiner:
+    def __init__(self, problem: Problem, stages: int, effort: Effort, scale: Array, compiler: Compiler) -> None:
+        """``scale`` is the array in which the solver keeps the states' uncertainties."""
+        (data, iterate), std = problem.symbols(), ca.SX.sym("std", problem.system.n)
+        stage = problem.stage(data, iterate)
+        change = effort.change()(stage.x, stage.filtered, std, stage.interval.u, stage.interval.dt)
+        tables, units = problem.tables(stages), ca.MX.sym("std", std.numel())
+        changes = ca.Function("change", [data, iterate, std], [change]).map(stages)(*tables, units).T
+        function = ca.Function("changes", [*tables, units], [changes, ca.mmax(changes)])
+        self._effort, self._changes, self._scale = effort, Buffered(compiler(function)), scale
+
+    def refined(self, window: Window, iterate: Array) -> tuple[Window | None, bool]:
+        """The window with the higher levels that this iterate needs, if it needs any; and whether those are accurate."""
+        (data, point, std), (changes, worst) = self._changes.inputs, self._changes.outputs
+        data[...], point[...], std[...] = window.data, iterate, self._scale
+        self._changes.evaluate()
+        refined, accurate = None, True
+        for k in np.flatnonzero(changes > 1) if worst.item() > 1 else ():
+            u, dt, level = window.interval(k)
+            choice = self._effort.choose(iterate[k, : len(std)], std, u, dt, level, ease=False)
+            if choice.accurate and choice.level != level:
+                refined = (refined or window).at_level(k, choice.level)
+            accurate &= choice.accurate
+        return refined, accurate

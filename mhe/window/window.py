@@ -1,0 +1,171 @@
+"""A window as tables of numbers, and what can happen to it.
+
+It always has ``horizon + 1`` stages, the newest last. At start-up the leading ones are idle: they have no reading, and
+an interval of length zero. So has the last stage's interval.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mhe.algebra.system import System
+from mhe.arrays import Array
+from mhe.runtime.layout import Layout
+from mhe.window.doubt import Doubt
+
+
+class Standing:
+    """Whether a stage's bounds and limits apply, which they do from ``SUSPECT`` up.
+
+    These are plain numbers, because NumPy takes 10 µs to compare with a member of an enum.
+    """
+
+    IDLE = 0
+    RELAXED = 1  # they could not be met, and were given up so that later windows can be solved
+    SUSPECT = 2  # every solve that included them has failed
+    NEW = 3
+    SOLVED = 4
+
+
+def layouts(system: System) -> tuple[Layout, Layout]:
+    """Those of a stage's data and its iterate. Additive measurement noise follows from the state, and is no unknown."""
+    data = Layout(reading=system.reading.size, interval=system.interval.size, filtered=system.n, standing=1, level=1)
+    return data, Layout(x=system.n, nu=0 if system.additive_output else system.nv, omega=system.nw)
+
+
+class Columns:
+    """Where things are in the tables of one estimator's windows. ``unread`` is a reading with no channel seen."""
+
+    def __init__(self, system: System, stages: int, unread: Array) -> None:
+        data, iterate = layouts(system)
+        self.reading, self.interval, self.filtered, self.x = (
+            data["reading"],
+            data["interval"],
+            data["filtered"],
+            iterate["x"],
+        )
+        self.standing, self.level, self.unknowns = data["standing"].start, data["level"].start, iterate.size
+        start = self.interval.start
+        self.u, self.held, self.dt = system.reading["u"], slice(start, start + system.nu), start + system.nu
+        self.blank, self.longer = np.zeros(data.size), np.append(np.arange(stages), stages - 1)
+        self.blank[self.reading], self.blank[self.standing] = unread, Standing.NEW
+
+
+@dataclass(slots=True)
+class Window:
+    """The arrival cost, and a row per stage of data, of the latest solution, and of the solver's warm start.
+
+    ``doubt`` says when next to look for a lower minimum. A window that a state holds is never edited. Only one that
+    ``read`` or ``under`` has just given may be, by ``solved`` or ``failed``.
+    """
+
+    arrival: Array
+    data: Array
+    iterate: Array
+    memory: Array
+    doubt: Doubt
+    columns: Columns
+
+    @classmethod
+    def first(cls, columns: Columns, arrival: Array, x: Array, width: int) -> "Window":
+        """The window before any data: idle stages, then the first sample. ``width`` is that of its ``memory``."""
+        stages = len(columns.longer) - 1
+        data, iterate = np.tile(columns.blank, (stages, 1)), np.zeros((stages, columns.unknowns))
+        data[:-1, columns.standing] = Standing.IDLE
+        data[:, columns.filtered] = iterate[:, columns.x] = x
+        return cls(arrival, data, iterate, np.zeros((stages, width)), Doubt(), columns)
+
+    def read(self, reading: Array) -> "Window":
+        """With this reading in the newest stage."""
+        data = self.data.copy()
+        data[-1, self.columns.reading] = reading
+        return Window(self.arrival, data, self.iterate, self.memory, self.doubt, self.columns)
+
+    def under(self, u: Array) -> "Window":
+        """With this input in the newest stage."""
+        window = replace(self, data=self.data.copy())
+        window.data[-1, self.columns.u] = u
+        return window
+
+    def solved(self, iterate: Array, memory: Array, x: Array) -> None:
+        """Take in a solution, whose newest state is ``x``."""
+        data, standing, self.iterate, self.memory = self.data, self.columns.standing, iterate, memory
+        data[-1, self.columns.filtered] = x
+        if data.item(-1, standing) != Standing.RELAXED:  # Limits that were given up must not return.
+            data[-1, standing] = Standing.SOLVED
+        if len(data) > 1 and data.item(-2, standing) != Standing.SOLVED:
+            data[data[:, standing] >= Standing.SUSPECT, standing] = Standing.SOLVED
+
+    def failed(self, x: Array, suspect: bool) -> None:
+        """Take in a filter's estimate ``x`` in place of a solution. If ``suspect``, the new limits may be to blame."""
+        if suspect:
+            self._restand(Standing.NEW, Standing.SUSPECT)
+        self.iterate = self.iterate.copy()
+        self.data[-1, self.columns.filtered] = self.iterate[-1, self.columns.x] = x
+
+    def relaxed(self) -> "Window | None":
+        """Without the limits of the stages whose own solves failed; or None if there are none."""
+        window = replace(self, data=self.data.copy())
+        return window if window._restand(Standing.SUSPECT, Standing.RELAXED) else None
+
+    def cold(self) -> "Window":
+        """With a start that owes nothing to earlier solves: the filtered estimates, and no noise."""
+        iterate = np.zeros_like(self.iterate)
+        iterate[:, self.columns.x] = self.data[:, self.columns.filtered]
+        return replace(self, iterate=iterate, memory=np.zeros_like(self.memory))
+
+    def extended(self, interval: Array, level: int, x: Array) -> tuple[Array, Array]:
+        """The data and the iterate with a stage more, at ``x``. The interval that leads to it is integrated at ``level``."""
+        columns = self.columns
+        data, iterate = self.data.take(columns.longer, 0), self.iterate.take(columns.longer, 0)
+        data[-2, columns.interval], data[-2, columns.level] = interval, level
+        data[-1] = columns.blank
+        data[-1, columns.filtered] = iterate[-1, columns.x] = x
+        if columns.dt > columns.held.start:
+            data[-1, columns.u] = data[-2, columns.held]
+        return data, iterate
+
+    def oldest(self) -> tuple[Array, Array] | None:
+        """The data and the iterate of the stage that will leave next, unless that is idle."""
+        return (
+            None
+            if self.data.item(0, self.columns.standing) == Standing.IDLE
+            else (self.data[0].copy(), self.iterate[0].copy())
+        )
+
+    def after(self, earlier: Sequence[tuple[Array, Array]], arrival: Array) -> "Window":
+        """One long window: the stages that have left, from the first ``arrival`` cost on, and then this one's."""
+        used = self.data[:, self.columns.standing] != Standing.IDLE
+        own = zip(self.data[used], self.iterate[used], strict=True)
+        data, iterate = (np.array(table) for table in zip(*earlier, *own, strict=True))
+        data[:, self.columns.standing] = Standing.NEW
+        return replace(self, arrival=arrival, data=data, iterate=iterate, memory=np.zeros((len(data), 0)))
+
+    def states(self) -> Array:
+        """The iterate's states, one per sample time: stages of length zero repeat the next, and are left out."""
+        columns = self.columns
+        if 0 not in self.data[:-1, columns.dt].tolist():
+            return self.iterate[:, columns.x].copy()
+        distinct = self.data[:, columns.dt] > 0
+        distinct[-1] = True
+        return self.iterate[distinct, columns.x]
+
+    def interval(self, k: int) -> tuple[Array, float, int]:
+        """The input, the length and the integrator's level of the interval after stage ``k``."""
+        row, columns = self.data[k], self.columns
+        return row[columns.held], row.item(columns.dt), int(row[columns.level])
+
+    def at_level(self, k: int, level: int) -> "Window":
+        """With that interval integrated at this level."""
+        window = replace(self, data=self.data.copy())
+        window.data[k, self.columns.level] = level
+        return window
+
+    def newest_reading(self) -> Array:
+        return self.data[-1, self.columns.reading]
+
+    def _restand(self, before: int, after: int) -> bool:
+        chosen = self.data[:, self.columns.standing] == before
+        self.data[chosen, self.columns.standing] = after
+        return bool(chosen.any())
