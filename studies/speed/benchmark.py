@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,8 @@ from matplotlib.figure import Figure
 
 import mhe
 from studies.report import Report, grid, legend, markdown
+from studies.speed import large, large_report
+from studies.speed.large_plants import PLANTS
 from studies.speed.problems import Problem
 from studies.speed.race import OURS, SAME_WEIGHT, growth, race
 
@@ -33,22 +36,31 @@ RACES = {
 
 def study(
     acados: Annotated[Path | None, typer.Option(help="The Python of an environment that has acados.")] = None,
-    only: Annotated[str, typer.Option(help="Run only the problems whose name holds this text.")] = "",
+    only: Annotated[str, typer.Option(help="Run only the problems whose name holds this text, or the 'large'.")] = "",
 ) -> Report:
     """Time ours beside do-mpc, acados and filterpy, where those are installed."""
-    rows = []
-    for problem, (names, rounds) in RACES.items():
-        if only in str(problem):
-            typer.echo(problem, err=True)
-            try:
-                rows += race(problem, names, rounds, acados)
-            except KeyboardInterrupt:
-                typer.echo("Interrupted. The problems that were finished are reported.", err=True)
-                break
-    if not rows:
+    races = {str(problem): partial(race, problem, *entry, acados) for problem, entry in RACES.items()}
+    races |= {f"large plant: {plant.name}": partial(large.race, plant) for plant in PLANTS}
+    chosen = [title for title in races if only in title]
+    if not chosen:
         raise mhe.DataError(f"No problem has {only!r} in its name.")
+    rows = []
+    for title in chosen:
+        typer.echo(title, err=True)
+        try:
+            rows += races[title]()
+        except KeyboardInterrupt:
+            typer.echo("Interrupted. The problems that were finished are reported.", err=True)
+            break
+    if not rows:
+        raise mhe.DataError("No problem was finished.")
     results = pd.DataFrame(rows).set_index(["problem", "contender"])
-    return Report({"speed targets": _targets(results), "speed": _details(results)}, _figure(results), results)
+    is_large = results.index.isin([plant.name for plant in PLANTS], level="problem")
+    small, big = results[~is_large], results[is_large]
+    tables = {"speed targets": _targets(small), "speed": _details(small)} if len(small) else {}
+    if len(big):
+        tables |= large_report.tables(big)
+    return Report(tables, _figure(small, big), results)
 
 
 def _targets(results: Any) -> str:
@@ -65,10 +77,15 @@ def _targets(results: Any) -> str:
         (BASE, "riccati, jit", "acados, 1 iteration", 1),
         (SATURATED, "riccati, jit", "acados", 1),
         (CHAINS[2], "riccati, jit", "do-mpc", 10),
+        *((chain, "riccati", "acados", 1.5) for chain in CHAINS[2:]),
+        *((chain, "riccati, jit", "acados", 3) for chain in CHAINS[2:]),
         (BASE, "UKF", "filterpy UKF", 5),
     ):
         ratio = paired(problem, rival, name)
         rows.append([f"`{name}`: times as fast as {rival}; {problem}", ratio, f"at least {goal}", ratio >= goal])
+    for chain in CHAINS[2:]:
+        build = results["build"].get((str(chain), "riccati, jit"), math.nan)
+        rows.append([f"`riccati, jit`: build (s); {chain}", build, "at most 15", build <= 15])
     for name in ("ipopt", "riccati"):
         ratio = paired(BASE, f"{name}, uMHE", name)
         rows.append([f"`{name}`: uMHE's step over eMHE's", ratio, "at most 1.5", ratio <= 1.5])
@@ -100,24 +117,30 @@ def _details(results: Any) -> str:
             rows.append(["" if i else problem, name, *cells])
     fast = results[results.index.get_level_values("contender").str.startswith("riccati")]
     text = markdown(["Problem", "Contender", *columns.values()], rows)
-    text += f"\n\n`riccati` handed over to IPOPT on {fast['handed over'].sum()} of {fast['steps'].sum():,} steps."
+    text += (
+        f"\n\n`riccati` handed over to IPOPT on {fast['handed over'].sum():.0f} of {fast['steps'].sum():,.0f} steps."
+    )
     if (str(SATURATED), "riccati") in results.index:
         share = results["on a bound"][str(SATURATED), "riccati"]
         text += f" On the saturated reactor, {share:.0%} of the estimates lie on a bound."
     return text
 
 
-def _figure(results: Any) -> Figure:
-    figure, panels = grid(1, 2, (11, 4.2), sharey=True)
+def _figure(small: Any, big: Any) -> Figure:
+    figure, panels = grid(1, 3, (14, 4.6))
+    colours = {name: f"C{i}" for i, name in enumerate([*MAIN, "EKF", "UKF"])}
+    medians = small.get("median", {})
     sizes = [len(problem.model.states) for problem in CHAINS]
-    for axes, problems, ticks in zip(panels, (HORIZONS, CHAINS), ([10, 100, 1000], sizes), strict=True):
+    for axes, problems, ticks in zip(panels[:2], (HORIZONS, CHAINS), ([10, 100, 1000], sizes), strict=True):
         for name in MAIN:
-            times = [results["median"].get((str(problem), name), math.nan) / 1e3 for problem in problems]
-            axes.plot(ticks, times, "o-" if name in OURS else "s--", ms=4, label=name)
+            times = [medians.get((str(problem), name), math.nan) / 1e3 for problem in problems]
+            axes.plot(ticks, times, "o-" if name in OURS else "s--", ms=4, color=colours[name], label=name)
         axes.set(xscale="log", yscale="log", xlim=(0.8 * ticks[0], 1.2 * ticks[-1]), ylim=(0.03, 500))
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_xticks([], minor=True)
     panels[0].set(title="Batch reactor", xlabel="horizon", ylabel="median step (ms)")
     panels[1].set(title="Chain of tanks, N = 20", xlabel="states")
-    legend(figure)
+    if len(big):
+        large_report.panel(panels[2], big, colours)
+    legend(figure, len(colours))
     return figure

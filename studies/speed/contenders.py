@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mhe
 from studies.speed.problems import Problem
@@ -29,11 +30,12 @@ _TUNED = {
 
 
 class Lap(NamedTuple):
-    """One log: each sample's seconds and estimate, and the number of samples handed over to IPOPT."""
+    """One log: each sample's seconds and estimate, and the numbers of samples handed over to IPOPT and not "ok"."""
 
     seconds: np.ndarray
     x: np.ndarray
     handed_over: int = 0
+    not_ok: int = 0
 
 
 Contender = Callable[[mhe.Log], Lap]
@@ -54,10 +56,10 @@ def timed(step: Step, log: mhe.Log) -> tuple[np.ndarray, list[Any]]:
 
 
 def step_of(estimator: mhe.Estimator) -> Step:
-    def step(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, str]:
+    def step(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, str, str]:
         estimate = estimator.update(y)
         estimator.predict(u)
-        return estimate.x, estimate.solver
+        return estimate.x, estimate.solver, estimate.status
 
     return step
 
@@ -66,7 +68,8 @@ def ours(estimator: mhe.Estimator, fast: bool) -> Contender:
     def lap(log: mhe.Log) -> Lap:
         estimator.reset()
         seconds, results = timed(step_of(estimator), log)
-        return Lap(seconds, np.array([x for x, _ in results]), fast * sum(solver != "riccati" for _, solver in results))
+        x, solvers, statuses = zip(*results, strict=True)
+        return Lap(seconds, np.array(x), fast * (len(log) - solvers.count("riccati")), len(log) - statuses.count("ok"))
 
     return lap
 
@@ -80,28 +83,48 @@ def peer(start: Callable[[], Step]) -> Contender:
 
 
 def do_mpc(problem: Problem, arrival: np.ndarray) -> Contender:
-    """A discrete model in SX, a warm start with multipliers, and no output or bookkeeping that can be turned off."""
+    """do-mpc on a discrete model in SX, made of the Runge-Kutta steps that all contenders get."""
+    model = problem.model
+    assert model.Q is not None
+    return do_mpc_on(model, problem.horizon, "discrete", problem.functions()[0], arrival, model.Q)
+
+
+def do_mpc_on(
+    model: mhe.Model,
+    horizon: int,
+    kind: str,
+    dynamics: ca.Function,
+    arrival: np.ndarray,
+    noise: np.ndarray,
+    before: ArrayLike = 1.0,
+    tuned: bool = True,
+) -> Contender:
+    """A warm start with multipliers, and no output or bookkeeping that can be turned off.
+
+    ``kind`` is "discrete" or "continuous", and ``noise`` is the covariance of what is added to ``dynamics(x, u)``.
+    ``before`` is the input ahead of the first sample, where do-mpc fills its window with copies of that sample.
+    """
     with warnings.catch_warnings(action="ignore"):
         import do_mpc
 
-    model, (step, output) = problem.model, problem.functions()
-    assert model.Q is not None
-    plant = do_mpc.model.Model("discrete", "SX")
+    plant = do_mpc.model.Model(kind, "SX")
     x = plant.set_variable("_x", "x", (len(model.states), 1))
     u = plant.set_variable("_tvp", "u", (max(len(model.inputs), 1), 1))
-    plant.set_rhs("x", step(x, u[: len(model.inputs)]), process_noise=True)
-    plant.set_meas("y", output(x), meas_noise=True)
+    plant.set_rhs("x", dynamics(x, u[: len(model.inputs)]), process_noise=True)
+    plant.set_meas("y", model.equations.output(x, 0, 0), meas_noise=True)
     plant.setup()
 
     estimator = do_mpc.estimator.MHE(plant)
     settings = estimator.settings
-    settings.n_horizon, settings.t_step, settings.meas_from_data = problem.horizon, model.dt, True
+    settings.n_horizon, settings.t_step, settings.meas_from_data = horizon, model.dt, True
     settings.store_full_solution = settings.store_lagr_multiplier = False
     settings.store_solver_stats = []
     settings.supress_ipopt_output()
-    settings.nlpsol_opts |= {f"ipopt.{name}": value for name, value in _TUNED.items()} | {"calc_lam_p": False}
+    settings.nlpsol_opts["calc_lam_p"] = False
+    if tuned:
+        settings.nlpsol_opts |= {f"ipopt.{name}": value for name, value in _TUNED.items()}
     inverse = np.linalg.inv
-    estimator.set_default_objective(inverse(arrival), inverse(model.R), P_w=inverse(model.Q))
+    estimator.set_default_objective(inverse(arrival), inverse(model.R), P_w=inverse(noise))
     estimator.bounds["lower", "_x", "x"], estimator.bounds["upper", "_x", "x"] = model.lower, model.upper
     inputs = estimator.get_tvp_template()
     estimator.set_tvp_fun(lambda _: inputs)
@@ -109,8 +132,8 @@ def do_mpc(problem: Problem, arrival: np.ndarray) -> Contender:
 
     def start() -> Step:
         estimator.reset_history()
-        estimator.x0, past = model.x0, np.ones((problem.horizon, u.numel()))
-        inputs.master = ca.DM.ones(inputs.size)
+        estimator.x0, past = model.x0, np.full((horizon, u.numel()), before)
+        inputs.master = ca.DM(np.append(past, past[-1]))
         estimator.set_initial_guess()
 
         def advance(y: np.ndarray, u: np.ndarray) -> Any:

@@ -1,5 +1,7 @@
 """The benchmark plants against their published values, and reduced runs of the studies."""
 
+from functools import partial
+
 import pytest
 from numpy.testing import assert_allclose
 
@@ -7,7 +9,8 @@ import mhe
 from models import batch_reactor, cstr, floor
 from studies import accuracy, horizon, nonnegativity, reading, restarts, robot, soak, tclab
 from studies.particles import ParticleFilter
-from studies.speed import benchmark, contenders
+from studies.speed import benchmark, contenders, large
+from studies.speed.large_plants import Plant
 from studies.speed.problems import Problem
 
 
@@ -86,11 +89,32 @@ def test_reading_benchmark_reads_what_it_wrote():
 
 def test_speed_reports_what_it_ran(monkeypatch):
     monkeypatch.setattr(benchmark, "RACES", {benchmark.SATURATED: (["ipopt", "riccati"], 1)})
-    report = benchmark.study()
+    report = benchmark.study(only="reactor")
     fast, reference = (report.data.loc["saturated reactor, N = 10", name] for name in ("riccati", "ipopt"))
     assert fast["rmse"] == pytest.approx(reference["rmse"], rel=1e-5)
     assert fast["on a bound"] > 0.5
     assert "on 0 of 121 steps" in report.tables["speed"]
+
+
+def test_speed_on_a_large_plant(monkeypatch):
+    pytest.importorskip("do_mpc")
+    plant = Plant("quadrotor", "quadrotor", contenders=("EKF", "do-mpc"), samples=14, rounds=2)
+    monkeypatch.setattr(benchmark, "PLANTS", [plant])
+    report = benchmark.study(only="large")
+    results = report.data.loc["quadrotor"]
+    assert results["rmse"]["do-mpc"] == pytest.approx(results["rmse"]["EKF"], rel=0.5)
+    assert (results[["third estimate", "median", "megabytes"]] > 0).all(axis=None)
+    assert list(report.tables) == ["large plant targets", "speed of large plants"]
+    assert "not `ok` on 0 of 28 steps" in report.tables["speed of large plants"]
+
+
+def test_speed_reports_a_contender_that_does_not_answer(monkeypatch):
+    plant = Plant("quadrotor", "quadrotor", contenders=("EKF",), samples=14, rounds=2)
+    monkeypatch.setattr(benchmark, "PLANTS", [plant])
+    monkeypatch.setattr(large, "race", partial(large.race, limit=0.001))
+    tables = benchmark.study(only="quadrotor").tables
+    assert "no answer in 0.001 s" in tables["speed of large plants"]
+    assert "**none**" in tables["large plant targets"]
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:::do_mpc")
