@@ -167,9 +167,10 @@ class Trajectory(_Named):
 
         ``names`` picks the states and outputs to draw.
         """
-        from mhe.analysis.plots import plot_trajectory
+        from mhe.plotting import Curves, plot_trajectory
 
-        return plot_trajectory(self, names)
+        curves = Curves(self.t, self.x, self.z, *self.interval(), self.status != "ok")
+        return plot_trajectory(self.model, self.log, curves, names)
 
     def __repr__(self) -> str:
         flagged = np.count_nonzero(self.status != "ok")

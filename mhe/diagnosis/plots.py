@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
 from mhe.analysis import metrics
-from mhe.analysis.plots import shared_legend, tidy
 from mhe.arrays import Array
 from mhe.diagnosis.consistency import LAGS, autocorrelation, band, channels, normalised
+from mhe.plotting import shared_legend, tidy
 from mhe.results import Trajectory
 
 _MOST_OUTPUTS = 6

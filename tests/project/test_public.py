@@ -52,8 +52,8 @@ def test_every_public_name_is_in_the_reference():
 
 
 def imports(path):
-    """The modules that a file imports as it loads."""
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
+    """The modules that a file imports anywhere, be it inside a function or under ``TYPE_CHECKING``."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
