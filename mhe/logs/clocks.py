@@ -15,7 +15,7 @@ from mhe.logs.hhmmss import as_seconds, fits_clock, is_declared, turn_of_clock
 from mhe.logs.numbers import numbers
 from mhe.logs.options import DATE_ORDERS, SECONDS, Options, flag
 from mhe.logs.stamps import DAY, stamps, times_of_day, untimed
-from mhe.logs.tables import Table
+from mhe.logs.tables import Columns
 
 # Samples this many times closer or further apart than the model's dt are suspect; and within so many, they fit.
 _SUSPECT, _FITTING = 20, 2.5
@@ -27,25 +27,26 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:([0-2]\d
 class TimeColumn:
     """``readings`` holds the times under each order of day and month that fits: as numbers, or nanoseconds."""
 
-    def __init__(self, table: Table, frame: pd.DataFrame, columns: tuple[int, ...], options: Options) -> None:
-        self._table, self._columns, self._column, self._cells = table, columns, columns[-1], frame[columns[-1]]
+    def __init__(self, source: Columns, columns: tuple[int, ...], options: Options) -> None:
+        table, self._source, self._columns, self._column = source.table, source, columns, columns[-1]
+        cells = source.cells(self._column)
         if len(columns) > 1:
-            day, clock = _texts(frame[columns[0]]), _texts(self._cells)
+            day, clock = _texts(source.cells(columns[0])), _texts(cells)
             if re.fullmatch(r"\d+(\.\d*)?", clock.iloc[0]):
-                clock = self._with_colons(numbers(table, self._cells, self._column, options))
-            self._cells = (day.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
-        for k in np.flatnonzero(self._cells.isna())[:1]:
+                clock = self._with_colons(numbers(source, cells, self._column, options), clock.iloc[0])
+            cells = (day.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
+        for k in np.flatnonzero(cells.isna())[:1]:
             raise untimed(self.place(k))
         self.unit: str | None = None
         self.readings: dict[str, np.ndarray]
-        if all(_COMPACT.fullmatch(str(cell).strip()) for cell in self._cells.iloc[:20]):
-            self._cells = self._cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
-        if self._cells.dtype.kind in "mM" or is_stamp(self._cells.iloc[0]):
-            self.kind, self.readings = stamps(self._cells, self.place, options)
+        if all(_COMPACT.fullmatch(str(cell).strip()) for cell in cells.iloc[:20]):
+            cells = cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
+        if cells.dtype.kind in "mM" or is_stamp(cells.iloc[0]):
+            self.kind, self.readings = stamps(cells, self.place, options)
             return
-        if not is_value(self._cells.iloc[0]):
+        if not is_value(cells.iloc[0]):
             raise untimed(self.place(0))
-        t: np.ndarray = numbers(table, self._cells, self._column, options)
+        t: np.ndarray = numbers(source, cells, self._column, options)
         for k in np.flatnonzero(~np.isfinite(t))[:1]:
             raise untimed(self.place(k))
         self.kind, self.unit = "numbers", time_unit(table.headers[self._column]) or time_unit(table.unit(self._column))
@@ -56,20 +57,20 @@ class TimeColumn:
             return
         self.readings = dict.fromkeys(DATE_ORDERS, t)
 
-    def _with_colons(self, t: Array) -> pd.Series:
+    def _with_colons(self, t: Array, first: str) -> pd.Series:
         """The numbers beside a date, which are ``hhmmss``; or ``hhmm``, if none is written with over four digits."""
-        first = str(self._table.written(self._cells.index[0], self._column)).strip().partition(".")[0]
-        t = t if len(first) > 4 or t.max() > 2400 or is_declared(self._table, self._column) else 100 * t
+        digits = len(first.partition(".")[0])
+        t = t if digits > 4 or t.max() > 2400 or is_declared(self._source.table, self._column) else 100 * t
         self._require_clock(t)
         spelled = [f"{it // 10_000:02.0f}:{it // 100 % 100:02.0f}:{it % 100:09.6f}" for it in t.tolist()]
-        return pd.Series(spelled, self._cells.index, object)
+        return pd.Series(spelled, self._source.rows, object)
 
     def _require_clock(self, t: Array) -> None:
         for k in np.flatnonzero(~fits_clock(t))[:1]:
             raise DataError(f"{self.place(k)}, which is no time of day. Mend that cell.")
 
     def _is_hhmmss(self, t: Array) -> bool:
-        if is_declared(self._table, self._column):
+        if is_declared(self._source.table, self._column):
             self._require_clock(t)
             return True
         if (turn := turn_of_clock(t)) is None:
@@ -85,16 +86,14 @@ class TimeColumn:
         return whole
 
     def place(self, k: int) -> str:
-        row = self._cells.index[k]
-        text = " ".join(str(self._table.written(row, i)) for i in self._columns)
-        return f"{self._table.place(row, self._column)} holds {text[:60]!r}"
+        row = self._source.rows[k]
+        text = " ".join(str(self._source.cells(i).iloc[k]) for i in self._columns)
+        return f"{self._source.table.place(row, self._column)} holds {text[:60]!r}"
 
 
 def _texts(cells: pd.Series) -> pd.Series:
-    """Dates and clocks repeat, so each is tidied once. A missing cell's code is -1."""
-    codes, distinct = pd.factorize(cells)
-    texts = ["" if text in ABSENT else text for text in map(plain, distinct)]
-    return pd.Series(np.array([*texts, ""], object)[codes], cells.index, object)
+    texts = map(plain, cells.astype(object).where(cells.notna(), ""))
+    return pd.Series(["" if text in ABSENT else text for text in texts], cells.index, object)
 
 
 def _spelled_out(match: re.Match[str]) -> str:

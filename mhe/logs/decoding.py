@@ -9,8 +9,6 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mhe.errors import DataError
 from mhe.logs.options import MOST_BYTES, MOST_LINE, flag, too_large
 
@@ -33,28 +31,22 @@ def unpacked(path: Path) -> bytes:
     with open(path, "rb") as file:
         zipped = file.peek(2).startswith(b"\x1f\x8b")
         stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
-        # A plain file comes in one block, which saves copying it.
-        step, blocks, size = MOST_LINE if zipped else max(path.stat().st_size, MOST_LINE), [], 0
+        blocks, size = [], 0
         try:
-            while block := stream.read(step):
+            while block := stream.read(MOST_LINE):
                 blocks.append(block)
                 size += len(block)
                 if size > MOST_BYTES:
                     raise too_large(str(path), "bytes when unpacked", MOST_BYTES)
-                if not blocks[0].startswith(ZIP) and _has_long_line(block):
+                if not blocks[0].startswith(ZIP) and len(block) == MOST_LINE and not re.search(rb"[\r\n]", block):
                     raise too_large(str(path), "bytes in a line", MOST_LINE)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise DataError(f"{path} is a damaged gzip file ({error}). Copy or export it again.") from None
     return b"".join(blocks)
 
 
-def _has_long_line(block: bytes) -> bool:
-    starts = range(0, len(block) - MOST_LINE + 1, MOST_LINE)
-    return any(all(block.find(end, start, start + MOST_LINE) < 0 for end in (b"\n", b"\r")) for start in starts)
-
-
 def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]) -> tuple[bytes, str | None]:
-    """The text with LF or CRLF line ends, and the code page if one had to be guessed."""
+    """The text with LF line ends, and the code page if one had to be guessed."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name} is an old or a password-protected Excel file. Save it as plain xlsx or CSV.")
     guessed, encoding = None, encoding or _marked(data)
@@ -72,16 +64,8 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
         raise DataError(f"{name} is not text. A log is a CSV, TSV or xlsx file, or a gzip of the first two.")
     # Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
     data = data.replace(b"\0", b"").replace(b"\x1a", b"")
-    if b"\r" in data and not _returns_end_lines(data):
-        data = _LONE_RETURN.sub(b"\n", data).replace(b"\r", b"")
+    data = _LONE_RETURN.sub(b"\n", data).replace(b"\r", b"")
     return data.removeprefix(codecs.BOM_UTF8), guessed
-
-
-def _returns_end_lines(data: bytes) -> bool:
-    """Whether a line feed follows each return. Pieces that fit the cache are checked fastest."""
-    text = np.frombuffer(data, np.uint8)
-    pieces = (text[start : start + _HEAD + 1] for start in range(0, len(text), _HEAD))
-    return not data.endswith(b"\r") and not any(((it[:-1] == ord("\r")) & (it[1:] != ord("\n"))).any() for it in pieces)
 
 
 def _marked(data: bytes) -> str | None:

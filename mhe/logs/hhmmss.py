@@ -20,8 +20,7 @@ def is_declared(table: Table, column: int) -> bool:
 
 def turn_of_clock(t: Array) -> int | None:
     """The row at which these numbers first pass from 59 to 00, if they plainly count as a clock does."""
-    # The first rows rule out most logs at little cost.
-    if not (fits_clock(t[:1000]).all() and fits_clock(t).all()):
+    if not fits_clock(t).all():
         return None
     steps, ticks = np.diff(t), np.diff(as_seconds(t))
     turns = np.flatnonzero(abs(steps - ticks) > 1)

@@ -27,12 +27,12 @@ def assemble(tables: Sequence[Table], model: Model, wanted: Wanted, options: Opt
         if len(tables) > 1 and not (time and signals):
             lack = f"time column; pass {column_flag('t', 'HEADER')}" if signals else "column that the model uses"
             raise DataError(f"{table.name} cannot be merged with the other files, as it has no {lack}.")
-        cells = table.cells(sorted({*signals.values(), *time}), time)
-        if cells.empty:
+        columns = table.columns(sorted({*signals.values(), *time}), bool(time))
+        if columns.rows.empty:
             raise DataError(f"{table.name} has a header, but no rows of data.")
-        columns = {name: readings(table, cells[i], i, options) for name, i in signals.items()}
-        frames.append(pd.DataFrame(columns, cells.index, copy=False))
-        clocks += [TimeColumn(table, cells, time, options)] if time else []
+        values = {name: readings(columns, i, options) for name, i in signals.items()}
+        frames.append(pd.DataFrame(values, columns.rows, copy=False))
+        clocks += [TimeColumn(columns, time, options)] if time else []
 
     times: list[Array] = common_axis(clocks, model.dt, options) if clocks else []
     for k, clock in enumerate(clocks):
@@ -95,8 +95,7 @@ def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, sou
     if t is not None:
         _doubt_repeats(t, y, source)
     if set(model.inputs) <= set(frame):
-        inputs = frame[list(model.inputs)]
-        inputs = inputs.ffill() if inputs.isna().any(axis=None) else inputs
+        inputs = frame[list(model.inputs)].ffill()
         if early := [name for name in model.inputs if np.isnan(inputs[name].iloc[0])]:
             if not hold:
                 warnings.warn(

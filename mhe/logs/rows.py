@@ -7,15 +7,16 @@ import warnings
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mhe.errors import DataError
 from mhe.logs.cells import ABSENT, is_value, plain
 from mhe.logs.headers import Wanted
 from mhe.logs.options import MOST_COLUMNS, MOST_ROWS, Options, flag, too_large
-from mhe.logs.tables import HEAD, Row, Table
+from mhe.logs.packing import PackedRows
+from mhe.logs.tables import HEAD, Columns, Row, Table
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?")
 # These are also what a plant's mode may be called, so they count only at the start of a row.
@@ -59,44 +60,39 @@ class RowTable(Table):
     def rows(self) -> Iterator[Row]:
         """All rows from the top, with empty ones."""
 
-    def written(self, row: int, column: int) -> Any:
-        cells = next(itertools.islice(self.rows(), row - 1, None))
-        return cells[column] if column < len(cells) else ""
-
-    def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
-        kept: dict[int, Row] = {}
+    def columns(self, used: list[int], timed: bool) -> Columns:
+        kept = PackedRows()
         last: deque[tuple[int, Row]] = deque(maxlen=_MOST_FOOTER)
         blank, odd, width = [], [], len(self.headers)
         for n, row in itertools.islice(enumerate(self.rows(), 1), self._first, None):
             if n > MOST_ROWS:
                 raise too_large(self.name, "rows", MOST_ROWS)
-            used = [row[i] if i < len(row) else "" for i in columns]
-            if _blank(used) and (timed or _blank(row)):
+            cells = [row[i] if i < len(row) else "" for i in used]
+            if _blank(cells) and (timed or _blank(row)):
                 blank.append(n)
             # A label such as #7 in a column that is not used makes no comment.
-            elif row != self._header and not (_comment(row) and (columns[0] == 0 or not any(map(is_value, used)))):
-                kept[n] = used
+            elif row != self._header and not (_comment(row) and (used[0] == 0 or not any(map(is_value, cells)))):
+                kept.append(n, cells)
                 last.append((n, row))
                 if len(row) != width and (len(row) < min(width, self.width) or not _blank(row[width:])):
                     odd.append((n, row))
         footer = itertools.takewhile(lambda pair: self._is_footer(pair[1]), reversed(last))
         if remarks := dict(footer) | {n: row for n, row in odd if self._is_footer(row)}:
-            self._leave_out(remarks, kept)
-        self._check_widths([(n, row) for n, row in odd if n in kept])
-        if not timed and kept and (inner := [n for n in blank if next(iter(kept)) < n < next(reversed(kept))]):
+            self._warn_of(remarks)
+        self._check_widths([(n, row) for n, row in odd if n not in remarks])
+        rows = pd.Index(np.array(kept.numbers)).drop(list(remarks))
+        if not timed and len(rows) and (inner := [n for n in blank if rows[0] < n < rows[-1]]):
             if "" in self._options.missing:
-                kept = dict(sorted((kept | {n: [""] * len(columns) for n in inner}).items()))
+                rows = rows.union(inner)
             else:
                 warnings.warn(
                     f"{self.name}, row {inner[0]}: empty rows were left out. With no time column they may be samples "
                     f"that have no reading; if so, pass {flag('missing', '')}.",
                     stacklevel=2,
                 )
-        return pd.DataFrame(list(kept.values()), list(kept), columns, dtype=object)
+        return Columns(self, used, rows, lambda i: kept.column(used.index(i)).reindex(rows, fill_value=""))
 
-    def _leave_out(self, remarks: dict[int, Row], kept: dict[int, Row]) -> None:
-        for n in remarks:
-            del kept[n]
+    def _warn_of(self, remarks: dict[int, Row]) -> None:
         first, others = min(remarks), f", like {len(remarks) - 1} more" * (len(remarks) > 1)
         text = " ".join(map(str, remarks[first])).strip()
         warnings.warn(f"{self.name}, row {first} was left out as a remark or a total{others}: {text:.60}", stacklevel=2)

@@ -2,9 +2,7 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,6 @@ from numpy.typing import NDArray
 
 from mhe.errors import DataError
 from mhe.logs.cells import ABSENT, WEEKDAYS, plain
-from mhe.logs.hours import on_the_hour
 from mhe.logs.options import DATE_ORDERS, Options, column_flag, flag
 
 Nanoseconds = NDArray[np.int64]
@@ -23,9 +20,14 @@ Place = Callable[[int], str]
 DAY = 86_400 * 10**9
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _EPOCH = datetime.date(1970, 1, 1)
-_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+_YEARS = 1677, 2262  # Nanoseconds since 1970 fit in 64 bits only between these.
+_ISO = re.compile(
+    r"(\d{4})-?(\d\d)-?(\d\d)"
+    r"(?:[t ](\d\d|\d(?=:))(?:(:\d\d?(?!\d)|\d\d(?!:))(?:(:\d\d?|\d\d)(?:\.(\d*))?)?)?"
+    r" *(?:(z)|([-+])(\d\d?)(:\d\d?|\d\d)?)?)?"
+)
 _CLOCK = re.compile(
-    r"(?:^|[ t_,]+)(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
+    r"(?:^| |[t_,]+)(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
     r"(?: ?[a-z]{1,3}t)?$"
 )
 
@@ -34,7 +36,8 @@ def stamps(cells: pd.Series, place: Place, options: Options) -> tuple[str, dict[
     """What kind of times these are, and their values under each order of day and month that fits them all."""
     if cells.dtype.kind == "m":
         return "times of day", dict.fromkeys(DATE_ORDERS, cells.to_numpy("m8[ns]").view(np.int64))
-    if (index := _iso(cells)) is not None:
+    if cells.dtype.kind == "M" and _YEARS[0] < cells.min().year <= cells.max().year < _YEARS[1]:
+        index = pd.DatetimeIndex(cells).as_unit("ns")
         zoned, readings = index.tz is not None, dict.fromkeys(DATE_ORDERS, index.to_numpy("M8[ns]").view(np.int64))
     else:
         codes, dates, clock, zoned = _split(cells, place)
@@ -66,58 +69,38 @@ def _direction(times: Nanoseconds) -> int:
     return -1 if np.sign(steps[abs(steps) < DAY // 2]).sum() < 0 else 1
 
 
-def _iso(cells: pd.Series) -> pd.DatetimeIndex | None:
-    """All at once, if they are in ISO 8601 and one zone."""
-    text = cells.dtype.kind != "M"
-    # pandas would read these two words off the computer's clock.
-    if text and (not _ISO.match(str(cells.iloc[0]).strip()) or cells.isin(["now", "today"]).any()):
-        return None
-    try:
-        with warnings.catch_warnings(action="error"):
-            index = pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", cache=False)).as_unit("ns")
-    except (ValueError, TypeError, FutureWarning):
-        return None
-    # pandas 2 gives a time without a zone that of the times before it.
-    lent = text and index.tz is not None and pd.__version__.startswith("2.")
-    if lent and not cells.astype(str).str.contains(r"\d[T ]\d.*[-+Z]").all():
-        return None
-    return None if index.hasnans else index
-
-
 def _split(cells: pd.Series, place: Place) -> tuple[Codes, list[str], Nanoseconds, bool]:
     """Each cell's index into the dates; those as text; its time since midnight less any offset; and if it has zones."""
-    texts, lengths, past = on_the_hour(list(map(str, cells.tolist())))
-    runs, distinct = pd.factorize(np.array(texts, object))
-    codes = np.repeat(runs, lengths)
-    for i, text in enumerate(distinct):
-        if ":" not in text and plain(text) in ABSENT:
-            raise untimed(place(_first(codes, i)))
-    dates, clock, zones, parse = [], [], set(), cache(_clock)
-    for i, text in enumerate(distinct):
-        # Cut where dates and clocks each repeat, so that few need parsing.
-        cut = text.rfind(" ", 0, text.find(":")) + 1
-        rest, since, zoned = parse(text[cut:], cut > 0 and not text[:cut].isspace())
-        dates.append(text[:cut] + rest)
-        clock.append(since)
-        zones.add(zoned)
+    codes, clock, zones = np.empty(len(cells), np.intp), np.empty(len(cells), np.int64), set()
+    dates: dict[str, int] = {}
+    for k, text in enumerate(map(plain, cells)):
+        if text in ABSENT:
+            raise untimed(place(k))
+        date, since, zoned = _date_and_clock(text)
         if since is None:
-            raise DataError(f"{place(_first(codes, i))}, which is no time of day. Mend that cell.")
+            raise DataError(f"{place(k)}, which is no time of day. Mend that cell.")
+        zones.add(zoned)
         if len(zones) > 1:
-            raise DataError(f"{place(_first(codes, i))}, but only some of the times have a zone. Write them all alike.")
-    days, once = pd.factorize(np.array(dates, object))
-    return days[codes], list(once), np.array(clock, np.int64)[codes] + past, True in zones
+            raise DataError(f"{place(k)}, but only some of the times have a zone. Write them all alike.")
+        codes[k], clock[k] = dates.setdefault(date, len(dates)), since
+    return codes, list(dates), clock, True in zones
 
 
-def _first(codes: Codes, code: int) -> int:
-    return int(np.argmax(codes == code))
-
-
-def _clock(cell: str, dated: bool) -> tuple[str, int | None, bool]:
+def _date_and_clock(text: str) -> tuple[str, int | None, bool]:
     """What precedes the clock in this text; the clock's value; and whether it has a zone."""
-    match = _CLOCK.search(text := plain(cell))
+    match = _CLOCK.search(text := _written_out(text))
     if match is None:
         return text, 0, False
-    return text[: match.start()], _since_midnight(*match.groups(), dated=dated or match.start() > 0), bool(match[6])
+    return text[: match.start()], _since_midnight(*match.groups(), dated=match.start() > 0), bool(match[6])
+
+
+def _written_out(text: str) -> str:
+    """ISO 8601 may leave out separators and last fields, as in ``20240131T2359+01``. Other text stays as it is."""
+    if (match := _ISO.fullmatch(text)) is None:
+        return text
+    year, month, day, h, m, s, fraction, utc, sign, zone_h, zone_m = (it.lstrip(":") for it in match.groups(""))
+    zone = f"{sign}{zone_h:0>2}{zone_m:0>2}" if sign else utc
+    return f"{year}-{month}-{day} {h:0>2}:{m:0>2}:{s:0>2}.{fraction or 0}{zone}"
 
 
 def _since_midnight(*fields: Any, dated: bool) -> int | None:
@@ -141,7 +124,7 @@ def _days(codes: Codes, dates: list[str], place: Place, asked: str | None) -> di
     }
     if fitting := {order: np.array(each, np.int64)[codes] for order, each in days.items() if None not in each}:
         return fitting
-    k = _first(codes, max(each.index(None) for each in days.values()))
+    k = int(np.argmax(codes == max(each.index(None) for each in days.values())))
     other = "" if asked else f"; or if the month comes first, pass {flag('dates', 'mdy')}"
     raise DataError(f"{place(k)}, which is no date that can be read. Write it as in 2024-01-31 23:59:59{other}.")
 
@@ -158,7 +141,7 @@ def _day(text: str, order: str) -> int | None:
     try:
         y, m, d = (int(parts[order.index(letter)]) for letter in "ymd")
         y += 0 if y > 99 else 2000 if y < 70 else 1900
-        return (datetime.date(y, m, d) - _EPOCH).days if 1680 < y < 2260 else None
+        return (datetime.date(y, m, d) - _EPOCH).days if _YEARS[0] < y < _YEARS[1] else None
     except (ValueError, OverflowError):
         return None
 

@@ -1,8 +1,8 @@
 """A table from any source, as the readers of its columns see it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -24,12 +24,8 @@ class Table(ABC):
     code_page: str | None = None
 
     @abstractmethod
-    def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
-        """Those columns, labelled by number, with each row's number as the index. ``timed`` are those of the time."""
-
-    @abstractmethod
-    def written(self, row: int, column: int) -> Any:
-        """One cell as its source has it, for a message. The row counts from 1."""
+    def columns(self, used: list[int], timed: bool) -> "Columns":
+        """The rows of data in those columns. ``timed`` is whether the time is among them."""
 
     def glimpse(self, column: int) -> list[Any]:
         """The column's first cells that are not empty."""
@@ -43,6 +39,15 @@ class Table(ABC):
         return f"{self.name}, row {row}, column {column + 1}" + f" ({self.headers[column]})" * self.headed
 
 
+class Columns(NamedTuple):
+    """The ``used`` columns of a table. ``cells`` gives one as its source has it, indexed by ``rows``, from 1."""
+
+    table: Table
+    used: list[int]
+    rows: pd.Index
+    cells: Callable[[int], pd.Series]
+
+
 class FrameTable(Table):
     """A DataFrame. Unless its index merely counts the rows, that gives its last columns."""
 
@@ -54,11 +59,9 @@ class FrameTable(Table):
             if not counts and str(index.name) not in dict(columns):
                 columns.append(("the index" if index.name is None else str(index.name), pd.Series(index)))
         self.name, self.headers = "The DataFrame", [label for label, _ in columns]
-        self._columns = [column.set_axis(pd.RangeIndex(1, len(frame) + 1)) for _, column in columns]
+        self._rows = pd.RangeIndex(1, len(frame) + 1)
+        self._columns = [column.set_axis(self._rows) for _, column in columns]
         self.sample = list(zip(*(column.iloc[:HEAD].tolist() for column in self._columns), strict=True))
 
-    def cells(self, columns: list[int], timed: tuple[int, ...]) -> pd.DataFrame:
-        return pd.DataFrame({i: self._columns[i] for i in columns})
-
-    def written(self, row: int, column: int) -> Any:
-        return self._columns[column].iloc[row - 1]
+    def columns(self, used: list[int], timed: bool) -> Columns:
+        return Columns(self, used, self._rows, self._columns.__getitem__)

@@ -144,6 +144,14 @@ def test_thousands_or_decimals(read, row, mark, value):
     assert_array_equal(read(content, decimal=mark).y[:, 0], [963, value])
 
 
+def test_a_column_that_is_not_used_does_not_turn_decimals_into_thousands(read):
+    content = lines("t\tpump\tlevel\talarms", "0\t1\t1.125\t1,2", "4\t1\t2.250\t3")
+    with pytest.warns(UserWarning, match="read as decimals"):
+        assert_array_equal(read(content).y[:, 0], [1.125, 2.25])
+    assert_array_equal(read(content.replace("0\t1", "0\t0.5")).y[:, 0], [1.125, 2.25])
+    assert_array_equal(read(lines("t;pump;level;version", "0;0,5;1,125;1.2")).y, [[1.125]])
+
+
 def test_a_gap_in_an_input(read):
     content = CLEAN.replace("0.2,", ",")
     with pytest.raises(mhe.DataError, match=r"row 4, column 2 \(pump\).*--hold"):

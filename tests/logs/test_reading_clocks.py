@@ -54,6 +54,14 @@ def test_every_digit_of_a_stamp_counts(read, form):
     assert_allclose(read(lines(HEADER, *rows), time_unit="s").t * 1e6, micros, rtol=1e-14)
 
 
+@pytest.mark.parametrize(
+    "form", ["%Y%m%dT%H%M", "%Y%m%dT%H%M%S.%fZ", "%Y%m%dT%X+0100", "%FT%H", "%FT%HZ", "%F %H%M%S", "%FT%H:0:0+1"]
+)
+def test_the_short_forms_of_iso_8601(read, form):
+    stamps = pd.date_range("2024-01-31 22:00", periods=4, freq="4h").strftime(form)
+    assert_clean(read(timed(*stamps), time_unit="h"))
+
+
 def counted(times, header="time"):
     return lines(f"{header},pump,level", *(f"{t},1,2" for t in times))
 

@@ -1,14 +1,14 @@
-"""Large files: the limits, and reading in blocks with the result of reading by rows."""
+"""Large files: the limits, flaws far from the head, and memory."""
 
 import gzip
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
 from logfiles import (
     CLEAN,
     HEADER,
-    ORDINARY,
     assert_clean,
     lines,
     timed,
@@ -45,30 +45,42 @@ def test_a_flaw_far_below_the_head_is_found(read):
         read(lines(HEADER, *rows, "8000,0.5,1,5"))
 
 
-@pytest.mark.parametrize("form", ["clean", "decimal commas", "%d.%m.%Y %H:%M:%S", "joined exports"])
-def test_blocks_join_up(read, monkeypatch, form):
-    monkeypatch.setattr("mhe.logs.rectangle._BLOCK", 5)
-    assert_clean(read(ORDINARY[form]))
+def test_a_cell_may_fill_a_line_of_the_allowed_length(read):
+    rows = [f"{4 * k},0.5,{k},{'x' * 1_000_000 * (k == 400)}" for k in range(500)]
+    assert_array_equal(read(lines(f"{HEADER},note", *rows)).y[:, 0], np.arange(500))
+
+
+def test_memory_is_a_few_times_the_size_of_the_file(read):
+    names = [f"y{i}" for i in range(10)]
+    model = mhe.Model.linear(1, C=np.ones((10, 1)), outputs=names, x0=0, P0=1, Q=1, R=1)
+    y = np.random.default_rng(0).uniform(10, 99, (20_000, 10)).round(4)
+    rows = [",".join(names), *(",".join(map(str, row)) for row in y.tolist())]
+    content = lines(*rows).encode()
+    read(lines(*rows[:2]), model=model, columns={"t": None})  # What is imported on first use does not count.
+    tracemalloc.start()
+    try:
+        log = read(content, model=model, columns={"t": None})
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert_array_equal(log.y, y)
+    assert peak < 8 * len(content)  # The cells alone, as Python strings, would take more.
 
 
 SPACED = CLEAN.replace(",\n", ",NaN\n").replace(",", " ")
-RECTANGLES = {
+LAYOUTS = {
     "spaces": SPACED,
     "aligned": SPACED.replace(" 0.2 ", "\t0.2 ").replace(" ", "   ").replace("\n", "  \n ").rstrip(" "),
     "quoted": re.sub(r"[^ \n]+", r'"\g<0>"', SPACED).replace(" ", ","),
     "Windows": CLEAN.replace("\n", "\r\n"),
     "Windows and spaces": SPACED.replace("\n", " \r\n").rstrip(),
     "empty lines at the end": CLEAN + "\n\n",
-    "dates among spaces": ORDINARY["dates among spaces"],
 }
 
 
-@pytest.mark.parametrize("block", [5, 1000])
-@pytest.mark.parametrize("form", RECTANGLES)
-def test_rectangles_are_not_read_row_by_row(read, monkeypatch, form, block):
-    monkeypatch.setattr("mhe.logs.rectangle._BLOCK", block)
-    monkeypatch.delattr("mhe.logs.rows.RowTable._check_widths")
-    assert_clean(read(RECTANGLES[form]))
+@pytest.mark.parametrize("form", LAYOUTS)
+def test_spacing_quotes_and_line_ends(read, form):
+    assert_clean(read(LAYOUTS[form]))
 
 
 def test_an_empty_place_among_spaces_is_no_cell(read):
@@ -85,7 +97,7 @@ def test_an_empty_place_among_spaces_is_no_cell(read):
         (["10:00:00", "10:00:04", "NA", "10:00:12"], "'NA', which is no time\\."),
     ],
 )
-def test_a_message_quotes_the_file_however_it_was_parsed(read, below_header, stamps, message):
+def test_a_message_quotes_the_file(read, below_header, stamps, message):
     with pytest.raises(mhe.DataError, match=f"row {3 + len(below_header)}, column 1 .time. holds {message}"):
         read(timed(*stamps).replace("\n", below_header, 1))
 
