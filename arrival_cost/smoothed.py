@@ -7,11 +7,11 @@ import casadi as ca
 import numpy as np
 
 from mhe.algebra.kalman import condition
-from mhe.algebra.matrices import product
 from mhe.algebra.parabolas import output_parabolas, parabolas
-from mhe.algebra.roots import solve_lower, spread
 from mhe.algebra.truncation import pushed, truncated
 from mhe.arrays import Array, Expression
+from mhe.linalg.matrices import product
+from mhe.linalg.roots import solve_lower, spread
 from mhe.plugins import ArrivalCost, Belief, Departure, Linearized, System, triangular
 from mhe.runtime.layout import Layout
 from mhe.window.arrival import on_matrices
@@ -96,7 +96,7 @@ def _into_limits(system: System, mean: Expression, S: Expression, leaving: Depar
     """The ``e`` that brings ``mean + S e`` within the bounds, and the constraints' tangents at the window's state."""
     model, (x, u), constraints = system.model, system.equations.constraints.sx_in(), system.equations.constraints
     bounded, g = _finite((model.lower, model.upper)), constraints(x, u)
-    g, J = ca.substitute([g, ca.jacobian(g, x)], [x, u], [leaving.x, leaving.reading.u])
+    g, J = ca.Function("tangents", [x, u], [g, ca.jacobian(g, x)])(leaving.x, leaving.reading.u)
     # The tangent of an obstacle cuts off more than the obstacle does.
     excess = ca.fmin(g + J @ (mean - leaving.x), constraints(mean, leaving.reading.u))
     # A constraint that the window did not meet was given up, and must not come back this way.

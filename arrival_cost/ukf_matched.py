@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from mhe.algebra.matrices import product
 from mhe.algebra.parabolas import output_parabolas, parabolas
+from mhe.linalg.matrices import product
 from mhe.plugins import ArrivalCost, Belief, Departure, System, triangular
 from mhe.window.arrival import on_matrices
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from mhe.algebra.householder import triangular
-from mhe.algebra.matrices import product
-from mhe.algebra.roots import solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
+from mhe.linalg.householder import triangular
+from mhe.linalg.matrices import product
+from mhe.linalg.roots import solve_lower, spread
 
 
 class Innovation(NamedTuple):

@@ -2,11 +2,11 @@
 
 import casadi as ca
 
-from mhe.algebra.householder import triangular
-from mhe.algebra.matrices import product, thinned
-from mhe.algebra.roots import safe_inverse, safe_sqrt
 from mhe.algebra.system import Belief, System
 from mhe.arrays import Array, Expression
+from mhe.linalg.householder import triangular
+from mhe.linalg.matrices import square, thinned
+from mhe.linalg.roots import safe_inverse, safe_sqrt
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout, kind_of
 
@@ -28,8 +28,7 @@ class BeliefLayout(Layout):
         mean, root = kind(belief.mean), thinned(kind(belief.root))
         if not (root.is_square() and root.is_tril()):
             root = triangular(root)
-        P = product(root, root.T)
-        P = ca.tril2symm(ca.tril(P)) if kind is ca.SX else (P + P.T) / 2
+        P = square(root)
         excess = ca.fabs(mean - ca.fmin(ca.fmax(mean, self._model.lower), self._model.upper))
         outside = ca.sum1(excess * safe_inverse(safe_sqrt(ca.densify(ca.diag(P))) + excess))
         return self.pack(mean=mean, P=P, outside=outside, repaired=belief.repaired, root=root, memory=belief.memory)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import casadi as ca
 
-from mhe.algebra.matrices import product
-from mhe.algebra.roots import safe_inverse
 from mhe.algebra.system import Reading, System
 from mhe.algebra.unscented import step_lengths
 from mhe.arrays import Array, Expression
+from mhe.linalg.matrices import product
+from mhe.linalg.roots import safe_inverse
 from mhe.model.equations import wrap
 
 # Points this far out match a Gaussian's fourth moment.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
+from mhe.linalg.householder import triangular
 
 
 def curvature(function: Callable[..., Expression], *beliefs: Belief) -> tuple[Expression, Expression]:

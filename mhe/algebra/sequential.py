@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Innovation, Linearized, Rule, log_density
-from mhe.algebra.roots import solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
+from mhe.linalg.householder import triangular
+from mhe.linalg.roots import solve_lower, spread
 
 
 def decorrelate(r: Expression, H: Expression, Sv: Expression) -> tuple[Expression, Expression, Expression]:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 
 import casadi as ca
 
-from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression
 from mhe.integration.flow import flow_of
+from mhe.linalg.roots import cholesky
 from mhe.model.domain import undefined
 from mhe.model.equations import wrap
 from mhe.model.graphs import uses

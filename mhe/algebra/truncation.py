@@ -4,10 +4,10 @@ import math
 
 import casadi as ca
 
-from mhe.algebra.matrices import rows_of
-from mhe.algebra.roots import safe_inverse, safe_sqrt, spread
 from mhe.algebra.system import Belief
 from mhe.arrays import Array, Expression
+from mhe.linalg.matrices import rows_of
+from mhe.linalg.roots import safe_inverse, safe_sqrt, spread
 
 # Further out than this, in standard deviations, the mass of a tail is lost in the rounding of erf.
 _TAIL = 5

@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.householder import triangular
 from mhe.algebra.kalman import Innovation, Rule, condition
-from mhe.algebra.matrices import column_minima, product, thinned
-from mhe.algebra.roots import downdate, safe_inverse, safe_sqrt, solve_lower, spread, symmetric_root
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
+from mhe.linalg.householder import triangular
+from mhe.linalg.matrices import column_minima, product, thinned
+from mhe.linalg.roots import downdate, safe_inverse, safe_sqrt, solve_lower, spread, symmetric_root
 from mhe.model.equations import wrap
 from mhe.model.values import number, one_of
 

@@ -7,13 +7,13 @@ import casadi as ca
 import numpy as np
 
 from mhe.algebra.kalman import Linearized
-from mhe.algebra.roots import cholesky
 from mhe.algebra.system import System
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError, SolverError
 from mhe.filtering.prediction import FlowFilter
 from mhe.integration.branch import Branch
 from mhe.integration.moments import cvodes, solve_moments
+from mhe.linalg.roots import cholesky
 from mhe.log import Log, inputs_of, sample
 from mhe.model import values
 from mhe.model.domain import point

@@ -32,7 +32,7 @@ class Innovation:
 
 
 class Moved(NamedTuple):
-    """An interval as it was crossed. It may be half of one that was asked for, or lie between two readings at one time."""
+    """An interval as it was crossed. It may be half of one that was asked for, or have length zero."""
 
     before: State
     prediction: Prediction

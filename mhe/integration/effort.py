@@ -75,11 +75,11 @@ class Effort:
         if model.white:
             coarse = ca.diag(flow.noise(x, u, dt, level))
             fine = ca.diag(split(flow.finer_noise()(level, ca.horzcat(x, ca.DM(self._n, self._n)), u, 0, dt))[1])
-            error = ca.fabs(coarse - fine) / (3e-4 * (ca.fabs(fine) + 1e-8 * std**2) + 1e-200)
+            error = ca.fabs(coarse - fine) / (5e-5 * (ca.fabs(fine) + 1e-8 * std**2) + 1e-200)
             self._noise = Kernel("noise", [x, std, u, dt, level], [_worst(error)], compiler)
 
     def change(self) -> ca.Function:
-        """``(x, checked, std, u, dt)`` to a number above 1 if the level chosen at ``checked`` may not serve at ``x``."""
+        """``(x, checked, std, u, dt)`` to above 1 if the level chosen at ``checked`` may not serve at ``x``."""
         (x, u, _), slopes = self._flow.model.slopes.sx_in(), self._flow.model.slopes
         checked, std, dt = ca.SX.sym("checked", self._n), ca.SX.sym("std", self._n), ca.SX.sym("dt")
         unit = std + 1e-5 * ca.fabs(checked) + 1e-100
@@ -182,7 +182,7 @@ class Effort:
     def _errors(
         self, x: Expression, std: Expression, u: Expression, dt: Expression, level: Expression
     ) -> list[Expression]:
-        """Those of the state, of a displacement, and of rates that flip, each in tolerances; and the state at the end."""
+        """Those of the state, of a displacement, and of rates that flip, in tolerances; and the state at the end."""
         # Uneven, so that the displacement misses no mode of a symmetric plant.
         z = ca.horzcat(x, std * np.cos(1 + 2.4 * np.arange(self._n)))
         (coarse, hidden), (fine, _) = (probe(level, z, u, 0, dt) for probe in self._flow.probes())

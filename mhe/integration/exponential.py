@@ -4,24 +4,17 @@ It carries ``exp(A h) - I``, which keeps the digits of slow modes that ``exp(A h
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
-from mhe.algebra.matrices import product
-from mhe.arrays import Array, Expression
+from mhe.arrays import Expression
 from mhe.integration.loops import Chain, cases
-from mhe.runtime.kernel import Buffered
-from mhe.runtime.layout import Layout
-from mhe.runtime.nodes import Node
+from mhe.linalg.matrices import product
 
 # While |A| h is under this, what a series of so many terms leaves out is under 1e-11.
 _SHORT, _TERMS = 0.05, 6
 _DOUBLINGS = (1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-# The results for recent interval lengths take at most so many numbers.
-_KEPT = 2e7
 
 
 def exponential(pattern: ca.Sparsity, kind: Any) -> ca.Function:
@@ -47,30 +40,6 @@ def discretizer(pattern: ca.Sparsity, noise: ca.Sparsity, kind: Any) -> ca.Funct
         return P + half + product(half, E.T)
 
     return ca.Function("discretize", [A, Qc, dt], _doubled(A, dt, series, twice))
-
-
-class Remembered:
-    """A function that keeps its results for recent arguments, as one node. Most logs have few interval lengths."""
-
-    def __init__(self, function: ca.Function) -> None:
-        layout = Layout(**{f"i{i}": function.sparsity_in(i) for i in range(function.n_in())})
-        self._layout, entries = layout, layout.symbol("entries", ca.MX)
-        results = function.call(list(layout.unpack(entries).values()))
-        self._function = Buffered(ca.Function("dense", [entries], list(map(ca.densify, results))))
-        self._results = lru_cache(max(2, int(_KEPT / function.numel_out())))(self._evaluate)
-        shapes = [function.size_out(i) for i in range(function.n_out())]
-        self._node = Node(self._remembered, [(function.nnz_in(), 1)], shapes)
-
-    def __call__(self, *arguments: Expression) -> list[Expression]:
-        return self._node(self._layout.pack(**{f"i{i}": argument for i, argument in enumerate(arguments)}))
-
-    def _remembered(self, entries: Array) -> list[Array]:
-        return self._results(entries.tobytes())
-
-    def _evaluate(self, key: bytes) -> list[Array]:
-        self._function.inputs[0][...] = np.frombuffer(key)
-        self._function.evaluate()
-        return [np.atleast_2d(result).copy().T for result in self._function.outputs]
 
 
 def _doubled(

@@ -9,15 +9,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.matrices import product
 from mhe.arrays import Array, Expression
-from mhe.integration.exponential import Remembered, discretizer, exponential
+from mhe.integration.exponential import discretizer, exponential
 from mhe.integration.loops import Chain, cases
 from mhe.integration.schemes import RK4, Collocation, Radau, RungeKutta, Stepping, split
+from mhe.linalg.matrices import product
 from mhe.model.equations import Equations
 from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.remembered import Remembered
 
 #: What each level of the default integrator stands for. Checkpoints hold levels, so a change needs a migration.
 LADDER: Sequence[RK4 | Radau] = (
@@ -28,6 +29,9 @@ LADDER: Sequence[RK4 | Radau] = (
 
 class Flow(ABC):
     """Its methods take expressions of either kind. ``w`` are the noises inside the dynamics, held like ``u``."""
+
+    #: Whether ``linear`` costs little where it has been called before.
+    remembers = False
 
     def __init__(self, model: Equations, large: bool) -> None:
         self.model, self._large = model, large
@@ -108,8 +112,11 @@ class Stepped(Flow):
         self.rungs, self._n = rungs, len(typical)
         self.methods = {RK4: RungeKutta(model, typical, large), Radau: Collocation(model, typical, large)}
         # A large model's runs call LAPACK, and so cannot be compiled as a whole.
-        self._compiler = compiler if large and rungs[-1].steps > 1 else Compiler(False)
+        self.remembers = large and rungs != [RK4(1)]
+        self._compiler = compiler if self.remembers else Compiler(False)
         self._step, self._linear = self._runs(self._plain), self._runs(self._linearized)
+        if self.remembers:
+            self._linear = Remembered(self._linear)
         if model.white:
             self._noise = self._runs(self._spreading, lambda method: method.noise_steps)
 
@@ -133,7 +140,7 @@ class Stepped(Flow):
         return [self._runs(chains), self._runs(chains, lambda method: 2)]
 
     def finer_noise(self) -> ca.Function:
-        """``(level, z, u, w, dt)`` to the state and the noise's covariance, in steps half as long as ``noise`` takes."""
+        """``(level, z, u, w, dt)`` to the state and the noise's covariance, in twice the steps of ``noise``."""
         return self._runs(self._spreading, lambda method: 2 * method.noise_steps)
 
     def _runs(

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression
 from mhe.integration.schemes import moment_rates
+from mhe.linalg.roots import cholesky
 from mhe.model.equations import Equations
 from mhe.model.values import number
 from mhe.runtime.compiler import Compiler

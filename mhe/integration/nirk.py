@@ -8,11 +8,11 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.householder import triangular
-from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression
 from mhe.errors import SolverError
 from mhe.integration.moments import MomentSolver, Solve
+from mhe.linalg.householder import triangular
+from mhe.linalg.roots import cholesky
 from mhe.model.equations import Equations
 from mhe.model.values import number
 from mhe.runtime.compiler import Compiler

@@ -1,6 +1,5 @@
 """One step of each method, as CasADi expressions of either kind."""
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +8,9 @@ from typing import Any
 
 import casadi as ca
 
-from mhe.algebra.matrices import product, solve
 from mhe.arrays import Array, Expression
 from mhe.integration.exponential import discretizer
+from mhe.linalg.matrices import product, solve
 from mhe.model.equations import Equations, Integrator
 from mhe.model.newton import if_converged, newton
 from mhe.model.values import count
@@ -61,13 +60,9 @@ class RungeKutta(Stepping):
 
         ahead, rates = _runge_kutta(rate, z, h)
         # Beside a jump, the four rates may flip to and fro and cancel. Steps of any length then stay where they are.
-        first, second, third = (split(later)[0] - split(earlier)[0] for earlier, later in itertools.pairwise(rates))
-        flips = (
-            (first * second < 0)
-            * (second * third < 0)
-            * (ca.fabs(second) > 0.9 * ca.fmax(ca.fabs(first), ca.fabs(third)))
-        )
-        return [ahead, flips * ca.fabs(h * second) / 4]
+        k1, k2, k3, k4 = (split(rate)[0] for rate in rates)
+        flips = ca.fabs(k3 - k1) + ca.fabs(k4 - k2) < 0.02 * ca.fabs(k3 - k2)
+        return [ahead, flips * ca.fabs(h * (k3 - k2)) / 4]
 
     def spread(self, z: Expression, u: Expression, dt: Expression, k: Expression, steps: Expression) -> Expression:
         return _runge_kutta(lambda z: ca.horzcat(*moment_rates(self.model, *split(z), u)), z, dt / steps)[0]

@@ -24,7 +24,7 @@ def newton(residual: ca.Function, slopes: ca.Function) -> tuple[ca.Function, ca.
 
 
 def constant(name: str, symbols: list[Expression], value: Expression) -> ca.Function:
-    """A function that is not differentiated. Its slope may come out as NaN, so only steps such as ``floor`` may use it."""
+    """A function that is not differentiated. Its slope may be NaN, so only steps such as ``floor`` may use it."""
     options = {"never_inline": True, "is_diff_in": [False] * len(symbols), "is_diff_out": [False]}
     return ca.Function(name, symbols, [value], options)
 

@@ -9,7 +9,6 @@ import casadi as ca
 import numpy as np
 
 from mhe.algebra.kalman import Linearized
-from mhe.algebra.roots import cholesky
 from mhe.algebra.sequential import absorb, decorrelate
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
@@ -17,6 +16,7 @@ from mhe.estimators.base import recorded
 from mhe.estimators.filters import EKF
 from mhe.estimators.stepping import Moved
 from mhe.filtering.kernels import prior_of
+from mhe.linalg.roots import cholesky
 from mhe.log import Log
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler

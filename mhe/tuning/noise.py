@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe.algebra.roots import cholesky
 from mhe.arrays import Array, Expression, Flags
 from mhe.errors import ModelError
+from mhe.linalg.roots import cholesky
 from mhe.logs.reading import as_log
 from mhe.model import families, values
 from mhe.model.model import Model

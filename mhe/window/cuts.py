@@ -13,8 +13,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.roots import safe_inverse, solve_lower
 from mhe.arrays import Expression
+from mhe.linalg.roots import safe_inverse, solve_lower
 from mhe.runtime.layout import Layout
 from mhe.window.linearization import Linear, Linearization, Stages
 from mhe.window.problem import Problem, Stage

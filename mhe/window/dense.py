@@ -10,9 +10,9 @@ import casadi as ca
 import numpy as np
 from scipy.linalg.blas import dgemv, dtrmm, dtrmv, dtrsv
 
-from mhe.algebra import lapack
 from mhe.algebra.system import Belief
 from mhe.arrays import Array
+from mhe.linalg import lapack
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout
@@ -122,7 +122,7 @@ class DenseSweep:
             blend = lapack.reflected(stage.M, stage.M.shape[1])[1][-n:, len(stage.own) :]
             later = lapack.triangular(np.hstack((lapack.product(blend[:, :n], later), blend[:, n:])))
             root = lapack.product(stage.S, later)
-            rows.append(lapack.product(root, root.T).ravel())
+            rows.append(lapack.square(root).ravel())
         return np.array(rows[::-1])
 
     def _factorize(self, held: Array | list[bool]) -> list[_Factors]:

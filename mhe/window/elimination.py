@@ -10,10 +10,10 @@ is that of the row's multiplier, and the little variance lets rows that repeat e
 
 import casadi as ca
 
-from mhe.algebra.householder import factorize, triangular
-from mhe.algebra.roots import solve_lower
 from mhe.algebra.system import Belief
 from mhe.arrays import Expression
+from mhe.linalg.householder import factorize, triangular
+from mhe.linalg.roots import solve_lower
 from mhe.runtime.layout import Layout
 from mhe.window.linearization import Linear, Stages
 from mhe.window.verdict import FIELDS, give, unknowns, verdict

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.matrices import product, thinned
 from mhe.algebra.packing import BeliefLayout
-from mhe.algebra.roots import solve_lower, spread
 from mhe.arrays import Expression
+from mhe.linalg.matrices import product, thinned
+from mhe.linalg.roots import solve_lower, spread
 from mhe.runtime.compiler import written_out
 from mhe.runtime.layout import Layout
 from mhe.window.problem import Problem, Stage

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.roots import safe_inverse, solve_lower, spread
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
+from mhe.linalg.roots import safe_inverse, solve_lower, spread
 from mhe.window.losses import Loss
 from mhe.window.window import Standing, layouts
 

@@ -10,10 +10,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.matrices import product, thinned
 from mhe.algebra.packing import BeliefLayout
-from mhe.algebra.roots import spread
 from mhe.arrays import Array, Expression
+from mhe.linalg.matrices import product, thinned
+from mhe.linalg.roots import solve_lower, spread
 from mhe.runtime.compiler import Compiler, written_out
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
@@ -185,7 +185,12 @@ class Program:
             data, iterate, problem.following(iterate), scale
         )
         on_bounds, on_rows = ca.vertsplit(memory, [0, self._unknowns.size, self.multipliers])
-        outputs = [self._joined(0, start, self._nw), ca.vertcat(arrival, ca.vec(P))]
+        e = 0
+        if problem.system.large:
+            # Gauss-Newton has solved the window already. With the ``e`` that goes with it, IPOPT needs one iteration.
+            offset, S = self._first_state()(arrival, P[:, 0])
+            e = solve_lower(S, -offset, floor=ca.DM.ones(n) * 1e-7)
+        outputs = [self._joined(e, start, self._nw), ca.vertcat(arrival, ca.vec(P))]
         outputs += [self._joined(-np.inf, lower, self._nw), self._joined(np.inf, upper, self._nw)]
         outputs += [self._joined(0, below, n), self._joined(0, above, n)]
         outputs += [self._joined(0, on_bounds, self._nw), self._joined(0, on_rows, n)]
@@ -237,9 +242,9 @@ class Program:
     def _parameters_by_stage(self, p: Expression) -> Expression:
         return ca.reshape(p[self._arrival.size :], -1, self._stages)
 
-    def _joined(self, first: float, table: Expression, cut: int) -> Expression:
+    def _joined(self, first: Expression, table: Expression, cut: int) -> Expression:
         """The vector of the arrival's entries and then a table's, but for the last ``cut``."""
-        return ca.vertcat(np.full(self._n, first), ca.vec(table))[: self._n + table.numel() - cut]
+        return ca.vertcat(ca.DM.ones(self._n) * first, ca.vec(table))[: self._n + table.numel() - cut]
 
     def _by_stage(self, vector: Expression, cut: int) -> Expression:
         """The table in such a vector, with zeros for what was cut."""

@@ -23,7 +23,7 @@ class Refiner:
         self._effort, self._changes, self._scale = effort, Buffered(compiler(function)), scale
 
     def refined(self, window: Window, iterate: Array) -> tuple[Window | None, bool]:
-        """The window with the higher levels that this iterate needs, if it needs any; and whether those are accurate."""
+        """The window with the higher levels that this iterate needs, if any; and whether those are accurate."""
         (data, point, std), (changes, worst) = self._changes.inputs, self._changes.outputs
         data[...], point[...], std[...] = window.data, iterate, self._scale
         self._changes.evaluate()

@@ -18,7 +18,8 @@ from mhe.window.problem import Settings, Solution
 from mhe.window.window import Window
 
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
-_EXACT, _ROUGH = (1e-7, 60), (1e-2, 25)
+# The distance sums over all states and stages, so a large model is allowed more.
+_EXACT, _EXACT_LARGE, _ROUGH = (1e-7, 60), (1e-6, 60), (1e-2, 25)
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
@@ -37,6 +38,10 @@ class Riccati:
         self._arrival, self._newest, self._data, self._point, self._blend = self._linearize.inputs
         self._table, self.scale, self._at_limit, self._merit = self._linearize.outputs
         self._shape = (linear.stages, problem.iterate.size)
+        self._exact = _EXACT_LARGE if problem.system.large else _EXACT
+        resumes = problem.system.flow.remembers and settings.solver == "riccati" and not problem.loss.kink
+        #: That of a window's ``memory``: where each stage was last linearised, and 1 if the next solve may start there.
+        self.width = problem.iterate.size + 1 if resumes else 0
         self._limited = bool(settings.reached(math.inf, math.inf))
         self._pivoting = Pivoting(linear, [self._arrival, self._point, self._table, self.scale], compiler)
         self._free, self._bundle = self._pivoting.free, None
@@ -56,9 +61,16 @@ class Riccati:
 
     def solve(self, window: Window, newest: Array, started: float) -> Solution:
         """The solution with its belief, or a ``failure`` that says why there is none."""
-        self._load(window, window.iterate, newest, blend=1)
+        memory, start = window.memory, window.iterate
+        if self.width:
+            # The last points are as good a start as the solution that they led to, and their integration is remembered.
+            start = np.where(memory[:, -1:], memory[:, :-1], start)
+        self._load(window, start, newest, blend=1)
         try:
-            sweep, cost, limit, on_a_kink = self._iterate(started, *_EXACT)
+            sweep, cost, limit, on_a_kink = self._iterate(started, *self._exact)
+            if self.width:
+                memory = np.column_stack((self._point.reshape(self._shape), np.full(len(memory), not limit)))
+                memory[-1] = 0
             _, offset, _, _, readings = self._merit.tolist()
             iterate, plain = sweep.target.copy(), sweep is self._free and not self._robust
             belief = sweep.belief.copy() if plain else self.belief(window, iterate, newest)
@@ -67,7 +79,7 @@ class Riccati:
         except NotFiniteError:
             return Solution(window.iterate, window.memory, "riccati", failure="its step was not finite")
         misfit = 2 * (cost + offset), readings
-        return Solution(iterate, window.memory, "riccati", "", limit, "", belief, misfit, on_a_kink)
+        return Solution(iterate, memory, "riccati", "", limit, "", belief, misfit, on_a_kink)
 
     def explore(self, window: Window, start: Array, newest: Array) -> tuple[float, Array]:
         """Twice the cost of the minimum that a start leads to, roughly, and its iterate. Infinite if none was found."""

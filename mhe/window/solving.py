@@ -39,7 +39,7 @@ class WindowSolver:
         self._refiner = effort and Refiner(problem, self.linear.stages, effort, self.riccati.scale, compiler)
         self._fast = settings.solver == "riccati" and not problem.loss.kink
         # The fast solver reads its active limits off the iterate, and so keeps no multipliers.
-        self.width = 0 if self._fast else self._ipopt.width
+        self.width = self.riccati.width if self._fast else self._ipopt.width
         system = problem.system
         general = system.equations.constraints.numel_out(0) + system.equations.soft_constraints.numel_out(0)
         self.has_limits = bool(general or system.w_bounds or system.v_bounds)
@@ -86,8 +86,10 @@ class WindowSolver:
             reason, window = solution.failure, replace(window, memory=np.zeros((len(window.data), self._ipopt.width)))
         window, solution = self._by_ipopt(window, newest, started)
         note = f"riccati handed over to IPOPT: {reason}. {solution.note}".strip()
-        window = replace(window, memory=window.memory[:, : self.width])
-        return window, replace(solution, memory=solution.memory[:, : self.width], note=note)
+        if self._fast:
+            window = replace(window, memory=np.zeros((len(window.data), self.width)))
+            solution.memory = window.memory
+        return window, replace(solution, note=note)
 
     def _led_by_riccati(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
         """Gauss-Newton goes first, and IPOPT finishes what is not on a kink, where it could not settle.

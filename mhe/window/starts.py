@@ -11,8 +11,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from mhe.algebra.roots import spread
 from mhe.arrays import Array
+from mhe.linalg.roots import spread
 from mhe.runtime.kernel import Buffered, NotFiniteError
 from mhe.window.linearization import Linearization
 from mhe.window.window import Window

@@ -116,7 +116,7 @@ class Window:
         return replace(self, iterate=iterate, memory=np.zeros_like(self.memory))
 
     def extended(self, interval: Array, level: int, x: Array) -> tuple[Array, Array]:
-        """The data and the iterate with a stage more, at ``x``. The interval that leads to it is integrated at ``level``."""
+        """The data and the iterate with a stage more, at ``x``. The interval before it has this ``level``."""
         columns = self.columns
         data, iterate = self.data.take(columns.longer, 0), self.iterate.take(columns.longer, 0)
         data[-2, columns.interval], data[-2, columns.level] = interval, level

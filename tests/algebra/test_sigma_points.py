@@ -10,8 +10,8 @@ from textbook import Kalman, jacobian, moments, sigma_points
 
 import mhe
 from arrival_cost import FixedArrival, UKFArrival
-from mhe.algebra.roots import symmetric_root
 from mhe.algebra.unscented import clipped_weights, step_lengths
+from mhe.linalg.roots import symmetric_root
 
 Y = np.array([0.9, 0.5, 0.2, 0.4, 0.7, 1.1])
 

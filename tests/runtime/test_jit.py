@@ -44,10 +44,10 @@ def test_the_same_answers_and_one_compilation(make, cache, monkeypatch, capfd):
 
 
 @needs_compiler
-def test_the_loops_of_large_models_compile(monkeypatch):
-    plain = mhe.MHE(bent(), 2, solver="riccati").run(Y)
+def test_the_large_path_compiles_around_lapack(monkeypatch):
     monkeypatch.setattr("mhe.runtime.size._LARGE", 0)
-    compiled = mhe.MHE(bent(), 2, solver="riccati", jit=True).run(Y)
+    model = bent().replace(ode=lambda x, u, p: [x.b, -(x.a**3)])
+    plain, compiled = (mhe.MHE(model, 2, solver="riccati", jit=jit).run(Y) for jit in (False, True))
     assert_allclose(compiled.x, plain.x, atol=1e-12)
     assert_allclose(compiled.P, plain.P, atol=1e-12)
 
@@ -73,7 +73,7 @@ def test_workers_race_for_one_cache_and_mend_a_damaged_entry(cache):
     run = joblib.delayed(partial(subprocess.check_output, [sys.executable, "-W", "error", "-c", program], text=True))
     for _ in range(2):
         assert joblib.Parallel(3, prefer="threads")(run() for _ in range(3)) == ["[1.4]\n"] * 3
-        assert [path.suffix for path in cache.iterdir()] == [".so", ".so"]
+        assert [path.suffix for path in cache.iterdir()] == [".so"] * 3
         for path in cache.iterdir():
             path.write_bytes(path.read_bytes()[:5000])
 

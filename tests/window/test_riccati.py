@@ -53,7 +53,7 @@ def test_the_solvers_agree(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 10])
-def test_they_agree_in_loops_too(seed, monkeypatch):
+def test_they_agree_on_the_large_path_too(seed, monkeypatch):
     monkeypatch.setattr("mhe.runtime.size._LARGE", 0)
     test_the_solvers_agree(seed)
 

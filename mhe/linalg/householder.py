@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from mhe.algebra import lapack
-from mhe.algebra.matrices import by_lapack, lower
-from mhe.algebra.roots import TINY
 from mhe.arrays import Expression
+from mhe.linalg import lapack
+from mhe.linalg.matrices import by_lapack, lower
+from mhe.linalg.roots import TINY
 from mhe.runtime.nodes import numerically
 
 

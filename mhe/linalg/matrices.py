@@ -5,8 +5,8 @@ from functools import reduce
 import casadi as ca
 import numpy as np
 
-from mhe.algebra import lapack
 from mhe.arrays import Expression
+from mhe.linalg import lapack
 from mhe.runtime.nodes import numerically
 from mhe.runtime.size import too_long
 
@@ -23,6 +23,13 @@ def product(A: Expression, B: Expression) -> Expression:
     if by_lapack(needed, A, B) and needed > 5000 + A.numel() * B.shape[1] / 15:
         return numerically(lapack.product, (A.shape[0], B.shape[1]), A, B)
     return A @ B
+
+
+def square(S: Expression) -> Expression:
+    """``S S'``, exactly symmetric."""
+    if by_lapack(S.nnz() * S.shape[0], S):
+        return numerically(lapack.square, (S.shape[0], S.shape[0]), S)
+    return ca.tril2symm(ca.tril(S @ S.T))
 
 
 def solve(K: Expression, B: Expression, large: bool) -> Expression:

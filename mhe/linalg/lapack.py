@@ -18,11 +18,20 @@ def product(A: Array, B: Array) -> Array:
     return blas.dgemm(1.0, A, B)
 
 
+@np.errstate(all="ignore")
+def square(S: Array) -> Array:
+    """``S S'``, exactly symmetric."""
+    half = blas.dsyrk(1.0, S, 0.0, None, 0, 1)
+    P = half + half.T
+    P.flat[:: len(P) + 1] = half.diagonal()
+    return P
+
+
 def well_conditioned_root(M: Array) -> Array | None:
     """The Cholesky factor of ``M M'``, or None where only reflections would keep its digits."""
-    square = blas.dsyrk(1.0, M, 0.0, None, 0, 1)
-    least = (_SAFE * square.diagonal()) ** 0.5
-    L, failed = lapack.dpotrf(square, 1, 0, 1)
+    P = blas.dsyrk(1.0, M, 0.0, None, 0, 1)
+    least = np.sqrt(_SAFE * P.diagonal())
+    L, failed = lapack.dpotrf(P, 1, 0, 1)
     return None if failed or np.count_nonzero(L.diagonal() <= least) else L
 
 

@@ -5,9 +5,9 @@ import math
 
 import casadi as ca
 
-from mhe.algebra import lapack
-from mhe.algebra.matrices import by_lapack, lower, product
 from mhe.arrays import Expression
+from mhe.linalg import lapack
+from mhe.linalg.matrices import by_lapack, lower, product
 from mhe.runtime.nodes import numerically
 
 # A sum of squares below this counts as zero. Derivatives divide by its square, which must not underflow.

@@ -1,0 +1,1 @@
+"""Products, roots and factorisations of CasADi matrices: written out while they are small, and else by LAPACK."""
