@@ -161,7 +161,7 @@ def _predicted(system: System, belief: Belief, leaving: Departure, bend: Express
     blocks = [
         [product(G, leaving.interval.root), product(A, S[:n, :]), bend],
         [ca.DM(S.shape[0] - n, system.nw), S[n:, :], ca.DM(S.shape[0] - n, bend.shape[1])],
-        [noises, ca.DM(count, S.shape[1] + bend.shape[1])],
+        [noises, ca.DM(count, S.shape[1]), ca.DM(count, bend.shape[1])],
     ]
     mean = ca.vertcat(ahead + A @ (mean[:n] - leaving.x) - G @ leaving.w, mean[n:, 0], ca.DM.zeros(count))
     return Belief(mean, triangular(ca.blockcat(blocks)))

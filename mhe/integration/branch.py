@@ -41,14 +41,12 @@ class Branch:
             ca.vertsplit(start + (end - start) * k / _PIECES, [0, model.algebraic.numel_in(0), size])
             for k in range(1, _PIECES + 1)
         ]
-        direct = model.algebraic(points[-1][0], ca.vertcat(points[-1][1], z))
+        near, kept, floor = z, 1, 1e-9 * np.where(model.guesses, np.abs(model.guesses), 1)
         for x, u in points:
+            found, direct = (model.algebraic(x, ca.vertcat(u, guess)) for guess in (z, near))
             # The straight way may leave the equations' domain where the plant's own did not.
-            found = model.algebraic(x, ca.vertcat(u, z))
-            z = ca.if_else(found == found, found, z)
-        kept = ca.logic_all(
-            ca.fabs(direct - z) <= 1e-6 * ca.fabs(z) + 1e-9 * np.where(model.guesses, np.abs(model.guesses), 1)
-        )
+            z = ca.if_else(ca.fabs(found) < np.inf, found, z)
+            kept *= ca.logic_not(ca.logic_any(ca.fabs(direct - z) > 1e-6 * ca.fabs(z) + floor))
         return Kernel("follow", [mark, end], [ca.vertcat(1, end, z), kept], compiler)
 
     def follow(self, mark: Array, x: Array, u: Array) -> Followed:

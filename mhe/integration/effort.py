@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import casadi as ca
@@ -10,7 +11,7 @@ import numpy as np
 from mhe.arrays import Array, Expression
 from mhe.integration.flow import LADDER, Flow, Stepped
 from mhe.integration.schemes import RK4, Radau, split
-from mhe.model.graphs import uses
+from mhe.model.graphs import may_jump, uses
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, Kernel, NotFiniteError
 
@@ -21,7 +22,7 @@ _SLACK = [min(max(rung.steps / (8 if isinstance(rung, RK4) else 2), 1) ** 2, 100
 # From this level on, Radau may be the cheaper. It is where a mode is so many times as fast as the interval.
 _MANY, _STIFF = LADDER.index(RK4(64)), 120
 # Rates that still flip to and fro at this level are sliding along a jump, where no number of steps would do.
-_SLIDING = LADDER.index(RK4(128))
+_SLIDING = LADDER.index(RK4(512))
 # An error of so many tolerances, 3% of the state's movement and uncertainty, is still fit for use.
 _ROUGH = 3e4
 # A step's error grows with the fifth power of the slopes. So much of a change in those calls for a new check.
@@ -41,13 +42,15 @@ class Trial(NamedTuple):
 class Choice(NamedTuple):
     """The ``level`` for an interval, and the one to try first on the next.
 
-    One that is not ``accurate`` missed its tolerance. If it is not even ``usable``, shorter intervals may be.
+    One that is not ``accurate`` missed its tolerance, and may not even be ``usable``. Shorter intervals may do better,
+    unless the rate ``jumps``.
     """
 
     level: int
     hint: int
     accurate: bool = True
     usable: bool = True
+    jumps: bool = False
 
 
 #: The choice where there is none to make.
@@ -63,6 +66,7 @@ class Effort:
     def __init__(self, flow: Stepped, compiler: Compiler) -> None:
         model, kind, self._flow = flow.model, flow.kind, flow
         self._n, self._kinked = model.dynamics.numel_in(0), any(model.kinks[1])
+        self._may_jump = may_jump(model.dynamics)
         x, std, u = (kind.sym(*it) for it in (("x", self._n), ("std", self._n), ("u", model.dynamics.numel_in(1))))
         dt, level = kind.sym("dt"), kind.sym("level")
         self._probe = Buffered(
@@ -77,6 +81,10 @@ class Effort:
             fine = ca.diag(split(flow.finer_noise()(level, ca.horzcat(x, ca.DM(self._n, self._n)), u, 0, dt))[1])
             error = ca.fabs(coarse - fine) / (5e-5 * (ca.fabs(fine) + 1e-8 * std**2) + 1e-200)
             self._noise = Kernel("noise", [x, std, u, dt, level], [_worst(error)], compiler)
+
+    def at_a_jump(self, levels: Iterable[int]) -> bool:
+        """Whether one of these levels takes its many steps for a jump in the rate, as it seems."""
+        return self._may_jump and any(_STEPS[level] >= _STEPS[_SLIDING] for level in levels)
 
     def change(self) -> ca.Function:
         """``(x, checked, std, u, dt)`` to above 1 if the level chosen at ``checked`` may not serve at ``x``."""
@@ -109,8 +117,9 @@ class Effort:
         best = min(trials, key=lambda trial: trial.error)
         if best.error <= 1:
             return Choice(best.level, best.level)
-        jumps = math.isfinite(best.error) and (self._kinked or best.flips)
-        return Choice(best.level, min(best.level, _SLIDING), False, jumps or best.error * _SLACK[best.level] <= _ROUGH)
+        if math.isfinite(best.error) and (self._may_jump or best.flips):
+            return Choice(max(best.level, _SLIDING), _SLIDING, accurate=False, jumps=True)
+        return Choice(best.level, best.level, accurate=False, usable=best.error * _SLACK[best.level] <= _ROUGH)
 
     def _eased(self, trial: Trial) -> Choice:
         """Go down from a level that is accurate: at once if that saves most of its steps, else on the next interval."""
@@ -129,7 +138,7 @@ class Effort:
     def _climb(self, trials: list[Trial], level: int, top: int) -> None:
         """Try levels above ``level``, up to ``top``, until one is accurate."""
         while level < top and trials[-1].error > 1:
-            if self._kinked and trials[-1].flips and trials[-1].level >= _SLIDING:
+            if self._may_jump and trials[-1].flips and trials[-1].level >= _SLIDING:
                 return
             level += 2 if trials[-1].error > 5 and level + 1 < _MANY else 1
             trials.append(self._try(level))
@@ -155,7 +164,7 @@ class Effort:
     def _stiff(self, trial: Trial) -> bool:
         x, _, u, dt, _ = self._probe.inputs
         try:
-            return (trial.flips and not self._kinked) or np.abs(
+            return (trial.flips and not self._may_jump) or np.abs(
                 self._eigenvalues([x, trial.end], u)
             ).max() * dt > _STIFF
         except NotFiniteError:

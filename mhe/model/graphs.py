@@ -6,6 +6,7 @@ from typing import TypeVar
 import casadi as ca
 
 _KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
+_JUMPS = {ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
 _SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, getattr(ca, "OP_TWICE", None)}
 
 #: Each kink is known by the number of its function, and its place in that.
@@ -32,6 +33,12 @@ def linear(function: ca.Function, arguments: Container[int]) -> bool:
         return 2 * any(degrees)
 
     return max(_marks(function, lambda which: int(which in arguments), degree), default=0) < 2
+
+
+def may_jump(function: ca.Function) -> bool:
+    """Whether it, or a function that it calls, holds an operation that is not continuous."""
+    graphs = (it for it in (function, *function.find_functions()) if it.class_name() in ("SXFunction", "MXFunction"))
+    return any(not _JUMPS.isdisjoint(_operations(graph)) for graph in graphs)
 
 
 def kinks(function: ca.Function, number: int) -> list[Kinks]:

@@ -55,5 +55,5 @@ def implicit(residual: Expression, z: Expression, first: Expression, near: Expre
     # The search for a start takes no part in derivatives, where the NaN of its failure would spread.
     symbols = [ca.SX.sym("near", z.numel()), ca.SX.sym("others", others.numel())]
     found = solved(*symbols)
-    start = constant("start", symbols, ca.if_else(found == found, found, first))(near, others)
+    start = constant("start", symbols, ca.if_else(ca.fabs(found) < math.inf, found, first))(near, others)
     return solved(ca.floor(start * _SHIFT) / _SHIFT, others)

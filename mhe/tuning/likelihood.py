@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -49,6 +49,7 @@ class Likelihood:
         self._carried = Layout(theta=theta.numel(), mean=system.n, root=ca.Sparsity.lower(system.n))
         prior = prior_of(family.model, ca.DM)
         self._prior = self._carried.pack(theta=ca.DM.zeros(theta.numel()), **_fields(prior)).full().ravel()
+        self._ekf = lru_cache(1)(lambda R: EKF(family.model.replace(R=np.array(R)), history=0))
         self._kernel, self._rows, self.missed = cache(self._build), np.zeros((0, 0, self._stage.size)), 0
 
     def plan(self, theta: Array) -> bool:
@@ -92,7 +93,7 @@ class Likelihood:
         inputs = np.hstack((self._inputs, np.tile(theta, (len(log), 1))))
         rows = [np.zeros(stage.size)]
         rows[0][stage["u"]] = rows[0][stage["held"]] = np.append(inputs[0], system.equations.guesses)
-        for row in recorded(EKF(system.model.replace(R=self._R(theta).full()), history=0), Log(log.t, inputs, log.y)):
+        for row in recorded(self._ekf(tuple(map(tuple, self._R(theta).full()))), Log(log.t, inputs, log.y)):
             for step in row.steps:
                 if not isinstance(step, Moved):
                     rows[-1][: stage["u"].stop] = step[: stage["u"].stop]

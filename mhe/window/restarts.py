@@ -59,6 +59,8 @@ class Restarts:
 
     def starts(self, window: Window, solution: Solution, newest: Array) -> list[Array]:
         """The iterates that may lead to another minimum."""
+        if self._solver.at_a_jump(window):
+            return []
         riccati = self._solver.riccati
         table = riccati.table(window, solution.iterate, newest)
         convex = self._solver.problem.loss.convex and not (self._curved and riccati.at_a_limit)

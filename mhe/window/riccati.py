@@ -19,7 +19,8 @@ from mhe.window.window import Window
 
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
 # The distance sums over all states and stages, so a large model is allowed more.
-_EXACT, _EXACT_LARGE, _ROUGH = (1e-7, 60), (1e-6, 60), (1e-2, 25)
+_EXACT, _EXACT_LARGE, _ROUGH, _BRIEF = (1e-7, 60), (1e-6, 60), (1e-2, 25), (1e-3, 8)
+_UNSETTLED = "The solve did not settle, as the ode jumps within the window."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
@@ -59,15 +60,15 @@ class Riccati:
         """Whether the last linearisation was at a bound or a constraint."""
         return self._merit.item(3) > 0
 
-    def solve(self, window: Window, newest: Array, started: float) -> Solution:
-        """The solution with its belief, or a ``failure`` that says why there is none."""
+    def solve(self, window: Window, newest: Array, started: float, brief: bool = False) -> Solution:
+        """The solution with its belief, or a ``failure`` that says why there is none. A ``brief`` solve ends soon."""
         memory, start = window.memory, window.iterate
         if self.width:
             # The last points are as good a start as the solution that they led to, and their integration is remembered.
             start = np.where(memory[:, -1:], memory[:, :-1], start)
         self._load(window, start, newest, blend=1)
         try:
-            sweep, cost, limit, on_a_kink = self._iterate(started, *self._exact)
+            sweep, cost, limit, on_a_kink = self._iterate(started, *(_BRIEF if brief else self._exact), brief)
             if self.width:
                 memory = np.column_stack((self._point.reshape(self._shape), np.full(len(memory), not limit)))
                 memory[-1] = 0
@@ -121,7 +122,7 @@ class Riccati:
             self._blend[:] = 1, blend
         self._linearize.evaluate()
 
-    def _iterate(self, started: float, tolerance: float, most: int) -> _End:
+    def _iterate(self, started: float, tolerance: float, most: int, brief: bool = False) -> _End:
         pivoting, bundle, held = self._pivoting, self._bundle, self.at_a_limit
         pivoting.sides[...] = self._at_limit
         before, last, share, penalty, behind = math.nan, None, 1.0, 0.0, self._point
@@ -133,14 +134,16 @@ class Riccati:
                 return sweep, cost, "", False
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
                 return sweep, cost, limit, False
-            if bundle and (rate > 0.5 or share < 1):
+            if brief and (iteration == most or not share):
+                return sweep, cost, _UNSETTLED, False
+            if bundle and not brief and (rate > 0.5 or share < 1):
                 rest = range(iteration, (self._settings.max_iterations or 2 * most) + 1)
                 return self._with_cuts(bundle, behind, started, tolerance, rest)
             step, held = sweep.step, sweep is not self._free
             self._trust_newton()
             if length > _SHORT:
                 (share, penalty), last = self._search(step, cost, penalty), None
-                if not (share or bundle):
+                if not (share or bundle or brief):
                     raise StuckError("no step along its direction lowered the cost")
             else:
                 share, last = self._damped(step, last, share), step.copy() if iteration > 2 else None

@@ -72,6 +72,9 @@ class WindowSolver:
         return window, solution
 
     def _solve(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
+        if self._effort and self.at_a_jump(window) and not self.problem.loss.kink:
+            solution = self.riccati.solve(window, newest, started, brief=True)
+            return window, self._feasible(window, solution) if solution.limit else solution
         if self._led:
             return self._led_by_riccati(window, newest, started)
         if self.settings.solver == "ipopt":
@@ -116,6 +119,10 @@ class WindowSolver:
             solution = self._attempt(window, newest, cold=True)
             solution = replace(solution, note="The limits of the earlier samples that failed were left out.")
         return window, solution
+
+    def at_a_jump(self, window: Window) -> bool:
+        """Whether the rate jumps within an interval. The next state is then a fine staircase in this one."""
+        return self._effort is not None and self._effort.at_a_jump(window.levels())
 
     def excess(self, window: Window) -> list[float]:
         """How far the iterate exceeds the hard limits, and the newest state the soft ones."""

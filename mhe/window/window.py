@@ -4,7 +4,7 @@ It always has ``horizon + 1`` stages, the newest last. At start-up the leading o
 an interval of length zero. So has the last stage's interval.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -155,6 +155,10 @@ class Window:
         """The input, the length and the integrator's level of the interval after stage ``k``."""
         row, columns = self.data[k], self.columns
         return row[columns.held], row.item(columns.dt), int(row[columns.level])
+
+    def levels(self) -> Iterator[int]:
+        """The integrator's level in each stage."""
+        yield from map(int, self.data[:, self.columns.level].tolist())
 
     def at_level(self, k: int, level: int) -> "Window":
         """With that interval integrated at this level."""

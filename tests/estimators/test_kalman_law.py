@@ -42,10 +42,11 @@ def test_moving_horizon(cost, horizon, solver):
         draw.check(mhe.MHE(draw.model, horizon, cost, solver))
 
 
-@pytest.mark.parametrize(("seed", "cost"), [(0, "ekf"), (2, "smoothed")])
-def test_a_model_large_enough_for_loops(seed, cost):
-    draw = Draw(seed, states=16)
-    for estimator in mhe.UKF(draw.model), mhe.MHE(draw.model, 3, cost, "riccati"):
+@pytest.mark.parametrize("cost", EXACT_COSTS)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_model_large_enough_for_lapack(seed, cost):
+    draw = Draw(seed + 4 * EXACT_COSTS.index(cost), states=20)
+    for estimator in mhe.EKF(draw.model), mhe.UKF(draw.model), *(mhe.MHE(draw.model, 3, cost, it) for it in SOLVERS):
         draw.check(estimator)
 
 
@@ -56,9 +57,10 @@ def test_the_fixed_arrival_cost_is_exact_only_until_the_window_slides():
         draw.check(mhe.MHE(draw.model, 1, "fixed"))
 
 
+@pytest.mark.parametrize("states", [None, 20])
 @pytest.mark.parametrize("seed", [1, 2, 4, 5])
-def test_smooth_is_the_rauch_tung_striebel_smoother(seed):
-    draw = Draw(seed)
+def test_smooth_is_the_rauch_tung_striebel_smoother(seed, states):
+    draw = Draw(seed, states)
     x, P, _ = draw.kalman()
     for k in reversed(range(SAMPLES - 1)):
         ahead, Phi = Kalman(x[k], P[k]), np.eye(len(x[k]))
