@@ -67,7 +67,7 @@ def simulate(
     t, states, outputs = model.dt * np.arange(steps), [], []
     advance, shape = _advance(model) if substeps is None else _euler_maruyama(model, substeps)
     measure, branch = _measure(model), Branch(model.following, Compiler(False))
-    mark, held = branch.first, np.zeros(0)
+    mark = held = branch.first
     for k in range(steps):
         omega = process.standard_normal(shape)
         try:

@@ -29,10 +29,10 @@ class FlowFilter(Filter):
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
         effort = EXACT if self.effort is None else self._choose(self.effort, belief, hint, u, dt)
         try:
-            if effort.usable and root is None:
-                return Prediction(*self._usual_Q(belief, u, (dt, effort.level)), effort)
             if effort.usable:
-                return Prediction(*self._given_Q(belief, u, (dt, effort.level), root), effort)
+                given = belief, u, dt, effort.level
+                ahead, interval = self._usual_Q(*given) if root is None else self._given_Q(*given, root)
+                return Prediction(ahead, interval, effort)
         except NotFiniteError:
             pass
         if fault := self._fault(belief, u, "dynamics", "noise"):
@@ -46,8 +46,7 @@ class FlowFilter(Filter):
         choice = effort.choose(belief[self._mean], std, u, dt, hint)
         if self._points and choice.accurate:
             # The sigma point at which the slopes differ most may need more than the mean does.
-            for given, value in zip(self._points.inputs, (belief, std, u, dt), strict=True):
-                given[...] = value
+            self._points.load(belief, std, u, dt)
             self._points.evaluate()
             points, changes = self._points.outputs
             if changes[worst := changes.argmax()] > 1:
@@ -56,8 +55,9 @@ class FlowFilter(Filter):
 
     def _build_predictor(self, given: bool, compiler: Compiler) -> Kernel:
         system, kind, noise = self.system, self._kind, Layout(root=ca.Sparsity.lower(self.system.nw))
-        packed, u, how = self.layout.symbol("belief", kind), kind.sym("u", system.nu), kind.sym("how", 2)
-        belief, entries, dt, system = self.layout.read(packed), noise.symbol("Q", kind), how[0], system.at(how[1])
+        packed, u = self.layout.symbol("belief", kind), kind.sym("u", system.nu)
+        dt, level = kind.sym("dt"), kind.sym("level")
+        belief, entries, system = self.layout.read(packed), noise.symbol("Q", kind), system.at(level)
         interval = Interval(
             u, dt, system.noise_root(belief.mean, u, dt, noise.unpack(entries)["root"] if given else None)
         )
@@ -65,7 +65,7 @@ class FlowFilter(Filter):
             self.layout.write(self.rule.predict(system, belief, interval)),
             system.interval.pack(**interval._asdict()),
         ]
-        return Kernel("predict", [packed, u, how, *[entries] * given], outputs, compiler)
+        return Kernel("predict", [packed, u, dt, level, *[entries] * given], outputs, compiler)
 
     def _build_points(self, effort: Effort, compiler: Compiler) -> Buffered | None:
         system, kind = self.system, self._kind

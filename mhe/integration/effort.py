@@ -183,7 +183,7 @@ class Effort:
         pace = np.where(modes.real > -12, np.maximum(modes.real, np.abs(modes.imag)), 0).max(axis=1)
         return np.abs(modes).max(), (np.maximum(pace[:-1], pace[1:]) * lengths).max() <= 3
 
-    def _eigenvalues(self, points: list[Array], u: Array) -> Array:
+    def _eigenvalues(self, points: list[Array], u: Array) -> np.ndarray:
         if not np.isfinite(points).all():
             raise NotFiniteError
         return np.linalg.eigvals([self._slopes(x, u)[0].reshape(self._n, -1) for x in points])

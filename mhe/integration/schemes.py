@@ -138,9 +138,10 @@ class Radau(Integrator):
         count("Radau's steps", self.steps, 1, 10_000)
 
 
-def split(z: Expression) -> list[Expression]:
+def split(z: Expression) -> tuple[Expression, Expression]:
     """The first column, and the others."""
-    return ca.horzsplit(z, [0, 1, z.shape[1]])
+    first, others = ca.horzsplit(z, [0, 1, z.shape[1]])
+    return first, others
 
 
 def moment_rates(model: Equations, x: Expression, P: Expression, u: Expression) -> tuple[Expression, Expression]:

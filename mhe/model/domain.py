@@ -28,8 +28,7 @@ def guard(
     value = function(x, *others)
     entries, rows = _with_jacobian(function)(x, *others), ca.vertsplit(ca.vec(value))
     table = Buffered(ca.Function("probe", [x, *others], [ca.vertcat(*entries.nonzeros())]))
-    for given, typical in zip(table.inputs[1:], (u, 0.5), strict=False):
-        given[...] = typical
+    table.load(x0, u, 0.5)
     places = np.minimum(entries.sparsity().get_triplet(), [[len(rows)], [1]])
     margin = 0.1 * np.minimum(scale, upper - lower)
     inside = np.clip(x0, lower + margin, upper - margin)

@@ -34,6 +34,11 @@ class Buffered:
                 if array.size:
                     bind(i, memoryview(array.reshape(-1).data))
 
+    def load(self, *arguments: Any) -> None:
+        """Copy these into the first inputs."""
+        for array, argument in zip(self.inputs, arguments, strict=False):
+            array[...] = argument
+
     def evaluate(self) -> None:
         try:
             self._evaluate()

@@ -74,8 +74,7 @@ class Ipopt:
     def solve(self, window: Window, newest: Array, cold: bool = False) -> Solution:
         solver, read = self._cold if cold else self._warm
         given = window.arrival, *self._program.scale(window.arrival, newest), window.data, window.iterate, window.memory
-        for array, value in zip(self._pose.inputs, given, strict=True):
-            array[...] = value
+        self._pose.load(*given)
         self._pose.evaluate()
         solver.evaluate()
         stats = solver.buffer.stats()

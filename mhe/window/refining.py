@@ -7,13 +7,14 @@ from mhe.arrays import Array
 from mhe.integration.effort import Effort
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
-from mhe.window.problem import Problem
+from mhe.window.linearization import Stages
 from mhe.window.window import Window
 
 
 class Refiner:
-    def __init__(self, problem: Problem, stages: int, effort: Effort, scale: Array, compiler: Compiler) -> None:
+    def __init__(self, linear: Stages, effort: Effort, scale: Array, compiler: Compiler) -> None:
         """``scale`` is the array in which the solver keeps the states' uncertainties."""
+        problem, stages = linear.problem, linear.stages
         (data, iterate), std = problem.symbols(), ca.SX.sym("std", problem.system.n)
         stage = problem.stage(data, iterate)
         change = effort.change()(stage.x, stage.filtered, std, stage.interval.u, stage.interval.dt)
@@ -24,11 +25,11 @@ class Refiner:
 
     def refined(self, window: Window, iterate: Array) -> tuple[Window | None, bool]:
         """The window with the higher levels that this iterate needs, if any; and whether those are accurate."""
-        (data, point, std), (changes, worst) = self._changes.inputs, self._changes.outputs
-        data[...], point[...], std[...] = window.data, iterate, self._scale
+        std, (changes, worst) = self._scale, self._changes.outputs
+        self._changes.load(window.data, iterate, std)
         self._changes.evaluate()
         refined, accurate = None, True
-        for k in np.flatnonzero(changes > 1) if worst.item() > 1 else ():
+        for k in np.flatnonzero(changes > 1).tolist() if worst.item() > 1 else ():
             u, dt, level = window.interval(k)
             choice = self._effort.choose(iterate[k, : len(std)], std, u, dt, level, ease=False)
             if choice.accurate and choice.level != level:

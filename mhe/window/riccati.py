@@ -18,8 +18,7 @@ from mhe.window.problem import Settings, Solution
 from mhe.window.window import Window
 
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
-# The distance sums over all states and stages, so a large model is allowed more.
-_EXACT, _EXACT_LARGE, _ROUGH, _BRIEF = (1e-7, 60), (1e-6, 60), (1e-2, 25), (1e-3, 8)
+_EXACT, _ROUGH, _BRIEF = (1e-7, 60), (1e-2, 25), (1e-3, 8)
 _UNSETTLED = "The solve did not settle, as the ode jumps within the window."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
@@ -39,7 +38,9 @@ class Riccati:
         self._arrival, self._newest, self._data, self._point, self._blend = self._linearize.inputs
         self._table, self.scale, self._at_limit, self._merit = self._linearize.outputs
         self._shape = (linear.stages, problem.iterate.size)
-        self._exact = _EXACT_LARGE if problem.system.large else _EXACT
+        # The distance sums over all states and stages, so a large model is allowed up to ten times as much.
+        slack = min(max(0.4 * math.sqrt(self._n * linear.stages), 1), 10) if problem.system.large else 1
+        self._exact = slack * _EXACT[0], _EXACT[1]
         resumes = problem.system.flow.remembers and settings.solver == "riccati" and not problem.loss.kink
         #: That of a window's ``memory``: where each stage was last linearised, and 1 if the next solve may start there.
         self.width = problem.iterate.size + 1 if resumes else 0

@@ -20,6 +20,9 @@ from mhe.window.refining import Refiner
 from mhe.window.riccati import Riccati
 from mhe.window.window import Window
 
+# How often a window is solved again because its solution needs more integration steps.
+_MOST_ROUNDS = 4
+
 
 class WindowSolver:
     """All that solves the windows of one problem. ``width`` is that of a window's ``memory``."""
@@ -36,7 +39,7 @@ class WindowSolver:
         self.problem, self.settings, self._effort, self.compiler = problem, settings, effort, compiler
         self.linear = Linearization(problem, settings.horizon + 1, arrival, newest)
         self.riccati = Riccati(self.linear, settings, compiler)
-        self._refiner = effort and Refiner(problem, self.linear.stages, effort, self.riccati.scale, compiler)
+        self._refiner = Refiner(self.linear, effort, self.riccati.scale, compiler) if effort else None
         self._fast = settings.solver == "riccati" and not problem.loss.kink
         # The fast solver reads its active limits off the iterate, and so keeps no multipliers.
         self.width = self.riccati.width if self._fast else self._ipopt.width
@@ -60,13 +63,12 @@ class WindowSolver:
         """
         started = time.perf_counter()
         window, solution = self._solve(window, newest, started)
-        for again in (True, True, False) if self._refiner else ():
-            if solution.belief is None:
-                break
+        rounds = 0
+        while self._refiner and solution.belief is not None:
             refined, solution.accurate = self._refiner.refined(window, solution.iterate)
             if refined is None:
                 break
-            if not again or solution.limit or not self._time_left(started):
+            if (rounds := rounds + 1) > _MOST_ROUNDS or solution.limit or not self._time_left(started):
                 return refined, replace(solution, accurate=False)
             window, solution = self._solve(replace(refined, iterate=solution.iterate), newest, started)
         return window, solution

@@ -55,7 +55,7 @@ def _do_mpc(
     warnings.simplefilter("ignore", FutureWarning)  # do-mpc calls NumPy on CasADi's matrices.
     with warnings.catch_warnings(action="ignore"):
         importlib.import_module("do_mpc")
-    model = plant.builder()()
+    model = plant.for_do_mpc()
     settings = (arrival, noise, rest, plant.tuning.tuned)
     return partial(contenders.do_mpc_on, model, HORIZON, "continuous", model.dynamics, *settings)
 

@@ -45,6 +45,10 @@ class Plant(NamedTuple):
         build = getattr(self._file(), self.module)
         return lambda: build(self.size)
 
+    def for_do_mpc(self) -> mhe.Model:
+        """The network is written out in SX for it, which halves its step."""
+        return self._file().network(self.size, ca.SX) if self.module == "network" else self.builder()()
+
     def logs(self) -> list[mhe.Log]:
         model, u = self.builder()(), self._file().inputs(self.samples)
         return [mhe.simulate(model, self.samples, u=u, seed=seed) for seed in range(self.rounds)]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from plants import EXACT_COSTS, SOLVERS
 
 import mhe
+from mhe.window.factors import Factorizer
 from models import chain, column, network, rod
 
 METHODS = {
@@ -77,12 +78,10 @@ def test_a_column_continues_exactly_from_a_checkpoint(solver, tmp_path):
     assert (np.abs(ours.x - log.x[-1]) < 4 * ours.std).all()
 
 
-def test_a_linear_model_factorises_one_stage_for_each_sample(monkeypatch):
-    from mhe.window.dense import DenseSweep
-
-    estimator, factors, calls = mhe.MHE(rod.rod(40), 10, solver="riccati"), DenseSweep._factors, []
+def test_a_linear_model_factorises_only_its_newest_stages(monkeypatch):
+    estimator, factors, calls = mhe.MHE(rod.rod(40), 10, solver="riccati"), Factorizer._factors, []
     estimator.run(np.ones((15, 5)), u=1)
-    monkeypatch.setattr(DenseSweep, "_factors", lambda *given: calls.append(1) or factors(*given))
+    monkeypatch.setattr(Factorizer, "_factors", lambda *given: calls.append(1) or factors(*given))
     estimator.update(np.ones(5), t=7.5)
     assert len(calls) == 2  # The last stage has no interval, and is done again once it has one.
 
