@@ -77,7 +77,7 @@ class Estimate(_Named):
         nis: The normalised innovation squared over the channels used; NaN if there were none.
         log_likelihood: The log density of the channels used, given earlier readings; 0 if there were none.
         rejected: For each output, whether the gate turned its reading away.
-        status: ``"ok"``; ``"unconverged"``, if a limit was reached and the iterate is usable; or
+        status: ``"ok"``; ``"unconverged"``, if the solve stopped short or the integration missed its tolerance; or
             ``"fallback"``, if the method failed and a simpler one stood in.
         message: The reason for that status, or a note on the step. Usually empty.
         window: For MHE, the smoothed states ``(samples, states)``, oldest first, ending in ``x``.

@@ -88,6 +88,10 @@ class System:
         direct = ca.DM.eye(self.n)[:, self.n - self.nw + held :]
         return ahead + added, A, ca.horzcat(G, direct) if held else kind(direct)
 
+    def curvature(self, x: Expression, interval: Interval, w: Expression, weights: Expression) -> Expression:
+        """The Hessian of the weighted ``step``, with respect to ``x`` and the noises inside the dynamics."""
+        return self.flow.curvature()(self._level, x, interval.u, self.equations.split_noise(w)[0], interval.dt, weights)
+
     def residual(self, x: Expression, reading: Reading, v: Expression = None) -> Expression:
         """``y - h(x, u, v)``, with angles wrapped and zero in the channels not seen. Each may be many columns."""
         return self._residual(x, reading.u, 0 if v is None else v, reading.y, reading.seen)

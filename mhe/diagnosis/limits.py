@@ -57,7 +57,7 @@ def bounds(trajectory: Trajectory) -> Iterator[Finding]:
 def solves(trajectory: Trajectory) -> Iterator[Finding]:
     remedies = {
         "fallback": "Check the constraints and the model at that time.",
-        "unconverged": "Allow more iterations or time.",
+        "unconverged": "Allow more iterations or time. If the ode jumps, round the jump off, as tanh does sign.",
     }
     for status, remedy in remedies.items():
         if (steps := np.flatnonzero(trajectory.status == status)).size:

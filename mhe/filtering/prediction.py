@@ -24,7 +24,7 @@ class FlowFilter(Filter):
         self._points = self.effort and self._build_points(self.effort, compiler)
         # An error that the process noise drowns does not matter.
         Q = self.model.Q
-        self._drowned = np.zeros(n) if Q is None or self.model.noises else Q.diagonal() / self.model.dt
+        self._drowned = np.zeros(n) if Q is None or self.model.noises else Q.diagonal().copy()
 
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
         effort = EXACT if self.effort is None else self._choose(self.effort, belief, hint, u, dt)
@@ -42,7 +42,8 @@ class FlowFilter(Filter):
     def _choose(self, effort: Effort, belief: Array, hint: int, u: Array, dt: float) -> Choice:
         if not dt:
             return Choice(0, hint)
-        std = np.sqrt(belief[self._variances] + dt * self._drowned)
+        share = dt / self.model.dt
+        std = np.sqrt(belief[self._variances] + (self._drowned if share == 1 else share * self._drowned))
         choice = effort.choose(belief[self._mean], std, u, dt, hint)
         if self._points and choice.accurate:
             # The sigma point at which the slopes differ most may need more than the mean does.

@@ -3,6 +3,7 @@
 import bisect
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -29,12 +30,12 @@ _ROUGH = 3e4
 _CHANGED = 0.25
 
 
-class Trial(NamedTuple):
-    """A level's ``error`` as a multiple of its tolerance. ``end`` is where it led; ``rate`` is 0 unless measured."""
+@dataclass(slots=True)
+class Trial:
+    """A level's ``error`` as a multiple of its tolerance; and for Radau, the fastest mode's ``rate`` per interval."""
 
     error: float
     level: int
-    end: Array
     flips: bool = False
     rate: float = 0.0
 
@@ -104,16 +105,11 @@ class Effort:
         if trial.error <= 1:
             return EXACT if not hint else self._eased(trial) if ease else Choice(hint, hint)
         trials = [trial]
-        if hint < _MANY:
-            self._climb(trials, hint, _MANY)
-        if trials[-1].error > 1:
-            last = trials[-1]
-            if last.level >= _IMPLICIT:
-                self._climb(trials, last.level, len(LADDER) - 1)
-            elif self._stiff(last):
-                self._climb(trials, _IMPLICIT - 1, len(LADDER) - 1)
-        if trials[-1].error > 1:
-            self._climb(trials, last.level if last.level < _IMPLICIT else _MANY - 1, _IMPLICIT - 1)
+        self._climb(trials, hint, _MANY)
+        last = trials[-1]
+        if last.error > 1 and (last.level >= _IMPLICIT or self._stiff(last)):
+            self._climb(trials, max(last.level, _IMPLICIT - 1), len(LADDER) - 1)
+        self._climb(trials, last.level if last.level < _IMPLICIT else _MANY - 1, _IMPLICIT - 1)
         best = min(trials, key=lambda trial: trial.error)
         if best.error <= 1:
             return Choice(best.level, best.level)
@@ -145,7 +141,7 @@ class Effort:
 
     def _try(self, level: int) -> Trial:
         probe = self._probe
-        probe.inputs[4][0], probe.outputs[0][0] = level, math.nan
+        probe.inputs[4][0], probe.outputs[0][0], probe.outputs[1][0] = level, math.nan, math.nan
         try:
             probe.evaluate()
             state, slope, hidden = probe.outputs[0].tolist()
@@ -158,17 +154,18 @@ class Effort:
             if self._noise and error <= 1 and (level >= _IMPLICIT or self._varying):
                 error = max(error, self._noise(*probe.inputs)[0].item() / slack)
         except NotFiniteError:
-            return Trial(math.inf, level, np.full(self._n, math.nan))
-        return Trial(error, level, probe.outputs[1].copy(), hidden > _SLACK[level], rate)
+            return Trial(math.inf, level)
+        return Trial(error, level, hidden > _SLACK[level], rate)
 
     def _stiff(self, trial: Trial) -> bool:
+        """Whether Radau may do better than the last trial."""
         x, _, u, dt, _ = self._probe.inputs
         try:
-            return (trial.flips and not self._may_jump) or np.abs(
-                self._eigenvalues([x, trial.end], u)
-            ).max() * dt > _STIFF
+            fastest = np.abs(self._eigenvalues([x, self._probe.outputs[1]], u)).max()
         except NotFiniteError:
             return True
+        # Without a jump, rates that flip have a steep slope between them, which the path may never land on.
+        return fastest * dt > _STIFF or (trial.flips and not self._may_jump)
 
     def _modes(self, level: int) -> tuple[float, bool]:
         """The fastest mode's rate along Radau's path, per interval; and whether its steps follow all that last.

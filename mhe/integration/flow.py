@@ -11,7 +11,7 @@ import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.integration.exponential import discretizer, exponential
-from mhe.integration.loops import Chain, cases
+from mhe.integration.loops import Chain, Curvatures, cases
 from mhe.integration.schemes import RK4, Collocation, Radau, RungeKutta, Stepping, split
 from mhe.linalg.matrices import product
 from mhe.model.equations import Equations
@@ -50,6 +50,13 @@ class Flow(ABC):
     def noise(self, x: Expression, u: Expression, dt: Expression, level: Expression) -> Expression:
         """The covariance that white noise builds up over ``dt``, along the path from ``x``."""
         raise NotImplementedError
+
+    def curvature(self) -> ca.Function:
+        """``(level, x, u, w, dt, weights)`` to the Hessian of the weighted ``step`` in ``x`` and ``w``."""
+        (x, u, w), level, dt = self.model.dynamics.sx_in(), ca.SX.sym("level"), ca.SX.sym("dt")
+        weights = ca.SX.sym("weights", x.numel())
+        H = ca.hessian(ca.dot(weights, self.step(x, u, w, dt, level)), ca.vertcat(x, w))[0]
+        return ca.Function("curvature", [level, x, u, w, dt, weights], [H])
 
 
 def flow_of(model: Model, large: bool, compiler: Compiler) -> Flow:
@@ -131,6 +138,12 @@ class Stepped(Flow):
     def noise(self, x: Expression, u: Expression, dt: Expression, level: Expression) -> Expression:
         return split(self._noise(level, ca.horzcat(x, ca.DM(self._n, self._n)), u, 0, dt))[1]
 
+    def curvature(self) -> ca.Function:
+        if self._step.is_a("SXFunction"):
+            return super().curvature()
+        runs = self._runs(self._curving)
+        return ca.Function("curvature", symbols := runs.sx_in(), [runs(*symbols)[1]])
+
     def probes(self) -> list[ca.Function]:
         """``(level, z, u, w, dt)`` to ``z`` and the steps' hidden error: as a level does it, and in steps half as long.
 
@@ -151,12 +164,12 @@ class Stepped(Flow):
         counts = [rung.steps * factor(method) for rung, method in zip(self.rungs, methods, strict=True)]
         runs = [chain_of(method).run(steps, len(counts) == 1) for method, steps in zip(methods, counts, strict=True)]
         kind = ca.SX if len(runs) == 1 and runs[0].is_a("SXFunction") else ca.MX
-        level, (z, _, u, w, dt, _) = kind.sym("level"), runs[0].sx_in() if kind is ca.SX else runs[0].mx_in()
+        level, (z, _, u, w, dt, _, *more) = kind.sym("level"), runs[0].sx_in() if kind is ca.SX else runs[0].mx_in()
         if len(runs) == 1:
-            results = runs[0].call([z, 0, u, w, dt, counts[0]])
+            results = runs[0].call([z, 0, u, w, dt, counts[0], *more])
         else:
-            results = cases(runs).call([level, z, 0, u, w, dt, ca.MX(ca.DM(counts))[level]])
-        return ca.Function("flow", [level, z, u, w, dt], results, {"never_inline": kind is ca.MX})
+            results = cases(runs).call([level, z, 0, u, w, dt, ca.MX(ca.DM(counts))[level], *more])
+        return ca.Function("flow", [level, z, u, w, dt, *more], results, {"never_inline": kind is ca.MX})
 
     def _symbols(self, columns: int) -> list[Expression]:
         """The arguments of a step: ``z``, its number, ``u``, ``w``, ``dt``, and the number of steps."""
@@ -178,6 +191,13 @@ class Stepped(Flow):
 
         step = ca.Function("step", symbols, ca.horzsplit(z, [0, 1, 1 + n, z.shape[1]]), {"cse": True})
         return Chain(self._compiler(step), join)
+
+    def _curving(self, method: Stepping) -> Chain:
+        plain, weights = self._plain(method), ca.SX.sym("weights", self._n)
+        x, _, _, w, *_ = symbols = plain.run(1).sx_in()
+        ahead, both = plain.run(1)(*symbols), ca.vertcat(x, w)
+        results = [ca.jacobian(ca.vertcat(ahead, w), both), ca.hessian(ca.dot(weights, ahead), both)[0]]
+        return Curvatures(ca.Function("step", [*symbols, weights], results, {"cse": True}), plain)
 
     def _probing(self, method: Stepping) -> Chain:
         z, k, u, w, dt, steps = symbols = self._symbols(2)

@@ -67,7 +67,7 @@ class Model:
         algebraic_states: For an index-1 DAE, a guess by name, which picks the solution that is then followed.
             Functions find them in ``x``, last.
         algebraic: The expressions that are zero at the algebraic states, one for each.
-        integrator: ``RK4(steps)`` or ``Radau(steps)``. By default one is chosen, and checked on every interval.
+        integrator: ``RK4(steps)`` or ``Radau(steps)``. By default the steps are chosen for each interval, and checked.
 
     Attributes:
         states (tuple[str, ...]): The states' names, then those of the unknowns.

@@ -164,9 +164,12 @@ class Program:
         """
         (z, p, cost, g), system = self._stage, self._problem.system
         sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", self._rows.size)
-        curved = ca.DM.zeros(self._n) if system.large or system.equations.affine else self._dynamics(z, p)[0]
-        slope = ca.gradient(sigma * cost + ca.dot(lam, ca.vertcat(g, curved)), z)
-        return ca.Function("hessian", [z, p, sigma, lam], [ca.triu(ca.jacobian(slope, z, {"symmetric": True}))])
+        H = ca.hessian(sigma * cost + ca.dot(lam[: g.numel(), 0], g), z)[0]
+        if not (system.large or system.equations.affine):
+            stage, _, given = self._read(z, p)
+            T = ca.jacobian(ca.vertcat(stage.x, system.equations.split_noise(stage.w)[0]), z)
+            H += T.T @ stage.system.curvature(stage.x, stage.interval, stage.w, lam[-self._n :] / given["scale"]) @ T
+        return ca.Function("hessian", [z, p, sigma, lam], [ca.triu(H)])
 
     def _first_state(self) -> ca.Function:
         """The arrival cost's centre and root, in the units of the first stage's deviation."""

@@ -70,6 +70,15 @@ def test_there_is_no_import_cycle():
     assert not {name.partition(".")[0] for name in order} & {"arrival_cost", "models", "studies"}
 
 
+def test_each_room_imports_only_from_lower_floors():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    cells = re.findall(r"^\| (`.*?) \|", page, re.MULTILINE)
+    floors = [room.removesuffix(".py") for cell in cells for room in re.findall(r"`(.*?)`", cell)]
+    for path in ROOT.glob("mhe/*/*.py"):
+        used = {name.split(".")[1] for name in imports(path) if name.startswith("mhe.")}
+        assert used & set(floors) <= set(floors[: floors.index(path.parent.name) + 1]), path
+
+
 @pytest.mark.parametrize("folder", ["models", "studies"])
 def test_the_checkout_uses_the_public_interface(folder):
     used = {name for path in (ROOT / folder).rglob("*.py") for name in imports(path)}
