@@ -11,3 +11,7 @@ class DataError(ValueError):
 
 class SolverError(RuntimeError):
     """No estimate could be computed from valid data."""
+
+
+class NotFiniteError(ArithmeticError):
+    """A result holds a NaN or an infinity, or a solver inside gave up. The library turns this into a diagnosis."""

@@ -1,6 +1,7 @@
 """A model in discrete time, as the filter algebra sees it, and the records that the algebra passes around."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import casadi as ca
@@ -64,33 +65,40 @@ class System:
         self.n, self.nu, self.ny = len(model.states), self.equations.dynamics.numel_in(1), len(model.outputs)
         self.nw, self.nv = len(model.w_names), len(model.v_names)
         self.large = is_large(self.n, self.ny)
-        self.flow, self._level = flow_of(model, self.large, compiler), 0
-        self.kind = self.flow.kind
+        self.flow = flow_of(model, self.large, compiler)
+        self.kind: Any = ca.MX if self.large else ca.SX
+        self._level: Callable[..., Expression] = lambda x, u, dt: 0
         self.reading = Layout(y=self.ny, seen=self.ny, u=self.nu, root=ca.Sparsity.lower(self.nv))
         self.interval = Layout(u=self.nu, dt=1, root=ca.Sparsity.lower(self.nw))
         self._step, (self._residual, self._linear_residual) = self._build_step(), self._build_residuals()
 
     def at(self, level: Expression) -> Self:
         """The same system, integrated at this level of effort."""
+        return self.choosing(lambda x, u, dt: level)
+
+    def choosing(self, level: Callable[..., Expression]) -> Self:
+        """The same system, integrated at the level that a function of the state, the input and ``dt`` gives."""
         system = copy.copy(self)
         system._level = level
         return system
 
     def step(self, x: Expression, interval: Interval, w: Expression = None) -> Expression:
         """The state at the end of the interval, under process noise ``w`` (default zero). Each may be many columns."""
-        return self._step(x, interval.u, 0 if w is None else w, interval.dt, self._level)
+        return self._step(x, interval.u, 0 if w is None else w, interval.dt, self._level(x, interval.u, interval.dt))
 
     def linear_step(self, x: Expression, interval: Interval, w: Expression) -> tuple[Expression, ...]:
         """``step``, and its Jacobians ``A`` and ``G`` with respect to ``x`` and ``w``."""
-        held, kind = self.equations.inner_noises, kind_of(x, w, *interval, self._level)
+        level = self._level(x, interval.u, interval.dt)
+        held, kind = self.equations.inner_noises, kind_of(x, w, *interval, level)
         inner, added = self.equations.split_noise(kind(w) * ca.DM.ones(self.nw))
-        ahead, A, G = self.flow.linear(kind(x), interval.u, inner, interval.dt, self._level)
+        ahead, A, G = self.flow.linear(kind(x), interval.u, inner, interval.dt, level)
         direct = ca.DM.eye(self.n)[:, self.n - self.nw + held :]
         return ahead + added, A, ca.horzcat(G, direct) if held else kind(direct)
 
     def curvature(self, x: Expression, interval: Interval, w: Expression, weights: Expression) -> Expression:
         """The Hessian of the weighted ``step``, with respect to ``x`` and the noises inside the dynamics."""
-        return self.flow.curvature()(self._level, x, interval.u, self.equations.split_noise(w)[0], interval.dt, weights)
+        level, inner = self._level(x, interval.u, interval.dt), self.equations.split_noise(w)[0]
+        return self.flow.curvature()(level, x, interval.u, inner, interval.dt, weights)
 
     def residual(self, x: Expression, reading: Reading, v: Expression = None) -> Expression:
         """``y - h(x, u, v)``, with angles wrapped and zero in the channels not seen. Each may be many columns."""
@@ -115,7 +123,7 @@ class System:
         """A root of the process noise over ``dt`` from ``x``: the model's, or from the ``root`` of another ``Q``."""
         model, equations = self.model, self.equations
         if root is None and equations.white:
-            return cholesky(self.flow.noise(x, u, dt, self._level))
+            return cholesky(self.flow.noise(x, u, dt, self._level(x, u, dt)))
         if root is None:
             root = cholesky(equations.noise(x, u))
         share = dt / model.dt

@@ -9,7 +9,7 @@ import numpy as np
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import System
 from mhe.arrays import Array, Expression
-from mhe.errors import DataError, ModelError, SolverError
+from mhe.errors import DataError, ModelError, NotFiniteError, SolverError
 from mhe.filtering.prediction import FlowFilter
 from mhe.integration.branch import Branch
 from mhe.integration.moments import cvodes, solve_moments
@@ -20,7 +20,7 @@ from mhe.model.domain import point
 from mhe.model.equations import wrap
 from mhe.model.model import Model, Values, require_model
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 from mhe.runtime.quiet import quietly
 from mhe.runtime.size import is_large
 

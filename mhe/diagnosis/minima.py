@@ -10,10 +10,11 @@ from mhe.arrays import Array, Flags
 from mhe.diagnosis.consistency import normalised, outlying, settled
 from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.diagnosis.limits import on_bounds
+from mhe.errors import NotFiniteError
 from mhe.log import inputs_of
 from mhe.model.values import listed
 from mhe.results import Trajectory
-from mhe.runtime.kernel import Buffered, NotFiniteError
+from mhe.runtime.kernel import Buffered
 
 # So many readings in a row, each so many standard deviations off, contradict an estimate. So many are looked into.
 _IN_A_ROW, _OFF, _MOST = 3, 3, 300

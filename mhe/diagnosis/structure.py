@@ -11,7 +11,7 @@ from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Interval, Reading, System
 from mhe.arrays import Array, Flags
 from mhe.diagnosis.finding import SMOOTHED, Finding
-from mhe.errors import SolverError
+from mhe.errors import NotFiniteError, SolverError
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
 from mhe.history.timeline import Clock
@@ -19,7 +19,7 @@ from mhe.log import Log
 from mhe.model.model import Model
 from mhe.model.values import listed, lower_root
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 
 # A direction is unseen if it shows this much less than the clearest one, with each state in its own best unit.
 _UNSEEN = 1e-8

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from mhe.arrays import Array
-from mhe.errors import SolverError
+from mhe.errors import NotFiniteError, SolverError
 from mhe.estimators.stepping import Innovation, Stepper
 from mhe.history.state import Outcome, State
 from mhe.results import Estimate
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 
 
 class Reporter:

@@ -8,7 +8,7 @@ import numpy as np
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import System
 from mhe.arrays import Array
-from mhe.errors import SolverError
+from mhe.errors import NotFiniteError, SolverError
 from mhe.estimators.method import Method
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
@@ -17,7 +17,7 @@ from mhe.history.checkpoint import settings
 from mhe.history.state import MISSED, OK, REPAIRED, Outcome, State
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Loss
@@ -44,7 +44,7 @@ class Windowing(Method):
         system, self._options, self._model = System(model, compiler, options.w_bounds, options.v_bounds), options, model
         kernels = self.filter = FlowFilter(system, Linearized(), compiler)
         problem, layout = Problem(system, options.loss), kernels.layout
-        self._slider = Slider(problem, options.cost, compiler)
+        self._slider = Slider(problem, options.cost, kernels.effort, compiler)
         self.solver = WindowSolver(problem, options.solving, self._slider.layout, layout, kernels.effort, compiler)
         self._restarts = (
             Restarts(self.solver) if options.solving.restarts and may_have_several_minima(problem) else None

@@ -12,13 +12,13 @@ from mhe.algebra.kalman import Rule
 from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.system import Belief, Reading, System
 from mhe.arrays import Array
-from mhe.errors import SolverError
+from mhe.errors import NotFiniteError, SolverError
 from mhe.integration.effort import Choice
 from mhe.model.domain import point
 from mhe.model.model import Model
 from mhe.model.values import lower_entries, lower_root, sparse
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from mhe.algebra.kalman import Rule
 from mhe.algebra.system import Belief, System
 from mhe.arrays import Array, Expression
-from mhe.errors import ModelError
+from mhe.errors import ModelError, NotFiniteError
 from mhe.filtering.kernels import Filter, Prediction
 from mhe.integration.effort import EXACT
 from mhe.integration.moments import MomentSolver
 from mhe.model.equations import Equations
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from mhe.algebra.kalman import Rule
 from mhe.algebra.system import Interval, System
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.filtering.kernels import Filter, Prediction
 from mhe.integration.effort import EXACT, Choice, Effort, effort_of
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Buffered, Kernel, NotFiniteError
+from mhe.runtime.kernel import Buffered, Kernel
 from mhe.runtime.layout import Layout
 
 

@@ -10,9 +10,10 @@ from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.system import Reading, System
 from mhe.algebra.unscented import Unscented
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 
 # Linearisations that seek the nearest point; as many more then seek any feasible one.
 _ROUNDS = 25

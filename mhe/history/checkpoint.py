@@ -24,9 +24,9 @@ from mhe.model.model import Model
 from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "mhe checkpoint"
-# The levels that are at least as accurate as those of version 1.
+# The levels that are at least as accurate as those of versions 1 and 2.
 _LEVELS = np.array([LADDER.index(it) for it in (*map(RK4, (1, 2, 4, 8, 16, 32)), *map(Radau, (4, 16, 64)))])
 
 
@@ -59,8 +59,8 @@ class Format:
             with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
                 arrays = dict(archive)
             self._require_match(path, header := json.loads(str(arrays["header"])), arrays)
-            if header["version"] == 1:
-                arrays |= self._since_version_1(arrays)
+            if header["version"] < 3:
+                arrays |= self._migrated(arrays)
             return self._state(arrays, "now"), Journal(self._state(arrays, "start"), _events(self.model, arrays))
         except DataError:
             raise
@@ -91,8 +91,8 @@ class Format:
             if saved.shape != value.shape or not np.allclose(saved, value, rtol=1e-9, atol=0, equal_nan=True):
                 raise DataError(f"{path} is from another model: it differs in {name}. {remedy}")
 
-    def _since_version_1(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
-        """What version 1 lacks starts afresh. Its levels are renumbered, and a DAE's inputs get the model's guesses."""
+    def _migrated(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
+        """What versions 1 and 2 lack starts afresh. Levels are renumbered, and a DAE's inputs get its guesses."""
         lacking = ["doubt", "missed", "mark", *["arrival/memory"] * (self.method.get("arrival_cost") == "smoothed")]
         guesses, changes = self.model.following.guesses, {}
         for prefix, (name, fresh) in itertools.product(("now", "start"), self._fields(self.blank)):

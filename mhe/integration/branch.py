@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.model.equations import Equations
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 
 # The way from the last solution is taken in so many pieces, each solved from the one before.
 _PIECES = 6

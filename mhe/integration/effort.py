@@ -1,8 +1,8 @@
-"""Choosing each interval's level of the default integrator, by comparing it with steps half as long."""
+"""Choosing each interval's level of the default integrator, by comparing it with steps about half as long."""
 
 import bisect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +10,12 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression
+from mhe.errors import NotFiniteError
 from mhe.integration.flow import LADDER, Flow, Stepped
 from mhe.integration.schemes import RK4, Radau, split
 from mhe.model.graphs import may_jump, uses
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Buffered, Kernel, NotFiniteError
+from mhe.runtime.kernel import Buffered, Kernel
 
 _STEPS = [rung.steps for rung in LADDER]
 _IMPLICIT = LADDER.index(Radau(2))
@@ -78,10 +79,14 @@ class Effort:
         self._slopes = Kernel("slopes", [x, u], [model.slopes(x, u, 0)[1]])
         self._noise, self._varying = None, model.white and uses(model.noise, 0)
         if model.white:
-            coarse = ca.diag(flow.noise(x, u, dt, level))
-            fine = ca.diag(split(flow.finer_noise()(level, ca.horzcat(x, ca.DM(self._n, self._n)), u, 0, dt))[1])
+            end = _in_two(lambda z, dt: flow.moments(level, z, u, 0, dt), ca.horzcat(x, ca.DM(self._n, self._n)), dt)
+            coarse, fine = ca.diag(flow.noise(x, u, dt, level)), ca.diag(split(end)[1])
             error = ca.fabs(coarse - fine) / (5e-5 * (ca.fabs(fine) + 1e-8 * std**2) + 1e-200)
             self._noise = Kernel("noise", [x, std, u, dt, level], [_worst(error)], compiler)
+
+    def unaided(self, x: Array, u: Array, dt: Array) -> list[int]:
+        """The level for a state of which nothing else is known, as a node takes and gives it."""
+        return [self.choose(x[:, 0], 0 * x[:, 0], u[:, 0], dt.item(), 0).level]
 
     def at_a_jump(self, levels: Iterable[int]) -> bool:
         """Whether one of these levels takes its many steps for a jump in the rate, as it seems."""
@@ -91,7 +96,7 @@ class Effort:
         """``(x, checked, std, u, dt)`` to above 1 if the level chosen at ``checked`` may not serve at ``x``."""
         (x, u, _), slopes = self._flow.model.slopes.sx_in(), self._flow.model.slopes
         checked, std, dt = ca.SX.sym("checked", self._n), ca.SX.sym("std", self._n), ca.SX.sym("dt")
-        unit = std + 1e-5 * ca.fabs(checked) + 1e-100
+        unit = self._unit(checked, std)
         here, there = (ca.diag(dt / unit) @ slopes(point, u, 0)[1] @ ca.diag(unit) for point in (x, checked))
         return ca.Function(
             "change", [x, checked, std, u, dt], [_largest(here - there) / (_CHANGED * (_largest(there) + 0.1))]
@@ -185,22 +190,33 @@ class Effort:
             raise NotFiniteError
         return np.linalg.eigvals([self._slopes(x, u)[0].reshape(self._n, -1) for x in points])
 
+    def _unit(self, x: Expression, std: Expression) -> Expression:
+        """How far to displace each state. One that is known exactly counts too, for the noise that may reach it."""
+        return std + 1e-5 * ca.fabs(x) + self._flow.typical
+
     def _errors(
         self, x: Expression, std: Expression, u: Expression, dt: Expression, level: Expression
     ) -> list[Expression]:
         """Those of the state, of a displacement, and of rates that flip, in tolerances; and the state at the end."""
         # Uneven, so that the displacement misses no mode of a symmetric plant.
-        z = ca.horzcat(x, std * np.cos(1 + 2.4 * np.arange(self._n)))
-        (coarse, hidden), (fine, _) = (probe(level, z, u, 0, dt) for probe in self._flow.probes())
+        unit, probe = self._unit(x, std), self._flow.probe()
+        z = ca.horzcat(x, unit * np.cos(1 + 2.4 * np.arange(self._n)))
+        coarse, hidden = probe(level, z, u, 0, dt)
+        fine = _in_two(lambda z, dt: probe(level, z, u, 0, dt)[0], z, dt)
         (end, moved), (state, slope) = split(fine), split(ca.fabs(coarse - fine))
-        size = ca.fabs(end - x) + std + 1e-5 * ca.fabs(x) + 1e-100
-        errors = state / (1e-6 * size), slope / (1e-4 * (size + ca.fabs(moved))), hidden / (1e-6 * size)
+        size = ca.fabs(end - x) + std + 1e-5 * ca.fabs(x) + 1e-6 * self._flow.typical
+        errors = state / (1e-6 * size), slope / (1e-4 * (unit + ca.fabs(moved))), hidden / (1e-6 * size)
         return [ca.vertcat(*map(_worst, errors)), end]
 
 
 def effort_of(flow: Flow, compiler: Compiler) -> Effort | None:
     """None if the flow has no levels to choose from."""
     return Effort(flow, compiler) if isinstance(flow, Stepped) and len(flow.rungs) > 1 else None
+
+
+def _in_two(run: Callable[[Expression, Expression], Expression], z: Expression, dt: Expression) -> Expression:
+    """A run over two parts of the interval. They are uneven, so that no period of the plant fits all steps alike."""
+    return run(run(z, dt / math.sqrt(5)), dt - dt / math.sqrt(5))
 
 
 def _largest(M: Expression) -> Expression:

@@ -19,6 +19,7 @@ from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.remembered import Remembered
+from mhe.runtime.size import too_long
 
 #: What each level of the default integrator stands for. Checkpoints hold levels, so a change needs a migration.
 LADDER: Sequence[RK4 | Radau] = (
@@ -116,8 +117,13 @@ class Stepped(Flow):
         self, model: Equations, large: bool, rungs: Sequence[RK4 | Radau], typical: Array, compiler: Compiler
     ) -> None:
         super().__init__(model, large)
-        self.rungs, self._n = rungs, len(typical)
-        self.methods = {RK4: RungeKutta(model, typical, large), Radau: Collocation(model, typical, large)}
+        self.rungs, self.typical, self._n = rungs, typical, len(typical)
+        if too_long(8 * model.slopes.n_instructions()):
+            self.kind = ca.MX  # The steps call long equations, and do not write them out again for each stage.
+        self.methods = {
+            RK4: RungeKutta(model, typical, self.kind, large),
+            Radau: Collocation(model, typical, self.kind, large),
+        }
         # A large model's runs call LAPACK, and so cannot be compiled as a whole.
         self.remembers = large and rungs != [RK4(1)]
         self._compiler = compiler if self.remembers else Compiler(False)
@@ -125,7 +131,8 @@ class Stepped(Flow):
         if self.remembers:
             self._linear = Remembered(self._linear)
         if model.white:
-            self._noise = self._runs(self._spreading, lambda method: method.noise_steps)
+            #: ``(level, z, u, w, dt)`` to ``z``, which is a state and the covariance that noise has built up.
+            self.moments = self._runs(self._spreading, lambda method: method.noise_steps)
 
     def step(self, x: Expression, u: Expression, w: Expression, dt: Expression, level: Expression) -> Expression:
         return self._step(level, x, u, w, dt)
@@ -136,7 +143,7 @@ class Stepped(Flow):
         return self._linear(level, x, u, w, dt)
 
     def noise(self, x: Expression, u: Expression, dt: Expression, level: Expression) -> Expression:
-        return split(self._noise(level, ca.horzcat(x, ca.DM(self._n, self._n)), u, 0, dt))[1]
+        return split(self.moments(level, ca.horzcat(x, ca.DM(self._n, self._n)), u, 0, dt))[1]
 
     def curvature(self) -> ca.Function:
         if self._step.is_a("SXFunction"):
@@ -144,17 +151,9 @@ class Stepped(Flow):
         runs = self._runs(self._curving)
         return ca.Function("curvature", symbols := runs.sx_in(), [runs(*symbols)[1]])
 
-    def probes(self) -> list[ca.Function]:
-        """``(level, z, u, w, dt)`` to ``z`` and the steps' hidden error: as a level does it, and in steps half as long.
-
-        ``z`` is a state with one change of it.
-        """
-        chains = cache(self._probing)
-        return [self._runs(chains), self._runs(chains, lambda method: 2)]
-
-    def finer_noise(self) -> ca.Function:
-        """``(level, z, u, w, dt)`` to the state and the noise's covariance, in twice the steps of ``noise``."""
-        return self._runs(self._spreading, lambda method: 2 * method.noise_steps)
+    def probe(self) -> ca.Function:
+        """``(level, z, u, w, dt)`` to ``z``, which is a state with one change of it; and the steps' hidden error."""
+        return self._runs(self._probing)
 
     def _runs(
         self, chain_of: Callable[[Stepping], Chain], factor: Callable[[Stepping], int] = lambda method: 1
@@ -193,8 +192,8 @@ class Stepped(Flow):
         return Chain(self._compiler(step), join)
 
     def _curving(self, method: Stepping) -> Chain:
-        plain, weights = self._plain(method), ca.SX.sym("weights", self._n)
-        x, _, _, w, *_ = symbols = plain.run(1).sx_in()
+        plain, weights = self._plain(method), self.kind.sym("weights", self._n)
+        x, _, _, w, *_ = symbols = self._symbols(1)
         ahead, both = plain.run(1)(*symbols), ca.vertcat(x, w)
         results = [ca.jacobian(ca.vertcat(ahead, w), both), ca.hessian(ca.dot(weights, ahead), both)[0]]
         return Curvatures(ca.Function("step", [*symbols, weights], results, {"cse": True}), plain)

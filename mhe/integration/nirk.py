@@ -9,14 +9,14 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression
-from mhe.errors import SolverError
+from mhe.errors import NotFiniteError, SolverError
 from mhe.integration.moments import MomentSolver, Solve
 from mhe.linalg.householder import triangular
 from mhe.linalg.roots import cholesky
 from mhe.model.equations import Equations
 from mhe.model.values import number
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
 
 logger = logging.getLogger("mhe")

@@ -26,9 +26,8 @@ class Stepping(ABC):
     #: The noise's covariance takes so many steps for each of the state's.
     noise_steps: int
 
-    def __init__(self, model: Equations, typical: Array, large: bool) -> None:
-        self.model, self._typical, self._large = model, typical, large
-        self.kind: Any = ca.MX if large else ca.SX
+    def __init__(self, model: Equations, typical: Array, kind: Any, large: bool) -> None:
+        self.model, self._typical, self.kind, self._large = model, typical, kind, large
 
     @abstractmethod
     def share(self, k: Expression, steps: Expression) -> Expression:

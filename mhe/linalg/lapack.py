@@ -9,6 +9,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 
 # Forming M M' squares the condition. While each pivot keeps this share of its row, that loses six digits at most.
 _SAFE = 1e-6
@@ -72,7 +73,7 @@ def cholesky(P: Array) -> Array:
 def symmetric_root(S: Array) -> Array:
     """``S`` is only rotated, so that a row keeps its digits beside far larger ones."""
     if not np.isfinite(S).all():
-        raise ArithmeticError
+        raise NotFiniteError
     U, _, Vt, _ = lapack.dgesvd(S)
     return product(S, product(U, Vt).T)
 
@@ -81,11 +82,11 @@ def solve(entries: Array, rows: Array, starts: Array, B: Array) -> Array:
     """Solve ``K X = B``, for a ``K`` in compressed columns."""
     K = sparse.csc_array((entries[:, 0], rows[:, 0].astype(np.intc), starts[:, 0].astype(np.intc)), (len(B), len(B)))
     if not np.isfinite(entries).all():
-        raise ArithmeticError
+        raise NotFiniteError
     if K.nnz > len(B) ** 2 / 20:
         *_, X, failed = lapack.dgesv(K.toarray("F"), B, 1)
         return np.full(B.shape, np.nan) if failed else X
     try:
         return splu(K).solve(B)
     except RuntimeError:  # It is singular.
-        raise ArithmeticError from None
+        raise NotFiniteError from None

@@ -7,9 +7,10 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression, Flags
+from mhe.errors import NotFiniteError
 from mhe.model.graphs import uses
 from mhe.model.values import Names, listed
-from mhe.runtime.kernel import Buffered, NotFiniteError
+from mhe.runtime.kernel import Buffered
 from mhe.runtime.quiet import quietly
 
 

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,9 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression
+from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
-
-
-class NotFiniteError(ArithmeticError):
-    """A result holds a NaN or an infinity, or a solver inside gave up. Callers turn this into a diagnosis."""
+from mhe.runtime.nodes import ESCAPED
 
 
 class Buffered:
@@ -47,6 +46,9 @@ class Buffered:
             raise (error.__cause__ or error) from None
         except RuntimeError as error:
             raise (KeyboardInterrupt if "KeyboardInterrupt" in str(error) else NotFiniteError) from None
+        finally:
+            if ESCAPED and (escaped := ESCAPED.pop(threading.get_ident(), None)):
+                raise escaped
 
 
 class Kernel(Buffered):

@@ -1,6 +1,8 @@
 """A function of NumPy arrays as one node of a CasADi expression."""
 
-from collections.abc import Callable, Sequence
+import operator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -8,9 +10,12 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Expression
+from mhe.errors import NotFiniteError
 
 Shape = tuple[int, int]
 _PREFIX = "mhe_node_"
+#: By thread, an exception that came up inside a node. Whoever evaluates the whole expression raises it afterwards.
+ESCAPED: dict[int, BaseException] = {}
 
 
 class Node(ca.Callback):
@@ -23,6 +28,7 @@ class Node(ca.Callback):
     def __init__(self, function: Callable[..., Sequence[Any]], inputs: Sequence[Shape], outputs: Sequence[Shape]):
         super().__init__()
         self._function, self._inputs, self._outputs = function, inputs, outputs
+        self._gate = _Gate(self._evaluate)
         self.construct(_PREFIX + function.__name__.strip("_"), {"enable_fd": True})
 
     def get_n_in(self) -> int:
@@ -40,19 +46,53 @@ class Node(ca.Callback):
     def has_eval_buffer(self) -> bool:
         return True
 
-    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
-        given = [
-            np.ndarray(shape, float, memory, 0, None, "F") if memory else np.zeros(shape)
-            for shape, memory in zip(self._inputs, arguments, strict=False)
-        ]
+    eval_buffer = property(operator.attrgetter("_gate.entry"))
+
+    def _evaluate(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
         try:
-            values = self._function(*given)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            values = [np.nan] * len(results)
+            if not (ESCAPED and threading.get_ident() in ESCAPED):
+                given = [
+                    np.ndarray(shape, float, memory, 0, None, "F") if memory else np.zeros(shape)
+                    for shape, memory in zip(self._inputs, arguments, strict=False)
+                ]
+                self._write(self._function(*given), results)
+                return 0
+        except (NotFiniteError, np.linalg.LinAlgError):
+            pass
+        except BaseException as error:
+            ESCAPED[threading.get_ident()] = error
+        self._write([np.nan] * len(results), results)
+        return 0
+
+    def _write(self, values: Sequence[Any], results: Sequence[Any]) -> None:
         for shape, memory, value in zip(self._outputs, results, values, strict=False):
             if memory:
                 np.ndarray(shape, float, memory, 0, None, "F")[...] = value
-        return 0
+
+
+class _Gate(threading.local):
+    """``entry`` gives a function, after running any signal handlers that are due.
+
+    CasADi would print a handler's exception and drop it, or end the process at once on ``SystemExit``. A handler that
+    is due runs as the next Python function begins, before any ``try`` in that. Only a generator can resume inside one.
+    """
+
+    entry = property(operator.methodcaller("resume"))
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self.resume = self._guarded(function).__next__
+        self.resume()
+
+    @staticmethod
+    def _guarded(function: Callable[..., int]) -> Iterator[Callable[..., int]]:
+        while True:
+            try:
+                while True:
+                    yield function
+            except GeneratorExit:
+                return
+            except BaseException as error:
+                ESCAPED[threading.get_ident()] = error
 
 
 def numerically(function: Callable[..., Any], shape: Shape, *arguments: Expression) -> Expression:

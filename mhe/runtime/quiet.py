@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 
-from mhe.runtime.kernel import NotFiniteError
+from mhe.errors import NotFiniteError
 
 
 @contextmanager

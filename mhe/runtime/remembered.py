@@ -33,5 +33,6 @@ class Remembered:
 
     def _evaluate(self, key: bytes) -> list[Array]:
         self._function.inputs[0][...] = np.frombuffer(key)
+        self._function.outputs[0].flat[0] = np.nan  # An evaluation that fails midway writes nothing.
         self._function.evaluate()
         return [np.atleast_2d(result).copy().T for result in self._function.outputs]

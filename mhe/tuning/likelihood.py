@@ -12,6 +12,7 @@ from mhe.algebra.kalman import Linearized
 from mhe.algebra.sequential import absorb, decorrelate
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
+from mhe.errors import NotFiniteError
 from mhe.estimators.base import recorded
 from mhe.estimators.filters import EKF
 from mhe.estimators.stepping import Moved
@@ -20,7 +21,7 @@ from mhe.linalg.roots import cholesky
 from mhe.log import Log
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
 
 # Stages per call, which bounds the memory that a long log needs; and the stages on which starting points are ranked.

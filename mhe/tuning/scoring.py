@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe.arrays import Array, Flags
-from mhe.errors import SolverError
-from mhe.runtime.kernel import NotFiniteError
+from mhe.errors import NotFiniteError, SolverError
 from mhe.tuning.likelihood import Likelihood
 
 MOST_ITERATIONS = 200

@@ -77,7 +77,7 @@ class Factorizer:
 
     def _factors(self, k: int, S: Array, entries: Array, held: Array | None) -> Factors:
         n, m = self._n, self._m
-        M: Array = np.zeros(self._shape, order="F")
+        M: np.ndarray = np.zeros(self._shape, order="F")
         M.ravel("F")[self._into] = entries
         if held is not None:
             rows = np.flatnonzero(held)

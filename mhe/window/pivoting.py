@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Buffered, NotFiniteError
+from mhe.runtime.kernel import Buffered
 from mhe.runtime.size import is_large
 from mhe.window.dense import DenseSweep
 from mhe.window.elimination import Sweep

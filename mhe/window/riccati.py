@@ -6,8 +6,9 @@ import time
 import numpy as np
 
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Buffered, NotFiniteError
+from mhe.runtime.kernel import Buffered
 from mhe.window.bundle import Bundle
 from mhe.window.dense import DenseSweep
 from mhe.window.elimination import smoothed_covariances

@@ -3,12 +3,14 @@
 import casadi as ca
 
 from mhe.algebra.packing import BeliefLayout
-from mhe.algebra.system import Belief
+from mhe.algebra.system import Belief, System
 from mhe.arrays import Array
-from mhe.errors import ModelError
+from mhe.errors import ModelError, NotFiniteError
 from mhe.filtering.kernels import prior_of
+from mhe.integration.effort import Effort
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
+from mhe.runtime.nodes import Node
 from mhe.window.arrival import ArrivalCost, Departure, kalman_step, takes_matrices
 from mhe.window.problem import Problem
 from mhe.window.window import Standing, Window
@@ -17,10 +19,15 @@ from mhe.window.window import Standing, Window
 class Slider:
     """``start`` is the first window's arrival cost, packed by ``layout``."""
 
-    def __init__(self, problem: Problem, cost: ArrivalCost, compiler: Compiler) -> None:
+    def __init__(self, problem: Problem, cost: ArrivalCost, effort: Effort | None, compiler: Compiler) -> None:
         self._problem, self._cost, system = problem, cost, problem.system
         self._kind = system.kind if takes_matrices(cost) else ca.SX
-        start = cost.start(system, prior_of(system.model, self._kind))
+        # A plug-in may wrap the step in a function of its own, which no stage's level can reach.
+        self._unaided = system
+        if effort and not takes_matrices(cost):
+            node = Node(effort.unaided, [(system.n, 1), (system.nu, 1), (1, 1)], [(1, 1)])
+            self._unaided = system.choosing(lambda x, u, dt: ca.floor(node(x[:, 0], u, dt)))
+        start = cost.start(self._unaided, prior_of(system.model, self._kind))
         self.layout = BeliefLayout(system, start.memory.numel())
         self.start = self.layout.numbers(start)
         self._departure, self._stand_in = self._build(False, compiler), self._build(True, Compiler(False))
@@ -48,10 +55,18 @@ class Slider:
             problem.weighted(stage), stage.interval, stage.filtered, stage.x, stage.w, stage.v, following
         )
         if stand_in:
-            ahead = self._cost.start(system, kalman_step(system, prior, leaving))
+            ahead = self._cost.start(self._unaided, kalman_step(system, prior, leaving))
         else:
-            ahead = self._checked(self._cost.advance(system, prior, leaving), prior)
+            ahead = self._checked(self._advanced(system, prior, leaving), prior)
         return Kernel("arrival", [packed, data, oldest], [self.layout.write(ahead)], compiler)
+
+    def _advanced(self, system: System, prior: Belief, leaving: Departure) -> Belief:
+        try:
+            return self._cost.advance(system, prior, leaving)
+        except RuntimeError as error:
+            if "are free" not in str(error):
+                raise
+        return self._cost.advance(self._unaided, prior, leaving)
 
     def _checked(self, ahead: Belief, prior: Belief) -> Belief:
         n = self._problem.system.n

@@ -9,9 +9,10 @@ import numpy as np
 
 from mhe.algebra.packing import BeliefLayout
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.integration.effort import Effort
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel, NotFiniteError
+from mhe.runtime.kernel import Kernel
 from mhe.window.ipopt import Ipopt
 from mhe.window.linearization import Linearization
 from mhe.window.problem import Problem, Settings, Solution

@@ -12,8 +12,9 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.linalg.roots import spread
-from mhe.runtime.kernel import Buffered, NotFiniteError
+from mhe.runtime.kernel import Buffered
 from mhe.window.linearization import Linearization
 from mhe.window.window import Window
 

@@ -1,5 +1,6 @@
 """The large path against the small one on the same problems, and what it does at real sizes."""
 
+import signal
 from functools import partial
 
 import casadi as ca
@@ -116,3 +117,28 @@ def test_nothing_is_built_in_mid_run(make, tanks, monkeypatch):
         assert estimator.update(reading * y, u=rate).status == "ok"
         estimator.predict(dt=0.25 + k, Q=1e-3 if k == 4 else None)
     estimator.update(y, t=estimator.predict().t - 0.1)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there is no timer signal")
+@pytest.mark.parametrize("kind", [SystemExit, TimeoutError, KeyboardInterrupt])
+@pytest.mark.parametrize("make", [mhe.UKF, partial(mhe.MHE, horizon=3, solver="riccati")])
+def test_a_signal_handler_s_exception_passes_through_lapack(make, kind, capfd):
+    def handler(*_):
+        raise kind
+
+    estimator, log = make(column.model), mhe.simulate(column.model, 5, u=2.5, seed=0)
+    expected, before = estimator.run(log), signal.signal(signal.SIGALRM, handler)
+
+    def interrupted(seconds):
+        signal.setitimer(signal.ITIMER_REAL, seconds)
+        for _ in range(100):
+            estimator.run(log)
+
+    try:
+        for seconds in np.linspace(1e-3, 1e-2, 6):
+            with pytest.raises(kind):
+                interrupted(seconds)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert_allclose(estimator.run(log).x, expected.x, rtol=0, atol=1e-12)
+    assert "Traceback" not in capfd.readouterr().err

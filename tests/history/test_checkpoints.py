@@ -54,7 +54,7 @@ def test_version_1_still_opens(name, solver):
 
 
 @every_solver
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_smoothed_arrival_cost_opens_in_every_version(version, solver):
     """The same readings. In version 1 it had no memory, and there were no restarts."""
     estimator = mhe.MHE(walk(bounds={"x": (-50, 50)}), 1, "smoothed", solver, w_bounds=(-50, 50))

@@ -148,3 +148,15 @@ def test_a_linear_ode_of_any_size_is_exact(n):
     Phi, _, Q = van_loan(A, np.zeros((n, 1)), np.eye(n), 0.01)
     assert_allclose(estimate.x, expm(A / 100).sum(axis=1), atol=1e-10)
     assert_allclose(estimate.P, Phi @ Phi.T + Q, atol=1e-9)
+
+
+@pytest.mark.parametrize("noise", [{"Qc": 1}, {"noises": ["w"], "Q": 1}])
+def test_noise_reaches_a_fast_state_that_is_known_to_be_at_rest(noise):
+    model = walk(ode=lambda x, u, p, w=(0,): [-50 * x.x - x.x**3 + w[0]], P0=0, **noise)
+    assert mhe.EKF(model).predict().std[0] == pytest.approx(0.1 if "Qc" in noise else 0.02, rel=1e-3)
+
+
+@pytest.mark.parametrize("dt", [2, 4, 8, 12])
+def test_a_period_that_fits_the_interval_is_seen(dt):
+    estimate = mhe.EKF(plant(lambda x, math: [math.cos(2 * np.pi * x[1]), 1], [0, 0], dt=dt)).predict()
+    assert estimate.x[0] == pytest.approx(0, abs=1e-6)

@@ -91,6 +91,23 @@ def test_a_third_party_s_arrival_cost_works(name, cost):
     assert_allclose(readings(estimator(name, cost), range(8)), answer, rtol=0, atol=5e-6)
 
 
+class Wrapped(ByHand):
+    """The same, through a function of its own."""
+
+    def advance(self, system, prior, leaving):
+        x, u, dt = ca.SX.sym("x", system.n), ca.SX.sym("u", system.nu), ca.SX.sym("dt")
+        slope = ca.Function("slope", [x, u, dt], [ca.jacobian(system.step(x, Interval(u, dt, None)), x)])
+        shrunk = prior.root / ca.sqrt(2 + ca.fmin(prior.memory, 3))
+        root = triangular(leaving.interval.root, slope(leaving.x, *leaving.interval[:2]) @ shrunk)
+        return Belief(leaving.following, root, prior.memory + 1)
+
+
+@pytest.mark.parametrize("name", ["mild", "stiff", "large"])
+def test_so_does_one_that_wraps_the_step(name):
+    answer = np.load(FOLDER / "answers.npz")[f"run {name} by-hand"]
+    assert_allclose(readings(mhe.MHE(PLANTS[name](), 2, Wrapped()), range(8)), answer, rtol=0, atol=5e-6)
+
+
 if __name__ == "__main__":
     answers = {f"run {name} {cost}": readings(estimator(name, cost), range(8)) for name, cost in PROGRAMS}
     for name, method in CHECKPOINTS:
