@@ -93,7 +93,9 @@ class Stepper:
         (u, mark), model = self.held(state, move.u), self._model
         prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
         accurate = prediction is not None and prediction.effort.accurate
-        whole = accurate or (prediction is not None and move.dt <= model.dt * (2 if prediction.effort.jumps else 1 / 32))
+        whole = accurate or (
+            prediction is not None and move.dt <= model.dt * (2 if prediction.effort.jumps else 1 / 32)
+        )
         if prediction and self._branch:
             # Within an interval, all solves start from one guess. So it must not be too long for that.
             _, mark, kept = self._branch.follow(mark, prediction.belief[self._mean], u[: len(model.inputs)])

@@ -27,6 +27,8 @@ _MANY, _STIFF = LADDER.index(RK4(64)), 120
 _SLIDING = LADDER.index(RK4(512))
 # An error of so many tolerances, 3% of the state's movement and uncertainty, is still fit for use.
 _ROUGH = 3e4
+# A step follows a mode that grows or turns by this much in it. One that decays by this much in an interval is gone.
+_RESOLVED, _GONE = 3, 12
 # A step's error grows with the fifth power of the slopes. So much of a change in those calls for a new check.
 _CHANGED = 0.25
 
@@ -166,7 +168,7 @@ class Effort:
         """Whether Radau may do better than the last trial."""
         x, _, u, dt, _ = self._probe.inputs
         try:
-            fastest = np.abs(self._eigenvalues([x, self._probe.outputs[1]], u)).max()
+            fastest = np.abs(np.linalg.eigvals(self._jacobians([x, self._probe.outputs[1]], u))).max()
         except NotFiniteError:
             return True
         # Without a jump, rates that flip have a steep slope between them, which the path may never land on.
@@ -181,14 +183,20 @@ class Effort:
         lengths, path = np.diff(np.linspace(0, 1, steps + 1) ** 3), [x]
         for share in lengths:
             path += self._radau(path[-1], u, share * dt)
-        modes = self._eigenvalues(path, u) * dt
-        pace = np.where(modes.real > -12, np.maximum(modes.real, np.abs(modes.imag)), 0).max(axis=1)
-        return np.abs(modes).max(), (np.maximum(pace[:-1], pace[1:]) * lengths).max() <= 3
+        slopes = self._jacobians(path, u) * dt
+        # Bendixson's bounds on the eigenvalues cost far less than those, and for diffusion they are enough.
+        even, odd = (slopes + sign * slopes.transpose(0, 2, 1) for sign in (1, -1))
+        growth = np.abs(even).sum(axis=2) + 2 * np.minimum(even.diagonal(0, 1, 2), 0)
+        if max(growth.max(), np.abs(odd).sum(axis=2).max()) / 2 * lengths[-1] <= _RESOLVED:
+            return np.abs(slopes).sum(axis=2).max(), True
+        modes = np.linalg.eigvals(slopes)
+        pace = np.where(modes.real > -_GONE, np.maximum(modes.real, np.abs(modes.imag)), 0).max(axis=1)
+        return np.abs(modes).max(), (np.maximum(pace[:-1], pace[1:]) * lengths).max() <= _RESOLVED
 
-    def _eigenvalues(self, points: list[Array], u: Array) -> np.ndarray:
+    def _jacobians(self, points: list[Array], u: Array) -> Array:
         if not np.isfinite(points).all():
             raise NotFiniteError
-        return np.linalg.eigvals([self._slopes(x, u)[0].reshape(self._n, -1) for x in points])
+        return np.array([self._slopes(x, u)[0].reshape(self._n, -1) for x in points])
 
     def _unit(self, x: Expression, std: Expression) -> Expression:
         """How far to displace each state. One that is known exactly counts too, for the noise that may reach it."""

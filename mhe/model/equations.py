@@ -9,6 +9,7 @@ import casadi as ca
 
 from mhe.arrays import Expression
 from mhe.model.graphs import Kinks, kinks, linear
+from mhe.runtime.size import too_long
 
 
 class Integrator:
@@ -42,7 +43,8 @@ class Equations:
         """``dynamics``, and its Jacobians with respect to the state and the inner noises."""
         x, u, w = self.dynamics.sx_in()
         value = self.dynamics(x, u, w)
-        return ca.Function("slopes", [x, u, w], [value, ca.jacobian(value, x), ca.jacobian(value, w)], {"cse": True})
+        results = [value, ca.jacobian(value, x), ca.jacobian(value, w)]
+        return ca.Function("slopes", [x, u, w], results, {"cse": not too_long(self.dynamics.n_instructions())})
 
     @cached_property
     def kinks(self) -> list[list[Kinks]]:

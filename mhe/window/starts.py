@@ -5,6 +5,7 @@ noise, and is rolled through the model from there. It is worth a solve only if i
 linearisation at the present solution predicts for them: where the model is straight, it leads back to that solution.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -24,6 +25,8 @@ _RADII = (3, 2, 1)
 _TAILS = (1, 3)
 # The most axes that are tried, and the most starts that are solved: of the first state, and of each kick.
 _AXES, _FIRST, _KICKED = 16, 8, 2
+# Beyond this many states each start is so dear that their numbers shrink in proportion, down to a quarter.
+_MANY = 50
 
 
 class _Start(NamedTuple):
@@ -38,6 +41,8 @@ class Starts:
 
     def __init__(self, linear: Linearization) -> None:
         self._linear, self._system, stage = linear, linear.problem.system, _stage(linear)
+        share = min(max(_MANY / self._system.n, 0.25), 1)
+        self._axes, self._first, self._kicked = (math.ceil(share * most) for most in (_AXES, _FIRST, _KICKED))
         self._noises = np.array(linear.layout.patterns["G"].get_triplet(), int)
         self._tails = [back + 1 for back in _TAILS if back < linear.stages]
         self._rolls = {stages: Buffered(_rolled(linear, stage, stages)) for stages in {linear.stages, *self._tails}}
@@ -50,10 +55,10 @@ class Starts:
         n, nw, stages, arrival = self._system.n, self._system.nw, len(window.data), self._linear.arrival
         centre, P = window.arrival[arrival["mean"]], window.arrival[arrival["P"]].reshape(n, n)
         variances, axes = np.linalg.eigh(P / scale / scale[:, None])
-        moves = (scale[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T[variances > 1e-12][-_AXES:]
-        families = [(stages, centre, np.pad(moves, ((0, 0), (0, nw))), _FIRST)]
+        moves = (scale[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T[variances > 1e-12][-self._axes :]
+        families = [(stages, centre, np.pad(moves, ((0, 0), (0, nw))), self._first)]
         families += [
-            (tail, window.iterate[-tail, :n], self._kicks(table, tail, scale), _KICKED) for tail in self._tails
+            (tail, window.iterate[-tail, :n], self._kicks(table, tail, scale), self._kicked) for tail in self._tails
         ]
 
         iterates = []
@@ -70,7 +75,7 @@ class Starts:
         """A row for each of the noises that move the state most, in that stage from the end."""
         (rows, columns), n, nw = self._noises, self._system.n, self._system.nw
         G = table.reshape(self._linear.stages, -1)[-tail, self._linear.layout["G"]]
-        return np.eye(nw, n + nw, n)[np.sort(np.bincount(columns, (G / scale[rows]) ** 2, nw).argsort()[-_AXES:])]
+        return np.eye(nw, n + nw, n)[np.sort(np.bincount(columns, (G / scale[rows]) ** 2, nw).argsort()[-self._axes :])]
 
 
 def _bent(roll: Buffered, centre: Array, directions: Iterable[Array], screened: bool) -> Iterator[_Start]:
