@@ -93,13 +93,12 @@ class Stepper:
         (u, mark), model = self.held(state, move.u), self._model
         prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
         accurate = prediction is not None and prediction.effort.accurate
-        whole = accurate or (
-            prediction is not None and move.dt <= model.dt * (2 if prediction.effort.jumps else 1 / 32)
-        )
+        enough = model.dt * (2 if prediction and prediction.effort.jumps else 1 / 32)
+        whole = accurate or (prediction is not None and move.dt <= enough)
         if prediction and self._branch:
             # Within an interval, all solves start from one guess. So it must not be too long for that.
             _, mark, kept = self._branch.follow(mark, prediction.belief[self._mean], u[: len(model.inputs)])
-            whole &= kept or halvings > 3
+            whole &= (kept and accurate) or halvings > 3
         if not whole and model.equations.continuous and halvings < _MOST_HALVINGS:
             state, first = self._move(state, replace(move, dt=move.dt / 2), record, halvings + 1)
             state, second = self._move(state, replace(move, dt=move.dt / 2), record, halvings + 1)

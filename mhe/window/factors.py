@@ -51,7 +51,8 @@ class Factorizer:
 
     def __call__(self, root: Array, sides: list[Array | None]) -> list[Factors]:
         """From the entries of the arrival cost's root. A stage's ``sides`` are None if it holds no row."""
-        S, kept, shift = np.zeros((self._n, self._n), order="F"), self._kept, 0
+        S: Array = np.zeros((self._n, self._n), order="F")
+        kept, shift = self._kept, 0
         S.T[self._lower], self._kept = root, []
         for k, (entries, held) in enumerate(zip(self._matrices, sides, strict=True)):
             key = entries.tobytes()
@@ -77,7 +78,7 @@ class Factorizer:
 
     def _factors(self, k: int, S: Array, entries: Array, held: Array | None) -> Factors:
         n, m = self._n, self._m
-        M: np.ndarray = np.zeros(self._shape, order="F")
+        M = np.zeros(self._shape, order="F")
         M.ravel("F")[self._into] = entries
         if held is not None:
             rows = np.flatnonzero(held)
