@@ -135,7 +135,7 @@ class Effort:
         ):
             lower -= 1
         if 4 * _STEPS[lower] > _STEPS[level]:
-            return Choice(level, lower)
+            return Choice(level, max(lower, level - 1))
         return Choice(lower, lower) if self._try(lower).error <= 1 else Choice(level, level - 1)
 
     def _climb(self, trials: list[Trial], level: int, top: int) -> None:
@@ -143,7 +143,7 @@ class Effort:
         while level < top and trials[-1].error > 1:
             if self._may_jump and trials[-1].flips and trials[-1].level >= _SLIDING:
                 return
-            level += 2 if trials[-1].error > 5 and level + 1 < _MANY else 1
+            level += 2 if len(trials) > 1 and trials[-1].error > 5 and level + 1 < _MANY else 1
             trials.append(self._try(level))
 
     def _try(self, level: int) -> Trial:

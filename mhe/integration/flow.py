@@ -15,7 +15,7 @@ from mhe.integration.loops import Chain, Curvatures, cases
 from mhe.integration.schemes import RK4, Collocation, Radau, RungeKutta, Stepping, split
 from mhe.linalg.matrices import product
 from mhe.model.equations import Equations
-from mhe.model.graphs import uses
+from mhe.model.graphs import holds_matrices, uses
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.remembered import Remembered
@@ -118,14 +118,14 @@ class Stepped(Flow):
     ) -> None:
         super().__init__(model, large)
         self.rungs, self.typical, self._n = rungs, typical, len(typical)
-        if too_long(8 * model.slopes.n_instructions()):
+        if long := too_long(8 * model.slopes.n_instructions()) or holds_matrices(model.dynamics):
             self.kind = ca.MX  # The steps call long equations, and do not write them out again for each stage.
         self.methods = {
             RK4: RungeKutta(model, typical, self.kind, large),
             Radau: Collocation(model, typical, self.kind, large),
         }
-        # A large model's runs call LAPACK, and so cannot be compiled as a whole.
-        self.remembers = large and rungs != [RK4(1)]
+        # Runs that are remembered cannot be compiled as a whole.
+        self.remembers = long or (large and rungs != [RK4(1)])
         self._compiler = compiler if self.remembers else Compiler(False)
         self._step, self._linear = self._runs(self._plain), self._runs(self._linearized)
         if self.remembers:

@@ -8,6 +8,7 @@ import casadi as ca
 _KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
 _JUMPS = {ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
 _SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, getattr(ca, "OP_TWICE", None)}
+KEPT_WHOLE = "kept_whole"
 
 #: Each kink is known by the number of its function, and its place in that.
 Kinks = frozenset[tuple[int, int]]
@@ -33,6 +34,11 @@ def linear(function: ca.Function, arguments: Container[int]) -> bool:
         return 2 * any(degrees)
 
     return max(_marks(function, lambda which: int(which in arguments), degree), default=0) < 2
+
+
+def holds_matrices(function: ca.Function) -> bool:
+    """Whether it calls a user's function that was kept whole."""
+    return any(part.name() == KEPT_WHOLE for part in function.find_functions())
 
 
 def may_jump(function: ca.Function) -> bool:

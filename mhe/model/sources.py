@@ -112,7 +112,7 @@ def _as_function(what: str, value: Expression, symbols: Mapping[str, Expression]
     function = ca.Function("given", columns, [value], {"allow_free": True})
     if function.has_free():
         raise ModelError(f"{what} uses {values.listed(function.get_free())}. Pass each symbol in x, u, p, w, v or z.")
-    whole, used = ca.Function("given", columns, [value], {"never_inline": True}), [True] * len(columns)
+    whole, used = ca.Function(graphs.KEPT_WHOLE, columns, [value], {"never_inline": True}), [True] * len(columns)
     # Linear solvers and callbacks have no scalar form, so their graph is kept whole and called.
     with contextlib.suppress(RuntimeError):
         scalars = function.expand()

@@ -26,7 +26,7 @@ from mhe.runtime.layout import Layout
 
 # Stages per call, which bounds the memory that a long log needs; and the stages on which starting points are ranked.
 _CHUNK, _LARGE_CHUNK, _GLIMPSE = 500, 10, 1000
-# On a large model, derivatives are central differences over this share of each value.
+# Where there are none, derivatives are central differences over this share of each value.
 _NUDGE = 1e-5
 
 
@@ -80,9 +80,9 @@ class Likelihood:
 
         Each channel's innovation is ``N(0, σ²)`` given all before it, and ``e`` is that innovation over ``σ``.
         """
-        means, spreads = [], []
+        means, spreads, numeric = [], [], self._system.large or self._system.flow.remembers
         for direction in np.eye(len(theta)):
-            e, _, de, dlog_std = (self._differences if self._system.large else self._pass)(theta, direction)
+            e, _, de, dlog_std = (self._differences if numeric else self._pass)(theta, direction)
             means.append(de + e * dlog_std)
             spreads.append(dlog_std)
         A, B = np.array(means), np.array(spreads)
@@ -109,7 +109,7 @@ class Likelihood:
         return np.array(rows)
 
     def _differences(self, theta: Array, direction: Array) -> Array:
-        """As ``_pass``, for algebra that runs on LAPACK, which has no derivatives."""
+        """As ``_pass``, for a filter with numeric nodes, which have no derivatives."""
         nudge = _NUDGE * (abs(theta @ direction) or 1)
         ahead, behind = (self._pass(theta + sign * nudge * direction, None) for sign in (1, -1))
         return np.vstack(((ahead + behind) / 2, (ahead - behind) / (2 * nudge)))

@@ -9,7 +9,7 @@ from mhe.algebra.packing import BeliefLayout
 from mhe.arrays import Expression
 from mhe.linalg.matrices import product, thinned
 from mhe.linalg.roots import solve_lower, spread
-from mhe.runtime.compiler import written_out
+from mhe.runtime.compiler import Compiler, written_out
 from mhe.runtime.layout import Layout
 from mhe.window.problem import Problem, Stage
 
@@ -73,7 +73,9 @@ class Linearization(Stages):
     and of readings.
     """
 
-    def __init__(self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout) -> None:
+    def __init__(
+        self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout, compiler: Compiler
+    ) -> None:
         super().__init__(problem, stages, arrival, newest)
         n, kind = problem.system.n, problem.system.kind
         packed, last = arrival.symbol("arrival", kind), newest.symbol("newest", kind)
@@ -89,6 +91,9 @@ class Linearization(Stages):
         stage = self._stage()
         self.instructions = written_out(stage, stages)
         along = stage.map("along", "serial", stages, [3, 4], [2])
+        if problem.system.large:
+            # The first stage's part calls LAPACK, so the whole cannot be compiled.
+            along = compiler(ca.Function("stages", symbols := along.mx_in(), along.call(symbols)))
         table, sides, merits = along(data, iterate, problem.following(iterate), scale, blend)
         self.function = ca.Function("linearize", [*inputs, blend], [table, scale, sides, merit + merits])
 

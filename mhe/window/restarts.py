@@ -36,7 +36,9 @@ class Restarts:
         self._scout, own = solver.riccati, solver.linear
         if problem.loss.kink:
             # Gauss-Newton is slow on |r|. Huber's loss lies just below it, and so has its minima nearby.
-            rounded = Linearization(Problem(problem.system, Huber(1)), own.stages, own.arrival, own.newest)
+            rounded = Linearization(
+                Problem(problem.system, Huber(1)), own.stages, own.arrival, own.newest, solver.compiler
+            )
             self._scout = Riccati(rounded, solver.settings, solver.compiler)
         equations, self._outputs = problem.system.equations, problem.system.ny
         x, u = equations.constraints.sx_in()

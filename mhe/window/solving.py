@@ -38,7 +38,7 @@ class WindowSolver:
         compiler: Compiler,
     ) -> None:
         self.problem, self.settings, self._effort, self.compiler = problem, settings, effort, compiler
-        self.linear = Linearization(problem, settings.horizon + 1, arrival, newest)
+        self.linear = Linearization(problem, settings.horizon + 1, arrival, newest, compiler)
         self.riccati = Riccati(self.linear, settings, compiler)
         self._refiner = Refiner(self.linear, effort, self.riccati.scale, compiler) if effort else None
         self._fast = settings.solver == "riccati" and not problem.loss.kink
