@@ -63,7 +63,7 @@ PLANTS = [
     Plant("column of 32", "column"),
     Plant("column of 82", "column_a"),
     Plant("rod of 100", "rod", 100, _ROD),
-    Plant("rod of 300", "rod", 300, _ROD),
+    Plant("rod of 300", "rod", 300, _ROD, samples=24, rounds=2),
     Plant("rod of 1,000", "rod", 1000, contenders=("riccati", "EKF"), samples=16, rounds=1),
     Plant("network", "network", 32, Tuning(factor=10)),
     Plant("quadrotor", "quadrotor", tuning=Tuning(diagonal=True)),
