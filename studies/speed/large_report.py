@@ -46,7 +46,7 @@ def _plants(results: Any) -> Iterator[tuple[str, dict[str, Any]]]:
 def _targets(results: Any) -> str:
     rows = [["Goal", *(f"{_WORDS[meets]} {goal}" for _, _, meets, goal in _GOALS.values())]]
     for plant, entries in _plants(results):
-        if "ipopt" in entries or "do-mpc" in entries:  # The largest rod has only to run.
+        if set(entries) != {"riccati", "EKF"}:  # The largest rod has only to run.
             rows.append([plant, *(_verdict(plant, entries, *goal) for goal in _GOALS.values())])
     return markdown(["Plant", *_GOALS], rows) + "\n\nMissed goals are in bold."
 
