@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe.arrays import Array
+from mhe.arrays import Array, Flags
 from mhe.errors import DataError
 from mhe.model.graphs import uses
 from mhe.model.model import Model
@@ -23,19 +23,58 @@ class Log:
         u: The inputs, ``(samples, inputs)``. Row k is applied from ``t[k]`` to ``t[k+1]``.
         y: The measurements, ``(samples, outputs)``, NaN where a reading is missing.
         x: The true states, ``(samples, states)``, if they are known.
+        R: Each reading's noise, in place of the model's: variances ``(samples, outputs)``, which keep the model's
+            correlation coefficients, or matrices ``(samples, outputs, outputs)``. NaN stands for the model's value.
+            For a model with ``output_noises``, it is of those.
     """
 
     t: Array | None
     u: Array | None
     y: Array
     x: Array | None = None
+    R: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __repr__(self) -> str:
-        shapes = (f"{name}={None if array is None else np.shape(array)}" for name, array in vars(self).items())
+        shown = {name: array for name, array in vars(self).items() if name != "R" or array is not None}
+        shapes = (f"{name}={None if array is None else np.shape(array)}" for name, array in shown.items())
         return f"Log({', '.join(shapes)})"
+
+
+def reading_covariance(model: Model, log: Log, k: int) -> Array | None:
+    """The whole, positive definite ``R`` of row k of a log that ``as_log`` gave; or None where the model's holds."""
+    if log.R is None:
+        return None
+    given, read = log.R[k], noises_read(model, log.y[k])
+    if np.isnan(given[read] if given.ndim == 1 else given[read][:, read]).all():
+        return None
+    R = completed(model.R, given, read)
+    return (R + R.T) / 2
+
+
+def noises_read(model: Model, y: Array) -> Flags:
+    """For one row of readings or for many, which of the measurement noises enter an output that was read."""
+    if not model.output_noises:
+        return ~np.isnan(y)
+    enters = np.zeros((len(model.outputs), len(model.v_names)), bool)
+    enters[tuple(model.equations.output.jac_sparsity(0, 2).get_triplet())] = True
+    return ~np.isnan(y) @ enters
+
+
+def completed(usual: Array, given: Array, read: Flags) -> Array:
+    """Matrices from one row of ``Log.R`` or from many. Gaps get the ``usual`` variance or correlation coefficient.
+
+    What is given for a noise that was not ``read`` has no effect on any estimate, and may be any number. It is dropped.
+    """
+    whole, variances = given.ndim > read.ndim, usual.diagonal()
+    own = given.diagonal(axis1=-2, axis2=-1) if whole else given
+    scale = np.sqrt(np.where(read & ~np.isnan(own), own, variances)) / np.sqrt(variances)
+    R = scale[..., :, None] * usual * scale[..., None, :]
+    if not whole:
+        return R
+    return np.where(read[..., :, None] & read[..., None, :], np.where(np.isnan(given), R, given), np.diag(variances))
 
 
 def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
@@ -43,7 +82,7 @@ def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
     if type(value) is np.ndarray and value.dtype == np.float64:
         row = value.copy()
     else:
-        row = as_array(what, _ordered(what, value, names, math.nan if gaps else None), DataError)
+        row = as_array(what, ordered(what, value, names, math.nan if gaps else None), DataError)
     if row.ndim != 1 or len(row) != len(names):
         if value is None and gaps:
             return np.full(len(names), math.nan)
@@ -84,9 +123,9 @@ def inputs_of(model: Model, u: Any, rows: int) -> Array:
 
 def table(what: str, value: Any, names: Names, rows: int | None = None, gaps: bool = False) -> Array:
     """Data with a row per sample. If ``rows`` is given, a single row stands for all of them."""
-    ordered = _ordered(what, value, names, None)
-    array = as_array(what, ordered, DataError)
-    if ordered is not value:
+    columns = ordered(what, value, names, None)
+    array = as_array(what, columns, DataError)
+    if columns is not value:
         array = array.T
     if not names and array.size == 0:
         return np.zeros((rows or 0, 0))
@@ -103,7 +142,7 @@ def table(what: str, value: Any, names: Names, rows: int | None = None, gaps: bo
     return np.ascontiguousarray(array)
 
 
-def _ordered(what: str, value: Any, names: Names, absent: float | None) -> Any:
+def ordered(what: str, value: Any, names: Names, absent: float | None) -> Any:
     """A dict's or a labelled pandas object's entries in the model's order; anything else as it is."""
     if isinstance(value, Mapping):
         return by_name(what, value, names, {} if absent is None else dict.fromkeys(names, absent), DataError)

@@ -41,7 +41,12 @@ def _log(metavar: str | None, text: str, *names: str) -> Any:
 
 def reader(
     column: Annotated[
-        list[str] | None, _log("NAME=HEADER", "The header, or number, of an input, an output or t. Repeatable.")
+        list[str] | None,
+        _log(
+            "NAME=HEADER",
+            "The header, or number, of an input, an output or t; or as OUTPUT_std=HEADER, of each reading's standard "
+            "deviation. Repeatable.",
+        ),
     ] = None,
     missing: Annotated[list[str] | None, _log("VALUE", "What stands for no reading, such as -999. Repeatable.")] = None,
     encoding: Annotated[str | None, _log("NAME", "Such as cp1251.")] = None,

@@ -19,7 +19,7 @@ from mhe.history.checkpoint import Format
 from mhe.history.journal import Journal, place
 from mhe.history.state import OK, Outcome, State
 from mhe.history.timeline import Clock, Event, Read
-from mhe.log import Log, sample, table
+from mhe.log import Log, reading_covariance, sample, table
 from mhe.logs.reading import as_log
 from mhe.model import values
 from mhe.model.model import Model, Values
@@ -94,7 +94,7 @@ class Estimator:
         return self._take(self._clock.moves(now, dt, now + dt, u, root))
 
     def run(
-        self, y: Log | ArrayLike | Mapping[str, ArrayLike], u: Any = None, t: ArrayLike | None = None
+        self, y: Log | ArrayLike | Mapping[str, ArrayLike], u: Any = None, t: ArrayLike | None = None, R: Any = None
     ) -> Trajectory:
         """Start from the prior, and return ``x(k|k)`` for each row. The estimator is left at the last.
 
@@ -102,8 +102,11 @@ class Estimator:
             y: A ``Log``; a DataFrame, whose columns are found as by ``read_log``; or ``(samples, outputs)``.
             u: The inputs ``(samples, inputs)``, or one row for all. Row k holds from ``t[k]`` to ``t[k+1]``.
             t: The times ``(samples,)``. By default they lie the model's ``dt`` apart, from 0.
+            R: Each reading's noise, in place of the model's: variances ``(samples, outputs)`` or a dict of them by
+                name, which keep the model's correlation coefficients; matrices ``(samples, outputs, outputs)``; or one
+                of these for all rows. NaN, or a name left out, stands for the model's value.
         """
-        log, before = as_log(self._model, y, u, t), (self._state, self._journal)
+        log, before = as_log(self._model, y, u, t, R), (self._state, self._journal)
         try:
             return Trajectory.from_estimates(self.iterate(log), log)
         except BaseException:
@@ -112,8 +115,9 @@ class Estimator:
 
     def iterate(self, log: Log) -> Iterator[Estimate]:
         """Like ``run``, but yield each row's estimate as soon as it is known."""
-        for y, u, t in self._begin(log):
-            yield self.update(y, u, t)
+        for y, u, t, R in self._begin(log):
+            # The log's R is checked already, and checking it again would take longer than a filter's step.
+            yield self.update(y, u, t) if R is None else self._take(self._lead_up(self._state, y, u, t, R))
 
     def forecast(self, steps: int, u: Any = None, dt: ArrayLike | None = None) -> Trajectory:
         """Return ``x(k+1|k)`` to ``x(k+steps|k)`` with their covariances, and leave the estimator as it is.
@@ -157,13 +161,14 @@ class Estimator:
     def _format(self) -> Format:
         return Format(self._model, *self._stepper.method.stored(), self._stepper.blank)
 
-    def _begin(self, log: Log) -> Iterator[tuple[Array, Array | None, float]]:
-        """Go back to the prior, and give each row's reading, input and time."""
+    def _begin(self, log: Log) -> Iterator[tuple[Array, Array | None, float, Array | None]]:
+        """Go back to the prior, and give each row's reading, input, time and ``R``."""
         log = as_log(self._model, log)
         self.reset()
         times = self._model.dt * np.arange(len(log)) if log.t is None else log.t
         self._clock.doubt(times)
-        return zip(log.y, [None] * len(log) if log.u is None else log.u, times.tolist(), strict=True)
+        R = (reading_covariance(self._model, log, k) for k in range(len(log)))
+        return zip(log.y, [None] * len(log) if log.u is None else log.u, times.tolist(), R, strict=True)
 
     def _lead_up(self, state: State, y: Array, u: Array | None, t: float | None, R: Array | None) -> list[Event]:
         """A reading, after the moves that bring the estimator to its time."""
@@ -220,9 +225,9 @@ class Estimator:
 
 def recorded(estimator: Estimator, log: Log) -> Iterator[Row]:
     """Run over a log, for those who need the steps as they were taken: with gaps, halvings and the gate's choices."""
-    for y, u, t in estimator._begin(log):
+    for y, u, t, R in estimator._begin(log):
         steps: Record = []
-        estimate = estimator._take(estimator._lead_up(estimator._state, y, u, t, None), steps)
+        estimate = estimator._take(estimator._lead_up(estimator._state, y, u, t, R), steps)
         yield Row(estimate, estimator._state, steps)
 
 

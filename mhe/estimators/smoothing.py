@@ -41,10 +41,11 @@ def smooth(
     w_bounds: Bounds | tuple[Any, Any] | None = None,
     v_bounds: Bounds | tuple[Any, Any] | None = None,
     restarts: bool = True,
+    R: Any = None,
 ) -> Trajectory:
     """Estimate every state from all the data, earlier and later, within the bounds and constraints.
 
-    The data are as for ``run``, and the options as for ``MHE``. Row k holds ``x(k|last)`` and its covariance.
+    The data and ``R`` are as for ``run``, and the options as for ``MHE``. Row k holds ``x(k|last)`` and its covariance.
     Innovations and the likelihood belong to a pass forward in time, and are those of a short MHE. A lower minimum
     is noted in ``message``: in the row at which that MHE found it, or in the first if a restart of the whole log did.
 
@@ -56,7 +57,7 @@ def smooth(
     guide = MHE(
         model, _GUIDE, "smoothed", solver, loss=loss, w_bounds=w_bounds, v_bounds=v_bounds, history=0, restarts=restarts
     )
-    (method, reporter), log = parts(guide), as_log(model, y, u, t)
+    (method, reporter), log = parts(guide), as_log(model, y, u, t, R)
     assert isinstance(method, Windowing)
     departed, forward, stage = [], [], 0
     for estimate, state, steps in recorded(guide, log):

@@ -80,11 +80,16 @@ class Wanted:
     def __init__(self, model: Model, options: Options) -> None:
         self.needed = tuple(dict.fromkeys(model.inputs + model.outputs))
         self.truth = tuple(f"{name}_true" for name in model.states)
+        spreads = {f"{name}_std": i for i, name in enumerate(model.v_names) if f"{name}_std" not in self.needed}
         for name in options.columns:
-            if name not in ("t", *self.needed, *self.truth):
-                raise DataError(f"A column is given for {no_such(name, ('t', *self.needed))}")
+            if name not in ("t", *self.needed, *self.truth, *spreads):
+                noises = " With output_noises, a standard deviation is that of a noise, not of an output."
+                hint = noises * bool(model.output_noises and str(name).endswith("_std"))
+                raise DataError(f"A column is given for {no_such(name, ('t', *self.needed, *spreads))}{hint}")
         self.given = options.columns
-        self.headers = {name: self.given.get(name, name) for name in self.needed + self.truth}
+        # Standard deviations, with their places in R. They must be asked for, as a file of estimates has such headers.
+        self.spreads = {name: i for name, i in spreads.items() if name in self.given}
+        self.headers = {name: self.given.get(name, name) for name in (*self.needed, *self.truth, *self.spreads)}
         self._keys = {_loose(_IN_FILE.sub(r"\2", header)) for header in (*self.headers.values(), *self.given.values())}
 
     def named_in(self, row: Sequence[str]) -> int:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.log import Log
+from mhe.log import Log, noises_read
 from mhe.logs.clocks import TimeColumn, common_axis
 from mhe.logs.headers import Places, Wanted
 from mhe.logs.locating import locate
@@ -19,8 +19,10 @@ from mhe.model.model import Model
 from mhe.model.values import listed
 
 
-def assemble(tables: Sequence[Table], model: Model, wanted: Wanted, options: Options, needed: Sequence[str]) -> Log:
-    """The log's ``u`` is None if an input that is not ``needed`` is absent."""
+def assemble(
+    tables: Sequence[Table], model: Model, wanted: Wanted, options: Options, needed: Sequence[str]
+) -> tuple[Log, bool]:
+    """The log, and whether it turns the first table round. Its ``u`` is None if an input not ``needed`` is absent."""
     places = locate(tables, wanted, needed)
     frames, clocks = [], []
     for table, (signals, time, _) in zip(tables, places, strict=True):
@@ -40,8 +42,10 @@ def assemble(tables: Sequence[Table], model: Model, wanted: Wanted, options: Opt
         times[k], frames[k] = times[k][order], frames[k].iloc[order]
     for table, each, frame in zip(tables, places, frames, strict=True):
         _require_inputs(table, each, frame, model.inputs, options.hold)
+    frames = [_with_variances(*each, model, wanted) for each in zip(tables, places, frames, strict=True)]
     t, frame = _merge(tables, times, frames) if len(tables) > 1 else (times[0] if times else None, frames[0])
-    return _log(model, wanted, t, frame, listed(table.name for table in tables), options.hold)
+    log = _log(model, wanted, t, frame, listed(table.name for table in tables), options.hold)
+    return log, frames[0].index[0] > frames[0].index[-1]
 
 
 def _order(t: Array, clock: TimeColumn, sort: bool) -> slice | np.ndarray:
@@ -67,6 +71,23 @@ def _require_inputs(table: Table, places: Places, frame: pd.DataFrame, inputs: S
             remedy = "Fill it in." if gaps.all() else f"To keep its last value over gaps, pass {flag('hold')}."
             place = table.place(frame.index[gaps][0], places.signals[name])
             raise DataError(f"{place} has no value, but {name} is an input. {remedy}")
+
+
+def _with_variances(table: Table, places: Places, frame: pd.DataFrame, model: Model, wanted: Wanted) -> pd.DataFrame:
+    """Square the standard deviations. Each belongs to the reading in its own row and table, and else means nothing."""
+    if not (spreads := {name: i for name, i in wanted.spreads.items() if name in frame}):
+        return frame
+    read, variances = noises_read(model, frame.reindex(columns=list(model.outputs)).to_numpy(float)), {}
+    for name, i in spreads.items():
+        std = np.where(read[:, i], frame[name], np.nan)
+        with np.errstate(over="ignore"):
+            variances[name] = variance = std**2
+        for k in np.flatnonzero((std < 0) | (variance == 0) | np.isinf(variance))[:1]:
+            raise DataError(
+                f"{table.place(frame.index[k], places.signals[name])} is {std[k]:g}, which cannot be the standard "
+                f"deviation of {model.v_names[i]}. Give a positive one, or leave the cell empty for the model's."
+            )
+    return frame.assign(**variances)
 
 
 def _merge(tables: Sequence[Table], times: list[Array], frames: list[pd.DataFrame]) -> tuple[Array, pd.DataFrame]:
@@ -107,7 +128,21 @@ def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, sou
         u = inputs.to_numpy(float, copy=True)
     known = next((i for i, name in enumerate(wanted.truth) if name not in frame), len(wanted.truth))
     whole = known >= len(model.states) - len(model.unknowns)
-    return Log(t, u, y, frame[list(wanted.truth[:known])].to_numpy(copy=True) if whole else None)
+    x = frame[list(wanted.truth[:known])].to_numpy(copy=True) if whole else None
+    return Log(t, u, y, x, _variances(model, wanted, frame, source) if wanted.spreads else None)
+
+
+def _variances(model: Model, wanted: Wanted, frame: pd.DataFrame, source: str) -> Array:
+    R = np.full((len(frame), len(model.v_names)), np.nan)
+    for name, i in wanted.spreads.items():
+        R[:, i] = frame[name]
+        if np.isnan(R[:, i]).all():
+            warnings.warn(
+                f"{source}: {name} has no value beside a reading, so the model's R was used for {model.v_names[i]}. "
+                "A standard deviation must be in the same file and row as its reading.",
+                stacklevel=2,
+            )
+    return R
 
 
 def _doubt_repeats(t: Array, y: Array, source: str) -> None:

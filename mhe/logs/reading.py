@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from mhe.errors import DataError
 from mhe.files import PathName
 from mhe.log import Log, checked, table
+from mhe.logs.covariances import per_row
 from mhe.logs.decoding import ZIP, unpacked
 from mhe.logs.headers import Wanted
 from mhe.logs.options import Options
@@ -39,7 +41,8 @@ def read_log(
         model: Its names are looked for in the header, in any case and with any unit.
         columns: By name, a header that differs from it, or a column's number from 1. ``"t"`` is the time; None
             for it means that the rows lie ``dt`` apart, and ``"Day+Clock"`` joins two columns. ``"a.csv:Value"``
-            is a header in that file alone.
+            is a header in that file alone. ``"level_std"`` names a column with the standard deviation of each
+            reading of the output ``level``, for the log's ``R``; such a column is read only if it is named here.
         encoding: Such as ``"cp1251"``.
         separator: One character, ``"tab"`` or ``"space"``.
         decimal: The decimal mark.
@@ -66,43 +69,52 @@ def read_log(
     sources = path if isinstance(path, list | tuple) else [path]
     if not sources:
         raise DataError("path is an empty list. Name at least one file.")
-    return _read(sources, model, options, model.inputs + model.outputs)
+    return _read(sources, model, options, model.inputs + model.outputs)[0]
 
 
-def as_log(model: Model, y: Any, u: Any = None, t: Any = None) -> Log:
+def as_log(model: Model, y: Any, u: Any = None, t: Any = None, R: Any = None) -> Log:
     """A checked copy of a ``Log``, of a DataFrame with the model's columns, or of the arrays that make a log."""
     require_model(model)
     if isinstance(y, Log):
         if u is not None or t is not None:
             raise DataError("A Log holds its own u and t. Pass either the Log alone, or arrays.")
-        return checked(model, y.t, y.u, y.y, y.x)
+        if R is not None and y.R is not None:
+            raise DataError("This Log holds its own R. For another, pass dataclasses.replace(log, R=...) alone.")
+        log = checked(model, y.t, y.u, y.y, y.x)
+        return _with(model, log, R) if y.R is None else replace(log, R=per_row(model, y.R, log.y, of_log=True))
     if isinstance(y, str | os.PathLike):
         raise DataError(f"y is the name of a file. Read it first: mhe.read_log({str(y)!r}, model).")
     if hasattr(y, "to_frame") and hasattr(y, "iloc") and len(model.outputs) == 1:
         y = y.to_frame(model.outputs[0])
     if _is_frame(y) and (y.shape[1] == 1 or any(isinstance(label, str) for label in y.columns)):
-        return _of_frame(y, model, u, t)
-    return checked(model, t, u, y)
+        return _of_frame(y, model, u, t, R)
+    return _with(model, checked(model, t, u, y), R)
 
 
-def _of_frame(frame: Any, model: Model, u: Any, t: Any) -> Log:
-    """A lone column is the lone output under any name. Inputs given apart join their rows before any are moved."""
+def _with(model: Model, log: Log, R: Any, backward: bool = False) -> Log:
+    """``backward`` says that the rows of ``R`` run from the log's last to its first."""
+    order = slice(None, None, -1 if backward else 1)
+    return log if R is None else replace(log, R=per_row(model, R, log.y[order])[order])
+
+
+def _of_frame(frame: Any, model: Model, u: Any, t: Any, R: Any) -> Log:
+    """A lone column is the lone output under any name. A ``u`` or an ``R`` given apart moves with the frame's rows."""
     if frame.shape[1] == len(model.outputs) == 1:
         frame = frame.set_axis(model.outputs, axis=1)
     if u is not None:
         frame = frame.assign(**dict(zip(model.inputs, table("u", u, model.inputs, len(frame)).T, strict=True)))
     try:
-        log = _read([frame], model, Options({} if t is None else {"t": "none"}), model.outputs)
+        log, backward = _read([frame], model, Options({} if t is None else {"t": "none"}), model.outputs)
     except DataError as error:
         raise DataError(f"{error} Options go to mhe.read_log(frame, model).") from None
-    return checked(model, log.t if t is None else t, log.u, log.y, log.x)
+    return _with(model, checked(model, log.t if t is None else t, log.u, log.y, log.x), R, backward)
 
 
 def _is_frame(value: Any) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "columns")
 
 
-def _read(sources: Sequence[Any], model: Model, options: Options, needed: Sequence[str]) -> Log:
+def _read(sources: Sequence[Any], model: Model, options: Options, needed: Sequence[str]) -> tuple[Log, bool]:
     from mhe.logs.merging import assemble
 
     wanted = Wanted(model, options)
