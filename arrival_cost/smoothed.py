@@ -48,8 +48,12 @@ class SmoothedArrival(ArrivalCost):
         return prior._replace(memory=ca.DM.zeros(_memory(system).size))
 
     @on_matrices
+    def resume(self, system: System, prior: Belief) -> Belief:
+        return prior._replace(memory=0 * prior.memory) if type(self).advance is SmoothedArrival.advance else prior
+
+    @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
-        n, model, layout = system.n, system.model, _memory(system)
+        n, box, layout = system.n, system.box, _memory(system)
         remembers = prior.memory.numel() == layout.size
         kept = layout.unpack(prior.memory if remembers else ca.DM.zeros(layout.size))
         w = _Noise.of(system.w_bounds, leaving.w, leaving.interval.root)
@@ -57,7 +61,7 @@ class SmoothedArrival(ArrivalCost):
         reached = ca.mmax(ca.densify(ca.vertcat(0, kept["reached"], w.reached, v.reached)))
 
         # The belief is in the state, the bounded entries of the first state, and the last interval's bounded noises.
-        bounded = _finite((model.lower, model.upper))
+        bounded = box.bounded
         m, S = len(bounded), ca.horzcat(prior.root, ca.DM(n, kept["mean"].numel()))
         mean, S = ca.vertcat(prior.mean, kept["mean"]), ca.vertcat(S, kept["root"])
         if m:
@@ -71,7 +75,7 @@ class SmoothedArrival(ArrivalCost):
         mean, S, *_ = _predicted(system, Belief(mean[: n + m], S[: n + m, :]), leaving, in_step, reached * w.rows)
 
         # The multipliers take one step per sample toward those that a window reaching back so far would find.
-        first, ends = S[n : n + m, :], (model.lower[bounded], model.upper[bounded])
+        first, ends = S[n : n + m, :], (box.lower[bounded, 0], box.upper[bounded, 0])
         seen = solve_lower(S[:n, :n], leaving.following - mean[:n], floor=1e-7 * spread(S[:n, :]))
         move, forces = pushed(mean[n : n + m, 0] + first[:, :n] @ seen, first, *ends, kept["forces"])
         mean += S @ move
@@ -82,7 +86,7 @@ class SmoothedArrival(ArrivalCost):
 
 def _memory(system: System) -> Layout:
     """All zeros stand for no past."""
-    states = len(_finite((system.model.lower, system.model.upper)))
+    states = len(system.box.bounded)
     extra, noises = states + len(_finite(system.w_bounds)), _finite(system.w_bounds) + _finite(system.v_bounds)
     root = ca.Sparsity.dense(extra, system.n + extra)
     return Layout(reached=int(bool(noises)), started=int(states > 0), mean=extra, root=root, forces=states)
@@ -94,19 +98,17 @@ def _finite(bounds: tuple[Array, Array] | None) -> list[int]:
 
 def _into_limits(system: System, mean: Expression, S: Expression, leaving: Departure) -> Expression:
     """The ``e`` that brings ``mean + S e`` within the bounds, and the constraints' tangents at the window's state."""
-    model, (x, u), constraints = system.model, system.equations.constraints.sx_in(), system.equations.constraints
-    bounded, g = _finite((model.lower, model.upper)), constraints(x, u)
+    box, (x, u), constraints = system.box, system.equations.constraints.sx_in(), system.equations.constraints
+    bounded, g = box.bounded, constraints(x, u)
     g, J = ca.Function("tangents", [x, u], [g, ca.jacobian(g, x)])(leaving.x, leaving.reading.u)
     # The tangent of an obstacle cuts off more than the obstacle does.
     excess = ca.fmin(g + J @ (mean - leaving.x), constraints(mean, leaving.reading.u))
     # A constraint that the window did not meet was given up, and must not come back this way.
     met = ca.diag(g <= _TOUCHING * spread(J @ S)) if g.numel() else ca.DM(0, 0)
-    lower, upper = (
-        np.append(model.lower[bounded], [-np.inf] * g.numel()),
-        np.append(model.upper[bounded], [0] * g.numel()),
-    )
+    lower = ca.vertcat(box.lower[bounded, 0], np.full(g.numel(), -np.inf))
+    upper = ca.vertcat(box.upper[bounded, 0], np.zeros(g.numel()))
     values, rows = ca.vertcat(mean[bounded, 0], ca.vec(met @ excess)), ca.vertcat(S[bounded, :], met @ J @ S)
-    return pushed(values, rows, lower, upper, ca.DM.zeros(len(lower)))[0]
+    return pushed(values, rows, lower, upper, ca.DM.zeros(lower.numel()))[0]
 
 
 class _Noise(NamedTuple):
@@ -134,8 +136,8 @@ def _bends(system: System, prior: Belief, leaving: Departure) -> list[Expression
     root = _SHARE * Linearized().correct(system, prior, leaving.reading, x, leaving.v)[0].root
     bends = [output_parabolas(system, x, leaving.reading, root)[1], ca.DM(system.n, 0)]
     if not system.equations.affine:
-        (ahead, A, _), bounds = system.linear_step(x, interval, w), (system.model.lower, system.model.upper)
-        bends[1] = parabolas(lambda at: system.step(at, interval, w) - ahead, x, A, root, bounds)[1]
+        ahead, A, _ = system.linear_step(x, interval, w)
+        bends[1] = parabolas(lambda at: system.step(at, interval, w) - ahead, x, A, root, system.box)[1]
     # The model need not be defined that far out. A comparison with NaN is false.
     return [ca.if_else(ca.fabs(bend) < np.inf, bend, 0) for bend in bends]
 

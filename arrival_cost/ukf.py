@@ -37,6 +37,10 @@ class UKFArrival(ArrivalCost):
         return self._rule().start(system, prior)
 
     @on_matrices
+    def resume(self, system: System, prior: Belief) -> Belief:
+        return self.start(system, prior) if type(self).start is UKFArrival.start else prior
+
+    @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         rule = self._rule()
         posterior, _ = rule.correct(system, prior, leaving.reading)

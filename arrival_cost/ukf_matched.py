@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from mhe.algebra.box import Box
 from mhe.algebra.parabolas import output_parabolas, parabolas
 from mhe.linalg.matrices import product
 from mhe.plugins import ArrivalCost, Belief, Departure, System, triangular
@@ -23,16 +24,17 @@ class MatchedArrival(ArrivalCost):
 
     @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
-        model, reading, interval, x = system.model, leaving.reading, leaving.interval, leaving.filtered
-        bounds, (d, c) = (model.lower, model.upper), output_parabolas(system, x, reading, prior.root)
+        reading, interval, x = leaving.reading, leaving.interval, leaving.filtered
+        d, c = output_parabolas(system, x, reading, prior.root)
         noise = ca.horzcat(system.linear_output(x, reading)[2], c)
         S = triangular(ca.blockcat(noise, d, ca.DM(system.n, noise.shape[1]), prior.root))[system.ny :, system.ny :]
 
         calm = ca.DM.zeros(system.nw)
         centre, A, G = system.linear_step(x, interval, calm)
-        blocks = parabolas(lambda at: system.step(at, interval) - centre, x, A, S, bounds)
+        blocks = parabolas(lambda at: system.step(at, interval) - centre, x, A, S, system.box)
         if system.equations.inner_noises:
-            blocks += parabolas(lambda w: system.step(x, interval, w) - centre, calm, G, interval.root, system.w_bounds)
+            box = system.w_bounds and Box.of(*system.w_bounds)
+            blocks += parabolas(lambda w: system.step(x, interval, w) - centre, calm, G, interval.root, box)
         else:
             blocks = (product(G, interval.root), *blocks)
         return Belief(centre, triangular(*blocks))

@@ -49,3 +49,20 @@ def sigma_points(x, P, alpha=1.0, beta=2.0, kappa=0.0, root=np.linalg.cholesky):
 def moments(a, b, Wm, Wc):
     """The mean of the rows of a, and their covariance with the rows of b."""
     return Wm @ a, (a - Wm @ a).T @ np.diag(Wc) @ (b - Wm @ b)
+
+
+def grid_filter(grid, prior, transitions, likelihoods):
+    """Bayes' rule for one state on a grid: the filtered and the smoothed densities, and the log-likelihood.
+
+    A transition's entry (i, j) is the chance of going from point j to point i.
+    """
+    filtered, predicted, log_likelihood = [], [prior / prior.sum()], 0.0
+    for transition, likelihood in zip([*transitions, np.eye(len(grid))], likelihoods, strict=True):
+        joint = predicted[-1] * likelihood
+        filtered.append(joint / joint.sum())
+        predicted.append(transition @ filtered[-1])
+        log_likelihood += np.log(joint.sum())
+    smoothed = [filtered[-1]]
+    for k in reversed(range(len(transitions))):
+        smoothed.insert(0, filtered[k] * (transitions[k].T @ (smoothed[0] / (predicted[k + 1] + 1e-300))))
+    return np.array(filtered), np.array(smoothed), log_likelihood

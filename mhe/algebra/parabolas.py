@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import casadi as ca
 
+from mhe.algebra.box import Box
 from mhe.algebra.system import Reading, System
 from mhe.algebra.unscented import step_lengths
-from mhe.arrays import Array, Expression
+from mhe.arrays import Expression
 from mhe.linalg.matrices import product
 from mhe.linalg.roots import safe_inverse
 from mhe.model.equations import wrap
@@ -23,7 +24,7 @@ def parabolas(
     centre: Expression,
     jacobian: Expression,
     root: Expression,
-    bounds: tuple[Array, Array] | None,
+    bounds: Box | None,
 ) -> tuple[Expression, ...]:
     """The slopes ``d``, and a root ``c / √2`` of the variance that the bends ``c`` add, by column of ``root``.
 
@@ -46,5 +47,5 @@ def parabolas(
 def output_parabolas(system: System, x: Expression, reading: Reading, root: Expression) -> tuple[Expression, ...]:
     """``parabolas`` of the outputs around the state ``x``."""
     model, residual, H = system.model, system.residual(x, reading), system.linear_output(x, reading)[1]
-    angles, bounds = [name in model.angles for name in model.outputs], (model.lower, model.upper)
-    return parabolas(lambda at: wrap(residual - system.residual(at, reading), angles), x, H, root, bounds)
+    angles = [name in model.angles for name in model.outputs]
+    return parabolas(lambda at: wrap(residual - system.residual(at, reading), angles), x, H, root, system.box)

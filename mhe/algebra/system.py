@@ -6,11 +6,14 @@ from typing import Any, NamedTuple, Self
 
 import casadi as ca
 
+from mhe.algebra.box import Box
 from mhe.arrays import Array, Expression
 from mhe.integration.flow import flow_of
+from mhe.linalg.matrices import product
 from mhe.linalg.roots import cholesky
+from mhe.model.arguments import places
 from mhe.model.domain import undefined
-from mhe.model.equations import wrap
+from mhe.model.equations import Equations, normalized, wrap
 from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
@@ -59,18 +62,42 @@ class System:
     """
 
     def __init__(
-        self, model: Model, compiler: Compiler, w_bounds: Expression = None, v_bounds: Expression = None
+        self,
+        model: Model,
+        compiler: Compiler,
+        w_bounds: Expression = None,
+        v_bounds: Expression = None,
+        equations: Equations | None = None,
     ) -> None:
-        self.model, self.equations, self.w_bounds, self.v_bounds = model, model.following, w_bounds, v_bounds
+        self.model, self.equations, self.box = model, equations or model.following, Box.of(model.lower, model.upper)
+        self.w_bounds, self.v_bounds = w_bounds, v_bounds
         self.n, self.nu, self.ny = len(model.states), self.equations.dynamics.numel_in(1), len(model.outputs)
         self.nw, self.nv = len(model.w_names), len(model.v_names)
         self.large = is_large(self.n, self.ny)
-        self.flow = flow_of(model, self.large, compiler)
+        self.flow = flow_of(model, self.equations, self.large, compiler)
         self.kind: Any = ca.MX if self.large else ca.SX
         self._level: Callable[..., Expression] = lambda x, u, dt: 0
         self.reading = Layout(y=self.ny, seen=self.ny, u=self.nu, root=ca.Sparsity.lower(self.nv))
         self.interval = Layout(u=self.nu, dt=1, root=ca.Sparsity.lower(self.nw))
         self._step, (self._residual, self._linear_residual) = self._build_step(), self._build_residuals()
+        self._jump: tuple[Expression, Expression] | None = None
+        self._normalize = self._build_normalize() if self.equations.quaternions else None
+
+    def of(self, model: Model, equations: Equations) -> Self:
+        """The system of another model of the same form."""
+        box = Box.of(model.lower, model.upper)
+        return self._with(model=model, equations=equations, box=box)
+
+    def under(self, u: Expression) -> Self:
+        """The same system, whose ``box`` has the bounds that ``u`` holds."""
+        if not self.equations.numbers:
+            return self
+        lower, upper = self.equations.bounds(u)
+        return self._with(box=self.box._replace(lower=lower, upper=upper))
+
+    def jumping(self, change: Expression, J: Expression) -> Self:
+        """The same system, with ``change + J w`` added at the end of each step."""
+        return self._with(_jump=(change, J))
 
     def at(self, level: Expression) -> Self:
         """The same system, integrated at this level of effort."""
@@ -78,13 +105,19 @@ class System:
 
     def choosing(self, level: Callable[..., Expression]) -> Self:
         """The same system, integrated at the level that a function of the state, the input and ``dt`` gives."""
+        return self._with(_level=level)
+
+    def _with(self, **changes: Any) -> Self:
         system = copy.copy(self)
-        system._level = level
+        vars(system).update(changes)
         return system
 
     def step(self, x: Expression, interval: Interval, w: Expression = None) -> Expression:
         """The state at the end of the interval, under process noise ``w`` (default zero). Each may be many columns."""
-        return self._step(x, interval.u, 0 if w is None else w, interval.dt, self._level(x, interval.u, interval.dt))
+        ahead = self._step(x, interval.u, 0 if w is None else w, interval.dt, self._level(x, interval.u, interval.dt))
+        if self._jump:
+            ahead += self._jump[0] if w is None else self._jump[0] + self._jump[1] @ w
+        return self._normalize(ahead)[0] if self._normalize else ahead
 
     def linear_step(self, x: Expression, interval: Interval, w: Expression) -> tuple[Expression, ...]:
         """``step``, and its Jacobians ``A`` and ``G`` with respect to ``x`` and ``w``."""
@@ -93,7 +126,13 @@ class System:
         inner, added = self.equations.split_noise(kind(w) * ca.DM.ones(self.nw))
         ahead, A, G = self.flow.linear(kind(x), interval.u, inner, interval.dt, level)
         direct = ca.DM.eye(self.n)[:, self.n - self.nw + held :]
-        return ahead + added, A, ca.horzcat(G, direct) if held else kind(direct)
+        ahead, G = ahead + added, ca.horzcat(G, direct) if held else kind(direct)
+        if self._jump:
+            ahead, G = ahead + self._jump[0] + self._jump[1] @ w, G + self._jump[1]
+        if not self._normalize:
+            return ahead, A, G
+        ahead, N = self._normalize(ahead)
+        return ahead, product(N, A), product(N, G)
 
     def curvature(self, x: Expression, interval: Interval, w: Expression, weights: Expression) -> Expression:
         """The Hessian of the weighted ``step``, with respect to ``x`` and the noises inside the dynamics."""
@@ -101,7 +140,10 @@ class System:
         return self.flow.curvature()(level, x, interval.u, inner, interval.dt, weights)
 
     def residual(self, x: Expression, reading: Reading, v: Expression = None) -> Expression:
-        """``y - h(x, u, v)``, with angles wrapped and zero in the channels not seen. Each may be many columns."""
+        """``y - h(x, u, v)``, and zero in the channels not seen. Each argument may be many columns.
+
+        Angles are wrapped, and a quaternion in ``h`` takes the sign that is nearer to its reading.
+        """
         return self._residual(x, reading.u, 0 if v is None else v, reading.y, reading.seen)
 
     def linear_output(self, x: Expression, reading: Reading, v: Expression = None) -> tuple[Expression, ...]:
@@ -129,7 +171,8 @@ class System:
         share = dt / model.dt
         # Noise held over the interval inside an ODE moves the state by dt·w, so its variance goes as 1/dt.
         held = equations.inner_noises if equations.continuous else 0
-        factors = ca.vertcat(ca.if_else(dt > 0, 1 / share, 0) * ca.DM.ones(held), share * ca.DM.ones(self.nw - held))
+        added = share * u[equations.weight] if equations.changes else share
+        factors = ca.vertcat(ca.if_else(dt > 0, 1 / share, 0) * ca.DM.ones(held), added * ca.DM.ones(self.nw - held))
         return ca.diag(ca.sqrt(factors)) @ root
 
     def fault(self, x: Array, u: Array, *functions: str) -> str | None:
@@ -139,7 +182,7 @@ class System:
         for name in functions:
             function = getattr(self.equations, name)
             if name == "noise":
-                if not (uses(function, 0) or uses(function, 1)):
+                if not (uses(function, 0) or uses(model.equations.noise, 1)):
                     continue
                 rows[name] = tuple(f"{a} and {b}" if a != b else a for a in model.w_names for b in model.w_names)
             results = rows.get(name, [f"entry {i}" for i in range(function.numel_out(0))])
@@ -153,9 +196,16 @@ class System:
         options = {"never_inline": True} if self.large else {"cse": True}
         return ca.Function("step", symbols, [self.flow.step(x, u, inner, dt, level) + added], options)
 
+    def _build_normalize(self) -> ca.Function:
+        """Noise and integration leave a quaternion a little too long or short. This mends that, and gives its slope."""
+        unit = normalized(x := ca.SX.sym("x", self.n), self.equations.quaternions)
+        return ca.Function("normalize", [x], [unit, ca.jacobian(unit, x)])
+
     def _build_residuals(self) -> list[ca.Function]:
         x, u, v, y, seen = symbols = _symbols(ca.SX, x=self.n, u=self.nu, v=self.nv, y=self.ny, seen=self.ny)
         h = self.equations.output(x, u, v)
+        for group in map(list, places(self.model.quaternions, self.model.outputs)):
+            h[group] *= ca.if_else(ca.dot(h[group], y[group] * seen[group]) < 0, -1, 1)
         r = wrap(y - h, [name in self.model.angles for name in self.model.outputs])
         # A selection, unlike a product, also drops the NaN of an output that is undefined while unseen.
         parts = [

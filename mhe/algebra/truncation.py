@@ -29,7 +29,7 @@ def truncated(belief: Belief, first: int, lower: Array, upper: Array) -> Belief:
 
 
 def pushed(
-    values: Expression, rows: Expression, lower: Array, upper: Array, forces: Expression
+    values: Expression, rows: Expression, lower: Expression, upper: Expression, forces: Expression
 ) -> tuple[Expression, Expression]:
     """A short ``e`` that brings ``values + rows e`` within the bounds, and the multipliers that go with it.
 

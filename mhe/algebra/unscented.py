@@ -7,9 +7,10 @@ from typing import Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
+from mhe.algebra.box import Box
 from mhe.algebra.kalman import Innovation, Rule, condition
 from mhe.algebra.system import Belief, Interval, Reading, System
-from mhe.arrays import Array, Expression
+from mhe.arrays import Expression
 from mhe.errors import ModelError
 from mhe.linalg.householder import triangular
 from mhe.linalg.matrices import column_minima, product, thinned
@@ -25,13 +26,11 @@ def directions(root: Expression, kind: RootKind) -> Expression:
     return symmetric_root(root) if kind == "symmetric" else ca.densify(root)
 
 
-def step_lengths(
-    centre: Expression, columns: Expression, bounds: tuple[Array, Array] | None, reach: float
-) -> Expression:
+def step_lengths(centre: Expression, columns: Expression, bounds: Box | None, reach: float) -> Expression:
     """Qu and Hahn's Eq. (15): how far to go along each column, at most ``reach``, to stay in the bounds."""
     lengths = ca.DM.ones(1, columns.shape[1]) * reach
-    for sign, limits in zip((-1, 1), bounds or (), strict=False):
-        if i := np.flatnonzero(np.isfinite(limits)).tolist():
+    for sign, limits, i in zip((-1, 1), bounds[:2], bounds.finite, strict=True) if bounds else ():
+        if i:
             room, approach = ca.fmax(sign * (limits[i] - centre[i]), 0), sign * columns[i, :]
             # An entry that is only rounding error must not stop a point that runs along the bound.
             approaches = approach > 1e-12 * spread(columns[i, :])
@@ -134,7 +133,7 @@ class Unscented(Rule):
         return Belief(mean, root, repaired=repaired)
 
     def _clipped(self, system: System, x: Expression) -> Expression:
-        return ca.fmin(ca.fmax(x, system.model.lower), system.model.upper) if self.clip else x
+        return system.box.clip(x) if self.clip else x
 
     def _observe(self, system: System, belief: Belief, reading: Reading) -> "_Observed":
         spans_v = self.augmented or not system.additive_output
@@ -142,8 +141,11 @@ class Unscented(Rule):
         residuals = system.residual(cloud.x, reading, reading.root @ cloud.nu)
         # Outputs are taken relative to the centre's, so that a set of angles may straddle the cut.
         angles = [name in system.model.angles for name in system.model.outputs]
-        turns = _turns(system, cloud, reading, angles)
-        y = turns + wrap(residuals[:, 0] - residuals - turns, angles)
+        turns, around = _turns(system, cloud, reading, angles), residuals
+        if system.model.quaternions:
+            # Each point's quaternion must take the sign of the centre's, however far off the reading is.
+            around = system.residual(cloud.x, reading._replace(y=reading.y - residuals[:, 0]), reading.root @ cloud.nu)
+        y = turns + wrap(around[:, 0] - around - turns, angles)
         noise = ca.diag(1 - reading.seen) if spans_v else reading.root
         both = self.gather(cloud._replace(x=ca.vertcat(y, cloud.x)), ca.vertcat(noise, ca.DM(system.n, system.ny)))
         expected = both.mean[: system.ny]
@@ -155,13 +157,13 @@ class Unscented(Rule):
         self, system: System, belief: Belief, interval: Interval | None, with_v: bool
     ) -> tuple[Cloud, Expression]:
         """Points over the state, over ``w`` if an interval is given, and over ``v`` if asked; and their ``w``."""
-        model = system.model
-        blocks = [(belief.mean, directions(belief.root, self.root), (model.lower, model.upper))]
+        w_box, v_box = (it and Box.of(*it) for it in (system.w_bounds, system.v_bounds))
+        blocks = [(belief.mean, directions(belief.root, self.root), system.box)]
         if interval is not None:
-            blocks.append((ca.DM.zeros(system.nw), directions(interval.root, self.root), system.w_bounds))
+            blocks.append((ca.DM.zeros(system.nw), directions(interval.root, self.root), w_box))
         if with_v:
             # The reading is still to come, so these points are whitened, and bounded under the model's own R.
-            blocks.append((ca.DM.zeros(system.nv), ca.DM(np.linalg.cholesky(model.R)), system.v_bounds))
+            blocks.append((ca.DM.zeros(system.nv), ca.DM(np.linalg.cholesky(system.model.R)), v_box))
         n = sum(centre.numel() for centre, _, _ in blocks)
         lam = self._lambda(n)
         lengths = ca.vertcat(

@@ -32,7 +32,7 @@ Row = dict[str, Any]
 # A worker builds its own copy of the estimator, which costs about as much as one run; so it takes several.
 _RUNS_PER_TASK = 10
 _TASKS_PER_WORKER = 20
-# IPOPT's linear solver is not safe in two threads at once, and a Dask worker has several.
+# A Dask worker has several threads, and runs that waited for each other inside would be timed wrongly.
 _ONE_AT_A_TIME = threading.RLock()
 
 
@@ -186,9 +186,20 @@ def _spread(tasks: list[_Task], jobs: int | None) -> Iterator[list[Row]]:
 
 def _run(task: _Task) -> list[Row]:
     with _ONE_AT_A_TIME:
-        run = copy.copy(task.method).run if isinstance(task.method, Estimator) else task.method
+        run = _from_its_start(task.method) if isinstance(task.method, Estimator) else task.method
         # A function may edit its log, which is the caller's own, or a read-only map in a worker.
         return [_scored(run, copy.deepcopy(log), task) for log in task.logs]
+
+
+def _from_its_start(original: Estimator) -> Callable[[Log], Trajectory]:
+    """A copy's ``run``. If the original has just been reset to a prior, that holds for each log."""
+    estimator = copy.copy(original)
+
+    def run(log: Log) -> Trajectory:
+        with estimator._undone(always=True):
+            return estimator.run(log)
+
+    return run
 
 
 def _scored(run: Callable[[Log], Trajectory], log: Log, task: _Task) -> Row:

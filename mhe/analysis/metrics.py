@@ -20,12 +20,15 @@ class Score(NamedTuple):
 
 
 def errors(trajectory: Trajectory) -> Array:
-    """Estimate less truth, with angles wrapped. The truth may leave out the last states, such as the unknowns."""
+    """Estimate less truth, the short way for angles and quaternions. The truth may leave out the unknowns."""
     model, truth = trajectory.model, trajectory.log.x
     if truth is None:
         raise DataError("The log has no true states x, so there is no error to measure.")
     known = min(truth.shape[1], len(model.states))
     difference = trajectory.x[:, :known] - truth[:, :known]
+    for group in map(list, model.equations.quaternions):
+        opposed = (trajectory.x[:, group] * truth[:, group]).sum(axis=1, keepdims=True) < 0
+        difference[:, group] += 2 * opposed * truth[:, group]
     angles = [name in model.angles for name in model.states[:known]]
     return np.where(angles, (difference + np.pi) % (2 * np.pi) - np.pi, difference)
 

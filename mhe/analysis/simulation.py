@@ -7,11 +7,16 @@ import casadi as ca
 import numpy as np
 
 from mhe.algebra.kalman import Linearized
+from mhe.algebra.manifold import Manifold
 from mhe.algebra.system import System
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError, NotFiniteError, SolverError
+from mhe.filtering.equalities import Equalities, within
+from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
+from mhe.filtering.projection import Projection
 from mhe.integration.branch import Branch
+from mhe.integration.delays import Line
 from mhe.integration.moments import cvodes, solve_moments
 from mhe.linalg.roots import cholesky
 from mhe.log import Log, inputs_of, sample
@@ -25,8 +30,8 @@ from mhe.runtime.quiet import quietly
 from mhe.runtime.size import is_large
 
 _TOLERANCE = 1e-10
-# A DAE's interval is crossed in so many pieces, each of which starts from the algebraic states that the last ended in.
-_PIECES = 8
+# A DAE's interval is crossed in so many parts, each of which starts from the algebraic states that the last ended in.
+_PARTS = 8
 
 Advance = Callable[[Array, Array, Array], list[Array]]
 
@@ -43,7 +48,8 @@ def simulate(
     """Simulate ``steps`` samples, ``dt`` apart from ``t = 0``, with the model's noises.
 
     An ``ode`` is integrated by CVODES to 1e-10, independently of the estimators' integrators. The true state
-    is clipped to the bounds after each step's noise.
+    is clipped to the bounds after each step's noise. That noise is drawn so that any equalities hold, and the
+    readings stop at the ends of their ranges.
 
     Args:
         model: The plant. For one without process noise, pass ``model.replace(Q=0)``.
@@ -67,18 +73,28 @@ def simulate(
     t, states, outputs = model.dt * np.arange(steps), [], []
     advance, shape = _advance(model) if substeps is None else _euler_maruyama(model, substeps)
     measure, branch = _measure(model), Branch(model.following, Compiler(False))
-    mark = held = branch.first
+    line, surface = Line(model.delays, model.dt, model.following), _Surface(model)
+    mark, past, root = branch.first, line.empty, values.lower_root(model.P0)
+
+    def read(k: int, given: Array) -> tuple[Array, Array, Array, Array]:
+        """The state, its mark, its outputs and the state as shown, if this input is given at sample ``k``."""
+        acting = line.now(past, given, t[k])
+        state = surface.onto(x, root, branch.follow(mark, x, acting).held, exactly=not k and x0 is not None)
+        acting, there, _ = branch.follow(mark, state, acting)
+        y, shown = measure(state, acting, v[k])
+        return state, there, np.clip(y, *model._ranges), shown
+
     for k in range(steps):
         omega = process.standard_normal(shape)
         try:
             if k:
+                ((held, _),) = line.ahead(past, inputs[k - 1], model.dt, t[k])
+                held, past = branch.follow(mark, x, held).held, line.after(past, inputs[k - 1], model.dt)
                 with quietly():
-                    (x,) = advance(x, held, omega)
+                    root, (x,) = surface.noise(x, held), advance(x, held, omega)
             if callable(u):
-                y = measure(x, branch.follow(mark, x, inputs[k - 1]).held, v[k])[0]
-                inputs[k] = sample("The controller's u", u(float(t[k]), y), model.inputs)
-            held, mark, _ = branch.follow(mark, x, inputs[k])
-            y, shown = measure(x, held, v[k])
+                inputs[k] = sample("The controller's u", u(float(t[k]), read(k, inputs[k - 1])[2]), model.inputs)
+            x, mark, y, shown = read(k, inputs[k])
         except NotFiniteError:
             unsolved = " Or the guess in algebraic_states is too far from the solution there."
             raise SolverError(
@@ -91,11 +107,52 @@ def simulate(
     return Log(t, inputs, np.array(outputs), np.array(states))
 
 
+class _Surface:
+    """Where the equalities hold. A Gaussian draw that is moved there along its covariance is a draw given them."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._equalities = model, None
+        if model.equations.equalities.numel_out(0):
+            kernels = self._filter = _filter(model)
+            self._equalities = Equalities(kernels, Manifold(kernels.system), Compiler(False))
+            self._project = Projection(kernels.system, kernels.layout, box_only=True)
+
+    def noise(self, x: Array, u: Array) -> Array:
+        """A root of the covariance that the interval from ``x`` adds."""
+        return x if self._equalities is None else self._filter.layout.root(_noisy_step(self._filter, x, u).belief)
+
+    def onto(self, x: Array, root: Array, u: Array, exactly: bool) -> Array:
+        """A state that was given ``exactly`` may miss the surface by no more than its rounding."""
+        if self._equalities is None:
+            return x
+        belief = self._equalities(self._filter.begin(x, root), u)[0]
+        found = within(self._project, self._equalities, belief, u)[0][: len(x)]
+        if exactly and not np.allclose(found, x, rtol=0, atol=1e-2 * np.abs(x).max()):
+            raise DataError(
+                f"x0 does not meet the equalities. A state that does is {point(self._model.states, found)}."
+            )
+        return found
+
+
+def _filter(model: Model) -> FlowFilter:
+    return FlowFilter(System(model, Compiler(False)), Linearized(), Compiler(False))
+
+
+def _noisy_step(kernels: FlowFilter, x: Array, u: Array) -> Prediction:
+    """The EKF's prediction from a state that is known exactly."""
+    prediction = kernels.predict(kernels.begin(x, np.zeros((len(x), len(x)))), 0, u, kernels.model.dt, None)
+    if prediction is None:
+        raise NotFiniteError
+    return prediction
+
+
 def _first_state(model: Model, x0: Values | None, rng: np.random.Generator) -> Array:
     if x0 is None:
         drawn = model.x0 + values.lower_root(model.P0) @ rng.standard_normal(len(model.x0))
         return np.clip(drawn, model.lower, model.upper)
-    return values.vector("x0", x0, model.states, {name: model.parameters[name] for name in model.unknowns}, DataError)
+    x = values.vector("x0", x0, model.states, {name: model.parameters[name] for name in model.unknowns}, DataError)
+    values.normalize("x0", x, model.equations.quaternions, model.states, DataError)
+    return x
 
 
 def _measure(model: Model) -> Kernel:
@@ -113,10 +170,13 @@ def _advance(model: Model) -> tuple[Advance, tuple[int, ...]]:
     ahead = equations.dynamics(x, u, inner)
     if equations.continuous:
         flow = cvodes(x, ca.vertcat(u, held), equations.dynamics(x, u, held), *_tolerances(model))
-        ahead, guessed, pieces = x, u, _PIECES if equations.guesses else 1
-        for _ in range(pieces):
-            ahead = flow(ahead, ca.vertcat(guessed, inner), model.dt / pieces)
-            guessed = ca.vertcat(u[: len(model.inputs), 0], equations.algebraic(ahead, guessed))
+        ahead, parts, guesses = x, _PARTS if equations.guesses else 1, slice(equations.inputs, equations.weight)
+        z = u[guesses, 0]
+        for acting, length in equations.pieces(u, model.dt):
+            for _ in range(parts):
+                guessed = ca.vertcat(acting[: guesses.start, 0], z, acting[guesses.stop :, 0])
+                ahead = flow(ahead, ca.vertcat(guessed, inner), length / parts)
+                z = equations.algebraic(ahead, guessed) if equations.guesses else z
     kernel = Kernel("advance", [x, u, w], [_clipped(model, ahead + added)])
     return lambda x, u, omega: kernel(x, u, *draw(x, u, omega)), (w.numel(),)
 
@@ -128,20 +188,14 @@ def _draw(model: Model) -> Advance:
     if not equations.white:
         return Kernel("draw", [x, u, omega], [cholesky(equations.noise(x, u)) @ omega])
     if not is_large(n, 0):
-        P = solve_moments(equations, x, ca.SX(n, n), u, model.dt, *_tolerances(model))[1]
+        mean, P = x, ca.SX(n, n)
+        for acting, length in equations.pieces(u, model.dt):
+            mean, P = solve_moments(equations, mean, P, acting, length, *_tolerances(model))
         return Kernel("draw", [x, u, omega], [cholesky(P) @ omega])
     # CVODES would have an equation for each entry of the covariance.
-    kernels = FlowFilter(System(model, Compiler(False)), Linearized(), Compiler(False))
-
-    def draw(x: Array, u: Array, omega: Array) -> list[Array]:
-        belief, root = kernels.prior.copy(), np.zeros((n, n))
-        belief[kernels.layout["mean"]] = x
-        if (prediction := kernels.predict(belief, 0, u, model.dt, None)) is None:
-            raise NotFiniteError
-        root[np.triu_indices(n)] = prediction.interval[kernels.system.interval["root"]]
-        return [omega @ root]
-
-    return draw
+    kernels = _filter(model)
+    place = kernels.system.interval["root"]
+    return lambda x, u, omega: [values.lower_matrix(_noisy_step(kernels, x, u).interval[place], n) @ omega]
 
 
 def _tolerances(model: Model) -> tuple[float, float]:
@@ -156,10 +210,15 @@ def _euler_maruyama(model: Model, substeps: int) -> tuple[Advance, tuple[int, ..
     if not equations.white:
         raise ModelError("substeps is for an ode with white noise. Give the model Qc, or leave substeps out.")
     (x, u), omega = equations.noise.sx_in(), ca.SX.sym("omega", len(model.states))
-    ahead = x + h * equations.dynamics(x, u, 0) + h**0.5 * cholesky(equations.noise(x, u)) @ omega
-    path = ca.Function("euler", [x, u, omega], [_clipped(model, ahead)]).fold(substeps)
+    # Each substep takes the piece of the interval in which its middle lies.
+    (*earlier, (acting, _)), middle = equations.pieces(u, model.dt), ca.SX.sym("middle")
+    start = sum(length for _, length in earlier)
+    for held, length in reversed(earlier):
+        acting, start = ca.if_else(middle < start, held, acting), start - length
+    ahead = x + h * equations.dynamics(x, acting, 0) + h**0.5 * cholesky(equations.noise(x, acting)) @ omega
+    path = ca.Function("euler", [x, u, omega, middle], [_clipped(model, ahead)]).fold(substeps)
     x, u, omega = ca.MX.sym("x", x.numel()), ca.MX.sym("u", u.numel()), ca.MX.sym("omega", x.numel(), substeps)
-    kernel = Kernel("advance", [x, u, omega], [path(x, u, omega)])
+    kernel = Kernel("advance", [x, u, omega], [path(x, u, omega, h * (np.arange(substeps)[None] + 0.5))])
     return kernel, kernel.inputs[2].shape
 
 

@@ -9,6 +9,7 @@ from scipy import fft, stats
 from mhe.analysis import metrics
 from mhe.arrays import Array, Flags
 from mhe.diagnosis.finding import SMOOTHED, Finding
+from mhe.filtering.saturation import sides
 from mhe.model.values import listed
 from mhe.results import Trajectory
 
@@ -27,8 +28,9 @@ def settled(trajectory: Trajectory) -> slice:
 
 
 def normalised(trajectory: Trajectory) -> Array:
-    """Each innovation in its own standard deviations; NaN where no reading was used."""
-    return np.where(trajectory.rejected, np.nan, trajectory.innovation / trajectory.innovation_std)
+    """Each innovation in its own standard deviations; NaN where no reading was used, or one was saturated."""
+    unfit = trajectory.rejected | (sides(trajectory.model, trajectory.log.y) != 0)
+    return np.where(unfit, np.nan, trajectory.innovation / trajectory.innovation_std)
 
 
 def band(dof: Any, chance: float) -> tuple[Any, Any]:
@@ -180,7 +182,7 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
         return
     z = (error / np.where(std > 0, std, np.inf))[known][:, free]
     memory = max(1 + 2 * np.sum(autocorrelation(column, len(z) - 1) ** 2) for column in z.T)
-    n, mean = int(free.sum()), float(nees[known].mean())
+    n, mean = max(int(free.sum()) - trajectory.model.equations.equalities.numel_out(0), 1), float(nees[known].mean())
     dof = max(n * len(z) / float(memory), 1)
     low, high = band(dof, CHANCE)
     text = f"The mean NEES is {mean:.3g} for {n} states, where chance allows {n * low:.2g} to {n * high:.3g}."

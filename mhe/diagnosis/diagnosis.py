@@ -95,7 +95,7 @@ def diagnose(subject: Trajectory | Model, u: Any = None) -> Diagnosis:
     from mhe.diagnosis import consistency, minima
 
     checks = [minima.stranded, consistency.innovations, minima.fit, consistency.errors]
-    checks += [limits.bounds, limits.solves, limits.learning]
+    checks += [limits.bounds, limits.saturated, limits.solves, limits.learning]
     findings = [finding for check in checks for finding in check(subject)]
     model, count = subject.model, len(subject)
     structure = Structure(model, replace(subject.log, t=subject.t, u=inputs_of(model, subject.log.u, count)), subject.z)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mhe.arrays import Flags
 from mhe.diagnosis.finding import SMOOTHED, Finding
+from mhe.filtering.saturation import sides
 from mhe.model.values import listed
 from mhe.results import Trajectory
 
@@ -22,12 +23,12 @@ def time_on_bounds(trajectory: Trajectory) -> dict[tuple[str, str], float]:
 def on_bounds(trajectory: Trajectory) -> dict[tuple[str, str], Flags]:
     """By state and side, the samples on or beyond each finite bound."""
     model, slack = trajectory.model, _TOUCHING * trajectory.std
-    sides = {"lower": (model.lower, trajectory.x - slack <= model.lower)}
-    sides["upper"] = model.upper, trajectory.x + slack >= model.upper
+    ends = {"lower": (model.lower, trajectory.x - slack <= model.lower)}
+    ends["upper"] = model.upper, trajectory.x + slack >= model.upper
     return {
         (name, side): reached[:, i]
         for i, name in enumerate(model.states)
-        for side, (bounds, reached) in sides.items()
+        for side, (bounds, reached) in ends.items()
         if np.isfinite(bounds[i])
     }
 
@@ -52,6 +53,16 @@ def bounds(trajectory: Trajectory) -> Iterator[Finding]:
             yield Finding("note", "bounds", text, remedy, often)
         else:
             yield Finding("ok", "bounds", text)
+
+
+def saturated(trajectory: Trajectory) -> Iterator[Finding]:
+    model, y = trajectory.model, trajectory.log.y
+    counts = zip(model.outputs, np.count_nonzero(sides(model, y), axis=0), (~np.isnan(y)).sum(axis=0), strict=True)
+    for name, ends, read in counts:
+        if ends:
+            text = f"{ends} of the {read} readings of {name} are at an end of its range."
+            remedy = "They say only that the signal was at least that far, and the checks of the innovations skip them."
+            yield Finding("note", "saturation", text, remedy, (name,))
 
 
 def solves(trajectory: Trajectory) -> Iterator[Finding]:

@@ -11,6 +11,7 @@ from mhe.diagnosis.consistency import normalised, outlying, settled
 from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.diagnosis.limits import on_bounds
 from mhe.errors import NotFiniteError
+from mhe.integration.delays import Line
 from mhe.log import inputs_of
 from mhe.model.values import listed
 from mhe.results import Trajectory
@@ -30,7 +31,8 @@ def stranded(trajectory: Trajectory) -> Iterator[Finding]:
     x, u, v = model.equations.output.sx_in()
     H = ca.jacobian(model.equations.output(x, u, ca.SX.zeros(v.shape)), x)
     slopes = Buffered(ca.Function("slopes", [x, u], [ca.densify(H.T)]))
-    inputs = inputs_of(model, trajectory.log.u, len(trajectory))
+    given = inputs_of(model, trajectory.log.u, len(trajectory))
+    inputs = Line(model.delays, model.dt, model.following).along(trajectory.t, given)[:, : len(model.inputs)]
     for i, output in enumerate(model.outputs):
         read = np.flatnonzero(~np.isnan(z[:, i]))
         ends = np.flatnonzero(_ends_a_run(np.abs(z[read, i]) > _OFF))
@@ -45,8 +47,9 @@ def stranded(trajectory: Trajectory) -> Iterator[Finding]:
                     "The readings contradict it, but cannot move it."
                 )
                 remedy = (
-                    "The sensor may saturate there, or its table end. Use MHE, whose restarts look beyond the flat "
-                    "part, with a P0 and a Q that reach that far; or bound the state to the sensor's range."
+                    "If the sensor saturates there, take the clip (fmin, fmax or a table's end) out of output, and "
+                    f"give the model saturation={{{output!r}: (lower, upper)}}. Or use MHE, whose restarts look beyond "
+                    "the flat part, with a P0 and a Q that reach that far; or bound the state to the sensor's range."
                 )
                 yield Finding("problem", "stranded", text, remedy, names)
                 break

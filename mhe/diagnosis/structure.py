@@ -15,6 +15,7 @@ from mhe.errors import NotFiniteError, SolverError
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
 from mhe.history.timeline import Clock
+from mhe.integration.delays import Line
 from mhe.log import Log
 from mhe.model.model import Model
 from mhe.model.values import listed, lower_root
@@ -43,9 +44,9 @@ class Structure:
         assert log.t is not None
         assert log.u is not None
         self._model, self._t, self._y = model, log.t, log.y
-        self._u = np.hstack(
-            (log.u, np.tile(model.following.guesses, (len(log), 1)) if z is None or not model.following.guesses else z)
-        )
+        self._u = Line(model.delays, model.dt, equations := model.following).along(log.t, log.u)
+        if z is not None and equations.guesses:
+            self._u[:, equations.inputs : equations.weight] = z
         system = System(model, Compiler(False))
         self._filter, self._clock, self._step = (
             FlowFilter(system, Linearized(), Compiler(False)),
@@ -54,6 +55,8 @@ class Structure:
         )
         x, reading = ca.SX.sym("x", system.n), system.reading.symbol("reading")
         self._output = Kernel("output", [x, reading], self._linear_output(x, Reading(**system.reading.unpack(reading))))
+        g = equations.equalities(x, u := ca.SX.sym("u", system.nu))
+        self._equalities = Kernel("equalities", [x, u], [ca.vec(ca.jacobian(g, x).T)])
 
     def observability(self, starts: Sequence[Start], length: int) -> Iterator[Finding]:
         """A state counts as seen if the ``length`` samples after any one start determine it."""
@@ -117,6 +120,10 @@ class Structure:
                     sensitivity = np.reshape(A, (len(x), len(x))).T @ sensitivity
                 _, H, noise = self._output(x, self._filter.reading(self._y[k], self._u[k]))
                 rows.append(np.reshape(H, (len(x), -1)).T / np.sqrt(noise + (noise == 0))[:, None] @ sensitivity)
+                G = self._equalities(x, self._u[k])[0].reshape(-1, len(x))
+                rows[-1] = np.vstack(
+                    (rows[-1], G / (np.linalg.norm(G * scale, axis=1)[:, None] + 1e-300) @ sensitivity)
+                )
                 if len(rows) > len(x) and np.abs(np.linalg.eigvals(sensitivity / scale)).max() > _MOST_GROWTH:
                     break
         except (SolverError, NotFiniteError):
@@ -127,7 +134,7 @@ class Structure:
         """Those that lead into row ``k``, each with the integrator that suits it."""
         belief, start, end = self._filter.prior.copy(), float(self._t[k - 1]), float(self._t[k])
         belief[self._filter.layout["mean"]] = x
-        for move in () if self._clock.same(start, end) else self._clock.moves(start, end - start, end, None, None):
+        for move in () if self._clock.same(start, end, 0) else self._clock.moves(start, end - start, end, None, None):
             prediction = self._filter.predict(belief, 0, self._u[k - 1], move.dt, None)
             if prediction is None:
                 raise NotFiniteError

@@ -1,32 +1,44 @@
-"""The interface that all estimators share, and the way from a call to its ``Estimate``."""
+"""The interface that all estimators share. It checks each call's arguments, and lets one call in at a time."""
 
-import logging
+import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import numbers
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe.arrays import Array
-from mhe.errors import DataError
-from mhe.estimators.method import Method
-from mhe.estimators.reporting import Reporter
-from mhe.estimators.stepping import Innovation, Record, Stepper
+from mhe.errors import DataError, ModelError
+from mhe.estimators.building import Build, Builder, Parts
+from mhe.estimators.memory import Memory
+from mhe.estimators.stepping import Record
 from mhe.files import PathName
 from mhe.filtering.gate import Gate
 from mhe.history.checkpoint import Format
-from mhe.history.journal import Journal, place
-from mhe.history.state import OK, Outcome, State
-from mhe.history.timeline import Clock, Event, Read
+from mhe.history.journal import Journal
+from mhe.history.state import State
+from mhe.history.timeline import Jump
 from mhe.log import Log, reading_covariance, sample, table
 from mhe.logs.reading import as_log
 from mhe.model import values
-from mhe.model.model import Model, Values
+from mhe.model.model import Model, Values, require_model
 from mhe.results import Estimate, Trajectory
-from mhe.runtime.compiler import Compiler
 
-logger = logging.getLogger("mhe")
+# Names that users of other libraries assign to, and what does that here.
+_INSTEAD = {
+    name: remedy
+    for names, remedy in {
+        "x P x0 P0 state std": "Call reset(x0, P0) to start from a new prior, or jump(change, P) to add to the state.",
+        "model parameters Q Qc R bounds lower upper dt": "Call switch(estimator.model.replace(...)).",
+        "t u y": "Pass it to update or predict.",
+        "horizon arrival_cost solver loss gate history jit constrain": "Build a new estimator, and call its reset.",
+    }.items()
+    for name in names.split()
+}
 
 
 class Row(NamedTuple):
@@ -40,20 +52,20 @@ class Row(NamedTuple):
 class Estimator:
     """Estimates a model's state from readings as they come. ``MHE``, ``EKF`` and ``UKF`` are its kinds.
 
-    The prior holds at the first sample, before its measurement. A call that raises changes nothing.
+    The prior holds at the first sample, before its measurement. A call that raises changes nothing. Calls from
+    several threads take turns.
     """
 
-    def __init__(self, build: Callable[[Compiler], Method], jit: bool, gate: float | Gate | None, history: int) -> None:
-        self._history, gate = values.count("history", history), gate if isinstance(gate, Gate | None) else Gate(gate)
-        self._recipe, compiler = (build, jit, gate, history), Compiler(bool(jit))
-        self._stepper = Stepper(build(compiler), gate, compiler)
-        self._model, self._reporter = self._stepper.method.filter.model, Reporter(self._stepper, compiler)
-        self._clock, self._state, self._journal = Clock(self._model), self._stepper.blank, Journal(self._stepper.blank)
+    def __init__(self, model: Model, build: Build, jit: bool, gate: float | Gate | None, history: int) -> None:
+        history, gate = values.count("history", history), gate if isinstance(gate, Gate | None) else Gate(gate)
+        builder = Builder(build, bool(jit), gate)
+        blank = (parts := builder.parts(model)).stepper.blank
+        self._memory, self._lock = Memory(builder, history, parts, blank, Journal(blank)), threading.RLock()
 
     @property
     def model(self) -> Model:
         """The model estimated."""
-        return self._model
+        return self._memory.parts.model
 
     def update(self, y: Values, u: Values | None = None, t: float | None = None, R: Values | None = None) -> Estimate:
         """Take in a measurement, and return ``x(k|k)``.
@@ -66,14 +78,12 @@ class Estimator:
                 one is a late reading: the past is redone with it, and the estimate is for the estimator's time.
             R: The noise covariance of this reading, in place of the model's.
         """
-        model, state = self._model, self._state
-        y = sample("y", y, model.outputs, gaps=True)
-        u = None if u is None else sample("u", u, model.inputs)
-        R = None if R is None else values.sensor_covariance(R, model.v_names, DataError)
-        t = None if t is None else values.number("t", t, error=DataError)
-        if t is not None and t < state.t and not self._clock.same(t, state.t):
-            return self._late(Read(t, u, y, R))
-        return self._take(self._lead_up(state, y, state.u if u is None else u, t, R))
+        with self._lock:
+            model = self._memory.parts.model
+            y = sample("y", y, model.outputs, gaps=True)
+            u = None if u is None else sample("u", u, model.inputs)
+            R = None if R is None else values.sensor_covariance(R, model.v_names, DataError)
+            return self._memory.read(y, u, None if t is None else values.number("t", t, error=DataError), R)
 
     def predict(self, u: Values | None = None, dt: float | None = None, Q: Values | None = None) -> Estimate:
         """Move to the next sample, and return ``x(k+1|k)``.
@@ -83,15 +93,16 @@ class Estimator:
             dt: The interval's length. By default the model's.
             Q: A process noise covariance in place of the model's; like it, per the model's ``dt``.
         """
-        model, state = self._model, self._state
-        u = state.u if u is None else sample("u", u, model.inputs)
-        dt = model.dt if dt is None else values.number("dt", dt, above=0, error=DataError)
-        root = None
-        if Q is not None:
-            Q = values.covariance("Q", Q, model.w_names, model.drifts, DataError)
-            root = values.lower_entries(values.lower_root(Q))
-        now = 0.0 if math.isnan(state.t) else state.t
-        return self._take(self._clock.moves(now, dt, now + dt, u, root))
+        with self._lock:
+            memory, root = self._memory, None
+            model, state = memory.parts.model, memory.state
+            u = state.u if u is None else sample("u", u, model.inputs)
+            dt = model.dt if dt is None else values.number("dt", dt, above=0, error=DataError)
+            if Q is not None:
+                Q = values.covariance("Q", Q, model.w_names, model.drifts, DataError)
+                root = values.lower_entries(values.lower_root(Q))
+            now = 0.0 if math.isnan(state.t) else state.t
+            return memory.take(memory.parts.clock.moves(now, dt, now + dt, u, root))
 
     def run(
         self, y: Log | ArrayLike | Mapping[str, ArrayLike], u: Any = None, t: ArrayLike | None = None, R: Any = None
@@ -106,18 +117,20 @@ class Estimator:
                 name, which keep the model's correlation coefficients; matrices ``(samples, outputs, outputs)``; or one
                 of these for all rows. NaN, or a name left out, stands for the model's value.
         """
-        log, before = as_log(self._model, y, u, t, R), (self._state, self._journal)
-        try:
+        with self._undone(always=False):
+            log = as_log(self.model, y, u, t, R)
             return Trajectory.from_estimates(self.iterate(log), log)
-        except BaseException:
-            self._state, self._journal = before
-            raise
 
     def iterate(self, log: Log) -> Iterator[Estimate]:
         """Like ``run``, but yield each row's estimate as soon as it is known."""
         for y, u, t, R in self._begin(log):
+            if R is None:
+                yield self.update(y, u, t)
+                continue
             # The log's R is checked already, and checking it again would take longer than a filter's step.
-            yield self.update(y, u, t) if R is None else self._take(self._lead_up(self._state, y, u, t, R))
+            with self._lock:
+                estimate = self._memory.read(y, u, t, R)
+            yield estimate
 
     def forecast(self, steps: int, u: Any = None, dt: ArrayLike | None = None) -> Trajectory:
         """Return ``x(k+1|k)`` to ``x(k+steps|k)`` with their covariances, and leave the estimator as it is.
@@ -128,27 +141,70 @@ class Estimator:
                 the last input is held.
             dt: The intervals' lengths ``(steps,)``, or one for all. By default the model's.
         """
-        model, steps = self._model, values.count("steps", steps, 1, error=DataError)
-        u = self._state.u if u is None else u
-        inputs = None if u is None else table("u", u, model.inputs, steps)
-        lengths = table("dt", model.dt if dt is None else dt, ("dt",), steps)[:, 0].tolist()
-        before = self._state, self._journal
-        try:
+        with self._undone(always=True):
+            model, steps = self.model, values.count("steps", steps, 1, error=DataError)
+            u = self._memory.state.u if u is None else u
+            inputs = None if u is None else table("u", u, model.inputs, steps)
+            lengths = table("dt", model.dt if dt is None else dt, ("dt",), steps)[:, 0].tolist()
             rows = [self.predict(None if inputs is None else inputs[i], lengths[i]) for i in range(steps)]
-        finally:
-            self._state, self._journal = before
         # A log's row holds the input that follows its sample.
         following = None if inputs is None else np.vstack((inputs[1:], inputs[-1:]))
         unread = np.full((steps, len(model.outputs)), np.nan)
         return Trajectory.from_estimates(rows, Log(np.array([row.t for row in rows]), following, unread))
 
-    def reset(self) -> None:
-        """Forget all data, the clock and the last input, and go back to the prior."""
-        self._state, self._journal = self._stepper.blank, Journal(self._stepper.blank)
+    def reset(self, x0: Values | None = None, P0: Values | None = None) -> None:
+        """Forget all data, the clock and the inputs, and start again. A ``run`` that comes next starts here too.
+
+        Args:
+            x0: The mean of the state at the next sample, before its measurement. By default the model's.
+            P0: The covariance of that prior. By default the model's.
+        """
+        with self._lock:
+            model, stepper = self.model, self._memory.parts.stepper
+            if x0 is None and P0 is None:
+                self._memory.begin(stepper.blank)
+                return
+            own = len(model.states) - len(model.unknowns)
+            means, variances = (
+                dict(zip(model.unknowns, it[own:], strict=True)) for it in (model.x0, model.P0.diagonal())
+            )
+            x0 = values.vector("x0", model.x0 if x0 is None else x0, model.states, means, DataError)
+            values.normalize("x0", x0, model.equations.quaternions, model.states, DataError)
+            P0 = model.P0 if P0 is None else values.covariance("P0", P0, model.states, variances, DataError)
+            self._memory.begin(stepper.start(x0, values.lower_root(P0)))
+
+    def jump(self, change: Values, P: Values | None = None) -> Estimate:
+        """Add to the state at the estimator's time, as a dose or a refill does, and return the estimate after that.
+
+        Args:
+            change: A value per state, or a dict in which the states left out do not change.
+            P: The covariance of the change, if that is not exact. A lone number is the variance of each state that
+                ``change`` gives.
+        """
+        with self._lock:
+            model, state = self.model, self._memory.state
+            return self._memory.take([Jump(state.t, state.u, *_jump(model, change, 0 if P is None else P))])
+
+    def switch(self, model: Model) -> None:
+        """Go on from the present estimate under another model, with the same states, inputs and outputs.
+
+        A change of parameters, noises, bounds, delays or ranges builds and compiles nothing. MHE's window starts anew.
+        """
+        require_model(model)
+        with self._lock:
+            for what in ("states", "inputs", "outputs"):
+                if (new := getattr(model, what)) != (old := getattr(self.model, what)):
+                    raise ModelError(
+                        f"The new model's {what} are {values.listed(new)}, but switch needs the same as before: "
+                        f"{values.listed(old)}. For others, build a new estimator."
+                    )
+            if model is not self.model:
+                self._memory.switch(self._memory.builder.parts(model))
 
     def save(self, path: PathName) -> None:
         """Write a checkpoint of plain arrays. The file at ``path`` is replaced only once the new one is whole."""
-        self._format().write(path, self._state, self._journal)
+        with self._lock:
+            self._format().write(path, self._memory.state, self._memory.journal)
 
     def restore(self, path: PathName) -> None:
         """Continue from a checkpoint that an estimator built the same way has saved.
@@ -156,81 +212,74 @@ class Estimator:
         Raises:
             DataError: If the file is damaged, or is from another model or method. Nothing is changed then.
         """
-        self._state, self._journal = self._format().read(path)
+        with self._lock:
+            self._memory.state, self._memory.journal = self._format().read(path)
 
     def _format(self) -> Format:
-        return Format(self._model, *self._stepper.method.stored(), self._stepper.blank)
+        stepper = self._memory.parts.stepper
+        return Format(stepper.model, *stepper.method.stored(), stepper.blank)
 
     def _begin(self, log: Log) -> Iterator[tuple[Array, Array | None, float, Array | None]]:
         """Go back to the prior, and give each row's reading, input, time and ``R``."""
-        log = as_log(self._model, log)
-        self.reset()
-        times = self._model.dt * np.arange(len(log)) if log.t is None else log.t
-        self._clock.doubt(times)
-        R = (reading_covariance(self._model, log, k) for k in range(len(log)))
+        with self._lock:
+            model, memory, log = self.model, self._memory, as_log(self.model, log)
+            if memory.journal.events or memory.journal.earlier or not math.isnan(memory.state.t):
+                self.reset()
+        times = model.dt * np.arange(len(log)) if log.t is None else log.t
+        memory.parts.clock.doubt(times)
+        R = [None] * len(log) if log.R is None else (reading_covariance(model, log, k) for k in range(len(log)))
         return zip(log.y, [None] * len(log) if log.u is None else log.u, times.tolist(), R, strict=True)
 
-    def _lead_up(self, state: State, y: Array, u: Array | None, t: float | None, R: Array | None) -> list[Event]:
-        """A reading, after the moves that bring the estimator to its time."""
-        now = state.t
-        if math.isnan(now):
-            return [Read(t or 0.0, u, y, R)]
-        if t is None or self._clock.same(t, now):
-            return [Read(now if t is None or state.read else t, u, y, R)]
-        return [*self._clock.moves(now, t - now, t, state.u, None), Read(t, u, y, R)]
+    @contextmanager
+    def _undone(self, always: bool) -> Iterator[None]:
+        """Several calls as one, which are taken back if they raise, or else ``always``."""
+        with self._lock:
+            memory, kept = self._memory, False
+            before = memory.state, memory.journal
+            try:
+                yield
+                kept = not always
+            finally:
+                if not kept:
+                    memory.state, memory.journal = before
 
-    def _take(self, events: Iterable[Event], record: Record | None = None) -> Estimate:
-        state, journal, outcome = self._state, self._journal, OK
-        for event in events:
-            state, step, innovation = self._stepper.apply(state, event, record)
-            journal, outcome = journal.after(event, state, self._history), outcome.then(step)
-        return self._commit(state, journal, outcome, innovation)
-
-    def _late(self, late: Read) -> Estimate:
-        """Go back to before a late reading, and do all again from there. The innovation is that of its row."""
-        sees_input = self._stepper.needs_input[Read] is not None
-        count, events, late = place(self._journal.whole().events, late, self._clock, self._history, sees_input)
-        journal, unchanged = self._journal.rewound(count)
-        state = journal.start
-        for event in (*unchanged, *events):
-            state, outcome, innovation = self._stepper.apply(state, event)
-            journal = journal.after(event, state, self._history)
-            if event is late:
-                own, reported = outcome, innovation
-        return self._commit(state, journal, own.then(outcome), reported, predicted=innovation is None)
-
-    def _commit(
-        self, state: State, journal: Journal, outcome: Outcome, innovation: Innovation | None, predicted: bool = False
-    ) -> Estimate:
-        shown = state
-        if predicted or innovation is None:
-            # Limits shape the prediction that is shown, but not the one that the next reading corrects.
-            shown, step = self._stepper.restrain(state)
-            outcome = outcome.then(step)
-        estimate = self._reporter.estimate(shown, outcome, innovation)
-        if estimate.message:
-            level = logging.WARNING if estimate.status == "fallback" else logging.INFO
-            logger.log(level, "t = %g, %s: %s", estimate.t, estimate.status, estimate.message)
-        self._state, self._journal = state, journal
-        return estimate
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _INSTEAD:
+            raise AttributeError(f"Assigning to {name} would not reach the estimator. {_INSTEAD[name]}")
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        parts = ("_stepper", "_model", "_reporter", "_clock")
-        return {name: value for name, value in vars(self).items() if name not in parts}
+        with self._lock:
+            memory = self._memory
+            plain = copy.copy(memory.builder), memory.history, self.model, memory.state, memory.journal
+        return vars(self) | {"_memory": plain, "_lock": None}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        Estimator.__init__(self, *saved["_recipe"])
-        vars(self).update(saved)
+        builder, history, model, *rest = saved["_memory"]
+        memory = Memory(builder, history, builder.parts(model), *rest)
+        vars(self).update(saved, _memory=memory, _lock=threading.RLock())
+
+
+def _jump(model: Model, change: Any, P: Any) -> tuple[Array, Array]:
+    """The checked change, and a root of its covariance."""
+    names, unknowns = model.states, dict.fromkeys(model.unknowns, 0.0)
+    if isinstance(change, Mapping) and isinstance(P, numbers.Real):
+        P = dict.fromkeys(change, P)
+    if isinstance(change, numbers.Real) and len(names) - len(unknowns) > 1:
+        raise DataError(f"change needs a value for each of: {values.listed(names)}; or a dict by name.")
+    change, P = ({**dict.fromkeys(names, 0.0), **it} if isinstance(it, Mapping) else it for it in (change, P))
+    change = values.vector("change", change, names, unknowns, DataError)
+    return change, values.lower_root(values.covariance("P", P, names, unknowns, DataError))
 
 
 def recorded(estimator: Estimator, log: Log) -> Iterator[Row]:
     """Run over a log, for those who need the steps as they were taken: with gaps, halvings and the gate's choices."""
     for y, u, t, R in estimator._begin(log):
         steps: Record = []
-        estimate = estimator._take(estimator._lead_up(estimator._state, y, u, t, R), steps)
-        yield Row(estimate, estimator._state, steps)
+        estimate = estimator._memory.read(y, u, t, R, steps)
+        yield Row(estimate, estimator._memory.state, steps)
 
 
-def parts(estimator: Estimator) -> tuple[Method, Reporter]:
+def parts(estimator: Estimator) -> Parts:
     """What an estimator's states are made and read by."""
-    return estimator._stepper.method, estimator._reporter
+    return estimator._memory.parts

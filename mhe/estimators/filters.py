@@ -61,7 +61,7 @@ class EKF(_KalmanFilter):
         linear = SecondOrder() if order == 2 else Linearized()
         rule = Sequential(linear) if sequential else linear
         method = {"estimator": "EKF", "constrain": bool(constrain), "order": order, "sequential": bool(sequential)}
-        super().__init__(partial(Projecting, model, rule, integrator, method), jit, gate, history)
+        super().__init__(model, partial(Projecting, rule, integrator, method), jit, gate, history)
 
 
 class UKF(_KalmanFilter):
@@ -103,4 +103,4 @@ class UKF(_KalmanFilter):
             raise ModelError(f"constrain must be True, False or 'qp'; got {constrain!r}. For clipping, pass clip=True.")
         rule = Unscented(alpha, beta, kappa, root, bool(augmented), clip=bool(clip))
         method = {"estimator": "UKF", "constrain": "qp" if constrain == "qp" else bool(constrain), **settings(rule)}
-        super().__init__(partial(Projecting, model, rule, None, method), jit, gate, history)
+        super().__init__(model, partial(Projecting, rule, None, method), jit, gate, history)

@@ -83,7 +83,7 @@ class MHE(Estimator):
         )
         self._options = Options(cost, loss, solving, on_w, on_v, on_failure)
         super().__init__(
-            partial(Windowing, model, self._options), jit, gate, max(100, horizon) if history is None else history
+            model, partial(Windowing, self._options), jit, gate, max(100, horizon) if history is None else history
         )
 
     @property

@@ -3,15 +3,18 @@
 from typing import Any
 
 from mhe.algebra.kalman import Rule
+from mhe.algebra.manifold import manifold_of
 from mhe.algebra.system import System
 from mhe.algebra.unscented import Unscented
 from mhe.arrays import Array
 from mhe.estimators.method import Method
+from mhe.filtering.equalities import Equalities, within
 from mhe.filtering.moments import MomentFilter
 from mhe.filtering.prediction import FlowFilter
 from mhe.filtering.projection import PointProjection, Projection
-from mhe.history.state import OK, Outcome, State
+from mhe.history.state import CONTRADICTED, OK, Outcome, State
 from mhe.integration.moments import MomentSolver
+from mhe.model.adjustable import adjustable
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.layout import Layout
@@ -23,27 +26,35 @@ class Projecting(Method):
     """``settings`` are the options that a checkpoint must share, ``constrain`` among them."""
 
     def __init__(
-        self, model: Model, rule: Rule, solver: MomentSolver | None, settings: dict[str, Any], compiler: Compiler
+        self, rule: Rule, solver: MomentSolver | None, settings: dict[str, Any], model: Model, compiler: Compiler
     ) -> None:
-        system, self._settings = System(model, compiler), settings
+        system, self._settings = System(model, compiler, equations=adjustable(model)), settings
         self.filter = MomentFilter(system, rule, compiler, solver) if solver else FlowFilter(system, rule, compiler)
         layout, self._u, self._points = self.filter.layout, system.reading["u"], None
-        self._project = Projection(model, layout) if settings["constrain"] else None
+        manifold = manifold_of(system)
+        self.equalities = Equalities(self.filter, manifold, compiler) if manifold else None
+        self._project = Projection(system, layout) if settings["constrain"] else None
         if self._project and settings["constrain"] == "qp" and isinstance(rule, Unscented):
             self._points = PointProjection(rule, system, layout, self._project, compiler)
 
-    def refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        if self._project is None:
+    def refine(self, state: State, filtered: Array, reading: Array, ends: Array | None) -> tuple[State, Outcome]:
+        if self._project is None and self.equalities is None:
             return state.holding(filtered), OK
+        u = reading[self._u]
         if self._points is not None:
-            filtered = self._points(state.belief, filtered, reading, reading[self._u])
-        return self.restrain(state.holding(filtered), reading[self._u])
+            predicted = self.equalities(state.belief, u)[0] if self.equalities else state.belief
+            filtered = self._points(predicted, filtered, reading, u)
+        return self.restrain(state.holding(filtered), u, known=True)
 
-    def restrain(self, state: State, u: Array) -> tuple[State, Outcome]:
-        if self._project is None:
+    def restrain(self, state: State, u: Array, known: bool = False) -> tuple[State, Outcome]:
+        if self._project is None and self.equalities is None:
             return state, OK
-        belief, feasible = self._project(state.belief, u)
-        return state.holding(belief), OK if feasible else _INFEASIBLE
+        belief, agrees = self.equalities(state.belief, u, known) if self.equalities else (state.belief, True)
+        outcome = OK if agrees else CONTRADICTED
+        if self._project is None:
+            return state.holding(belief), outcome
+        belief, feasible = within(self._project, self.equalities, belief, u)
+        return state.holding(belief), outcome if feasible else outcome.then(_INFEASIBLE)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:
         return self._settings, {"belief": self.filter.layout}

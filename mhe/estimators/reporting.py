@@ -1,6 +1,8 @@
 """From an estimator's state to the ``Estimate`` that a user gets."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 
@@ -22,10 +24,14 @@ class Reporter:
         self._x, self._P = places[kernels.layout["mean"]], places[kernels.layout["P"]].reshape(len(model.states), -1)
         self._angles, self._no_z = [i for i, name in enumerate(model.states) if name in model.angles], np.zeros(0)
         # Unlike an ordinary call, a kernel lets Ctrl-C through CasADi's root finder.
-        symbols = model.following.algebraic.sx_in()
-        self._solve = model.algebraic_states and Kernel(
-            "algebraic", symbols, [model.following.algebraic(*symbols)], compiler
-        )
+        symbols = (algebraic := kernels.system.equations.algebraic).sx_in()
+        self._solve = model.algebraic_states and Kernel("algebraic", symbols, [algebraic(*symbols)], compiler)
+
+    def of(self, stepper: Stepper) -> Self:
+        """The reporter of another model of the same form."""
+        other = copy.copy(self)
+        other._stepper, other._model = stepper, stepper.model
+        return other
 
     def estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
         x, P, window = (

@@ -22,6 +22,7 @@ from mhe.runtime.size import is_large
 from mhe.window.losses import Loss
 from mhe.window.problem import Solution
 from mhe.window.restarts import FOUND, Restarts, may_have_several_minima
+from mhe.window.revising import Reviser
 from mhe.window.solving import WindowSolver
 from mhe.window.window import Window
 
@@ -29,6 +30,8 @@ from mhe.window.window import Window
 _GUIDE = 5
 # The restarts of the whole log solve about so many stages in all.
 _BUDGET = 10_000
+# A log with saturated readings is solved at most so many times more.
+_REVISIONS = 30
 
 
 def smooth(
@@ -57,8 +60,10 @@ def smooth(
     guide = MHE(
         model, _GUIDE, "smoothed", solver, loss=loss, w_bounds=w_bounds, v_bounds=v_bounds, history=0, restarts=restarts
     )
-    (method, reporter), log = parts(guide), as_log(model, y, u, t, R)
+    (_, stepper, reporter, _), log = parts(guide), as_log(model, y, u, t, R)
+    method, first = stepper.method, stepper.blank.window
     assert isinstance(method, Windowing)
+    assert first is not None
     departed, forward, stage = [], [], 0
     for estimate, state, steps in recorded(guide, log):
         windows = [step.before.window for step in steps if isinstance(step, Moved)]
@@ -66,7 +71,7 @@ def smooth(
         stage += len(windows)
         forward.append((replace(estimate, P=estimate.x, window=None), state.holding(estimate.x), stage))
     assert state.window is not None
-    solution, P = _solve(method.solver, state.window.after(departed, method.first_window().arrival), state.belief)
+    solution, P = _solve(method.solver, state.window.after(departed, first.arrival), state.belief)
 
     estimates: list[Estimate] = []
     for estimate, state, stage in forward:
@@ -90,4 +95,6 @@ def _solve(short: WindowSolver, window: Window, newest: Array) -> tuple[Solution
         restarts = Restarts(solver)
         starts = restarts.starts(window, solution, newest)[: math.ceil(_BUDGET / len(window.data))]
         window, solution = restarts.lower(window, solution, newest, starts) or (window, solution)
+    if solver.problem.system.model.saturation:
+        window, solution = Reviser(solver).revised(window, solution, newest, _REVISIONS)
     return solution, solver.riccati.covariances(window, solution.iterate, newest)

@@ -1,8 +1,10 @@
 """What one event does to a state, for every kind of estimator. Nothing here remembers anything."""
 
+import copy
 import math
+import warnings
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,11 +13,14 @@ from mhe.errors import DataError
 from mhe.estimators.method import Method
 from mhe.filtering.gate import Gate, judge
 from mhe.filtering.kernels import Prediction
-from mhe.history.state import MISSED, OK, REPAIRED, Outcome, State
-from mhe.history.timeline import Event, Move, Read
+from mhe.filtering.saturation import Saturation
+from mhe.history.state import CONTRADICTED, MISSED, OK, REPAIRED, Outcome, State
+from mhe.history.timeline import Jump, Move, Read
 from mhe.integration.branch import Branch
+from mhe.integration.delays import Line
 from mhe.model import values
 from mhe.model.graphs import uses
+from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 
 # How often an interval that cannot be crossed at once is halved before giving up.
@@ -43,45 +48,83 @@ Record = list[Moved | Array]
 
 
 class Stepper:
-    """Runs the filter over a move or a reading, and lets the method finish the result. ``blank`` is the first state."""
+    """Runs the filter over an event, and lets the method finish the result."""
 
     def __init__(self, method: Method, gate: Gate | None, compiler: Compiler) -> None:
-        self.method, self._filter, self._gate = method, method.filter, gate
-        model, equations = method.filter.model, method.filter.model.equations
-        self._model, self._branch = model, Branch(model.following, compiler) if model.following.guesses else None
-        mark, streaks = self._branch.first if self._branch else np.zeros(0), np.zeros(len(model.outputs))
-        self.blank = State(math.nan, None, False, 0, streaks, self._filter.prior, method.first_window(), mark)
-        self._mean, self._repaired = self._filter.layout["mean"], self._filter.layout["repaired"].start
+        kernels, model, self._gate = method.filter, method.filter.model, gate
+        self._branch = Branch(kernels.system.equations, compiler) if model.following.guesses else None
+        self._saturation = Saturation(kernels, compiler) if model.saturation else None
+        self._mean, self._repaired = kernels.layout["mean"], kernels.layout["repaired"].start
         self._no_input = np.zeros(len(model.inputs))
         self._none_rejected, self._missing = np.zeros(len(model.outputs), bool), np.full(len(model.outputs), np.nan)
-        moving = (equations.dynamics, equations.noise)
-        reading = (equations.output, equations.algebraic, equations.constraints, equations.soft_constraints)
+        self._adopt(method)
+
+    def of(self, model: Model) -> Self:
+        """The stepper of another model of the same form. It shares the kernels."""
+        other = copy.copy(self)
+        other._adopt(self.method.of(model))
+        return other
+
+    def _adopt(self, method: Method) -> None:
+        self.method, self._filter, self.model = method, method.filter, method.filter.model
+        self._line, own = Line(self.model.delays, self.model.dt, self._filter.system.equations), self.model.equations
+        reading = (own.output, own.algebraic, own.constraints, own.soft_constraints)
+        #: By kind of event, the first function that it needs and that uses the inputs.
         self.needs_input: dict[type, str | None] = {
-            kind: next((function.name() for function in functions if uses(function, 1)), None)
-            for kind, functions in ((Move, moving), (Read, reading))
+            kind: next((function.name() for function in (*functions, own.equalities) if uses(function, 1)), None)
+            for kind, functions in ((Move, (own.dynamics, own.noise)), (Read, reading), (Jump, ()))
         }
+        self._blank: State | None = None
+
+    @property
+    def blank(self) -> State:
+        """The state before any data, from the model's prior."""
+        if self._blank is None:
+            self._blank = self.start(self.model.x0, values.lower_root(self.model.P0), self._filter.prior)
+        return self._blank
+
+    def start(self, mean: Array, root: Array, belief: Array | None = None) -> State:
+        """The state before any data, from this prior."""
+        mark, streaks = self._branch.first if self._branch else np.zeros(0), np.zeros(len(self.model.outputs))
+        belief = self._filter.begin(mean, root) if belief is None else belief
+        window = self.method.first_window(mean, root, self._filter.idle)
+        return State(math.nan, None, False, 0, streaks, belief, window, mark, self._line.empty)
+
+    def resume(self, state: State, before: "Stepper") -> State:
+        """The state that another model's stepper has reached, as this one goes on from it. The window starts anew."""
+        mean, root = state.belief[self._mean], before._filter.layout.root(state.belief)
+        fresh, past = self.start(mean, root), state.past if self.model.delays else self._line.empty
+        if state.u is not None and not self._line.reaches(past):
+            warnings.warn("The new delays reach back before the oldest input kept, which stands in.", stacklevel=5)
+        same = self.model.integrator == before.model.integrator
+        mark = state.mark if state.mark.shape == fresh.mark.shape else fresh.mark
+        past = self._line.after(past, state.u, 0)
+        return replace(
+            state, read=False, level=state.level * same, belief=fresh.belief, window=fresh.window, mark=mark, past=past
+        )
 
     def apply(
-        self, state: State, event: Event, record: Record | None = None
+        self, state: State, event: Read | Move | Jump, record: Record | None = None
     ) -> tuple[State, Outcome, Innovation | None]:
         if event.u is None and (function := self.needs_input[type(event)]):
-            inputs = values.listed(self._model.inputs)
+            inputs = values.listed(self.model.inputs)
             raise DataError(f"{function} uses the inputs ({inputs}), but no u has been given.")
         if isinstance(event, Read):
             return self._read(state, event, record)
-        if state.read:
-            return *self._move(state, event, record), None
-        # A sample that is left without a reading keeps its limits, as one whose reading is missing does.
-        state, skipped = self.restrain(state)
-        state, outcome = self._move(state, event, record)
-        return state, skipped.then(outcome), None
+        skipped = OK
+        if not state.read:
+            # A sample that is left without a reading keeps its limits, as one whose reading is missing does.
+            state, skipped = self.restrain(state, event.u)
+        state, outcome = self._move(state, event, record) if isinstance(event, Move) else self._jump(state, event)
+        return state, outcome if skipped is OK else skipped.then(outcome), None
 
-    def restrain(self, state: State) -> tuple[State, Outcome]:
-        return self.method.restrain(state, self.held(state, state.u)[0])
+    def restrain(self, state: State, u: Array | None = None) -> tuple[State, Outcome]:
+        """``u`` serves if the state has had no input yet."""
+        return self.method.restrain(state, self.held(state, u if state.u is None else state.u)[0])
 
     def held(self, state: State, u: Array | None) -> tuple[Array, Array]:
-        """The input as the equations take it, which for a DAE ends in its algebraic states here; and their mark."""
-        u = self._no_input if u is None else u
+        """The input as the equations take it at the state's time; and the mark of a DAE's algebraic states there."""
+        u = self._line.now(state.past, self._no_input if u is None else u, state.t)
         if self._branch is None:
             return u, state.mark
         return self._branch.follow(state.mark, state.belief[self._mean], u)[:2]
@@ -89,19 +132,41 @@ class Stepper:
     def no_innovation(self) -> Innovation:
         return Innovation(self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected)
 
-    def _move(self, state: State, move: Move, record: Record | None, halvings: int = 0) -> tuple[State, Outcome]:
-        (u, mark), model = self.held(state, move.u), self._model
+    def _jump(self, state: State, jump: Jump) -> tuple[State, Outcome]:
+        mean, root = state.belief[self._mean] + jump.change, self._filter.layout.root(state.belief)
+        belief = self._filter.begin(mean, root, jump.spread)
+        window, outcome = self.method.jump(state, self.held(state, jump.u)[0], jump, belief)
+        return replace(state, read=False, belief=belief, window=window), outcome
+
+    def _move(
+        self, state: State, move: Move, record: Record | None, halvings: int = 0, weight: float = 1.0
+    ) -> tuple[State, Outcome]:
+        outcome = OK
+        for u, dt in self._line.ahead(
+            state.past, self._no_input if move.u is None else move.u, move.dt, move.t, weight
+        ):
+            state, step = self._cross(state, move if dt == move.dt else replace(move, dt=dt), u, record, halvings)
+            outcome = step if outcome is OK else outcome.then(step)
+        return state, outcome
+
+    def _cross(self, state: State, move: Move, u: Array, record: Record | None, halvings: int) -> tuple[State, Outcome]:
+        """Over one interval of the window, or if that is too long, over its halves."""
+        mark, model = state.mark, self.model
+        if self._branch:
+            u, mark, _ = self._branch.follow(mark, state.belief[self._mean], u)
         prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
         accurate = prediction is not None and prediction.effort.accurate
         enough = model.dt * (2 if prediction and prediction.effort.jumps else 1 / 32)
         whole = accurate or (prediction is not None and move.dt <= enough)
         if prediction and self._branch:
             # Within an interval, all solves start from one guess. So it must not be too long for that.
-            _, mark, kept = self._branch.follow(mark, prediction.belief[self._mean], u[: len(model.inputs)])
+            last = self._filter.system.equations.pieces(u, move.dt)[-1][0]
+            _, mark, kept = self._branch.follow(mark, prediction.belief[self._mean], last)
             whole &= (kept and accurate) or halvings > 3
         if not whole and model.equations.continuous and halvings < _MOST_HALVINGS:
-            state, first = self._move(state, replace(move, dt=move.dt / 2), record, halvings + 1)
-            state, second = self._move(state, replace(move, dt=move.dt / 2), record, halvings + 1)
+            half = replace(move, dt=move.dt / 2), record, halvings + 1, self._line.weight(u)
+            state, first = self._move(state, *half)
+            state, second = self._move(state, *half)
             return state, first.then(second)
         if prediction is None:
             raise self._filter.hopeless(state.belief)
@@ -112,23 +177,31 @@ class Stepper:
         if record is not None:
             record.append(Moved(state, prediction))
         hint, missed = prediction.effort.hint, state.missed or not accurate
-        return State(move.t, move.u, False, hint, state.streaks, prediction.belief, window, mark, missed), outcome.then(
-            step
-        )
+        past = self._line.after(state.past, move.u, move.dt) if model.delays else state.past
+        state = State(move.t, move.u, False, hint, state.streaks, prediction.belief, window, mark, past, missed)
+        return state, outcome.then(step)
 
     def _read(self, state: State, read: Read, record: Record | None) -> tuple[State, Outcome, Innovation]:
         y, outcome, before = read.y, MISSED if state.missed else OK, state
-        complete = math.isfinite(sum(y.tolist()))
+        complete, past = math.isfinite(sum(y.tolist())), state.past
+        if self.model.delays:
+            past = self._line.after(past, read.u, 0)
         if not complete and np.isnan(y).all():
-            state, step = self.restrain(replace(state, t=read.t, u=read.u, missed=False))
+            state, step = self.restrain(replace(state, t=read.t, u=read.u, past=past, missed=False))
             return state, outcome.then(step), self.no_innovation()
         steps: Record = []
         if state.read:
             # A second reading of one state is a sample of its own, an interval of length zero later.
             state, outcome = self._move(state, Move(read.t, read.u, 0.0, None), steps)
-        u, mark = self.held(state, read.u)
-        reading = self._filter.reading(y, u, read.R)
-        filtered, report = self._filter.correct(state.belief, reading)
+        (u, mark), belief = self.held(state, read.u), state.belief
+        if self.method.equalities:
+            belief, agrees = self.method.equalities(belief, u)
+            outcome = outcome if agrees else outcome.then(CONTRADICTED)
+        if self._saturation and (censored := self._saturation.correct(self._filter, belief, y, u, read.R)):
+            reading, filtered, report, ends = censored
+        else:
+            reading, ends = self._filter.reading(y, u, read.R), None
+            filtered, report = self._filter.correct(belief, reading)
         value, std = report[: len(y)], report[len(y) : -2]
         if not complete:
             value, std = np.where(np.isnan(y), np.nan, (value, std))
@@ -137,14 +210,14 @@ class Stepper:
             rejected, streaks = judge(self._gate, value / std, streaks)
             if rejected.any():
                 state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)), record)
-                names = values.listed(np.array(self._model.outputs)[rejected])
+                names = values.listed(np.array(self.model.outputs)[rejected])
                 outcome = outcome.then(outcome._replace(message=f"The gate rejected {names}."))
                 return replace(state, streaks=streaks), outcome, replace(rest, value=value, std=std, rejected=rejected)
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         if record is not None:
             record += (*steps, reading)
-        state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window, mark)
-        state, step = self.method.refine(state, filtered, reading)
+        state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window, mark, past)
+        state, step = self.method.refine(state, filtered, reading, ends)
         nis, log_likelihood = report.item(-2), report.item(-1)
         return state, outcome.then(step), Innovation(value, std, nis, log_likelihood, self._none_rejected)

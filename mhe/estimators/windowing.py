@@ -1,5 +1,6 @@
 """The method of MHE: solve the window at each reading, and slide it at each move."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -8,24 +9,31 @@ import numpy as np
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import System
 from mhe.arrays import Array
-from mhe.errors import NotFiniteError, SolverError
+from mhe.errors import ModelError, NotFiniteError, SolverError
 from mhe.estimators.method import Method
+from mhe.filtering.equalities import Equalities, within
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
 from mhe.filtering.projection import Projection
 from mhe.history.checkpoint import settings
-from mhe.history.state import MISSED, OK, REPAIRED, Outcome, State
+from mhe.history.state import CONTRADICTED, MISSED, OK, REPAIRED, Outcome, State
+from mhe.history.timeline import Jump
+from mhe.model.adjustable import adjustable
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
-from mhe.window.arrival import ArrivalCost
+from mhe.window.arrival import ArrivalCost, takes_matrices
 from mhe.window.losses import Loss
 from mhe.window.problem import Problem, Settings, Solution
 from mhe.window.restarts import Restarts, may_have_several_minima
+from mhe.window.revising import Reviser
 from mhe.window.sliding import Slider
 from mhe.window.solving import WindowSolver
 from mhe.window.window import Columns, Window
+
+# How often a window with saturated readings is solved again. The next sample's goes on from there.
+_REVISIONS = 4
 
 
 class Options(NamedTuple):
@@ -40,8 +48,14 @@ class Options(NamedTuple):
 
 
 class Windowing(Method):
-    def __init__(self, model: Model, options: Options, compiler: Compiler) -> None:
-        system, self._options, self._model = System(model, compiler, options.w_bounds, options.v_bounds), options, model
+    def __init__(self, options: Options, model: Model, compiler: Compiler) -> None:
+        for name in model.saturation:
+            if options.v_bounds and np.isfinite(options.v_bounds)[:, model.outputs.index(name)].any():
+                raise ModelError(f"{name!r} has a saturation, so it cannot have v_bounds. Drop one of the two.")
+        # A plug-in may read any number off the model, and expects no more in u than the inputs.
+        self._options, self._adjustable = options, takes_matrices(options.cost)
+        equations = adjustable(model) if self._adjustable else None
+        system = System(model, compiler, options.w_bounds, options.v_bounds, equations)
         kernels = self.filter = FlowFilter(system, Linearized(), compiler)
         problem, layout = Problem(system, options.loss), kernels.layout
         self._slider = Slider(problem, options.cost, kernels.effort, compiler)
@@ -49,17 +63,21 @@ class Windowing(Method):
         self._restarts = (
             Restarts(self.solver) if options.solving.restarts and may_have_several_minima(problem) else None
         )
+        unlimited = options.solving.max_iterations is None and options.solving.deadline is None
+        self._reviser = Reviser(self.solver) if model.saturation and unlimited else None
         self._mean, self._outside, self._repaired = layout["mean"], layout["outside"].start, layout["repaired"].start
-        self._project = Projection(model, layout)
+        self._project, self._u = Projection(system, layout), system.reading["u"]
+        self.equalities = Equalities(kernels, problem.manifold, compiler) if problem.manifold else None
         self._weight = Kernel("weight", [r := ca.SX.sym("r", system.ny)], [options.loss.weight(r)])
 
-    def first_window(self) -> Window:
+    def form(self, model: Model) -> Hashable:
+        # Under bounds on their noise, sigma points are drawn for the model's own R.
+        return (super().form(model), self._options.v_bounds and model.R.tobytes()) if self._adjustable else model
+
+    def first_window(self, mean: Array, root: Array, u: Array) -> Window:
         system = self.filter.system
-        unread = self.filter.reading(
-            np.full(system.ny, np.nan), np.append(np.zeros(len(self._model.inputs)), system.equations.guesses)
-        )
-        columns = Columns(system, self._options.solving.horizon + 1, unread)
-        return Window.first(columns, self._slider.start, self._clip(self._model.x0), self.solver.width)
+        columns = Columns(system, self._options.solving.horizon + 1, self.filter.reading(np.full(system.ny, np.nan), u))
+        return Window.first(columns, self._slider.start(system, mean, root, u), self._clip(mean), self.solver.width)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:
         (cost, loss, solving, *bounds, _), problem = self._options, self.solver.problem
@@ -80,10 +98,22 @@ class Windowing(Method):
         x = prediction.belief[self._mean]
         if prediction.belief.item(self._outside):
             x = self._clip(x)
+        return self._slide(_window(state), prediction.interval, prediction.effort.level, x, prediction.belief)
+
+    def jump(self, state: State, u: Array, jump: Jump, after: Array) -> tuple[Window, Outcome]:
+        window, outcome = _window(state), OK
+        for k, interval in enumerate(window.columns.jumps(u, jump.change, jump.spread)):
+            window, step = self._slide(
+                window.unlimited() if k else window, interval, 0, self._clip(after[self._mean]), after
+            )
+            outcome = outcome.then(step)
+        return window, outcome
+
+    def _slide(self, window: Window, interval: Array, level: int, x: Array, belief: Array) -> tuple[Window, Outcome]:
         try:
-            window, sound = self._slider.slide(_window(state), prediction.interval, prediction.effort.level, x)
+            window, sound = self._slider.slide(window, interval, level, x)
         except NotFiniteError:
-            raise self.filter.hopeless(prediction.belief) from None
+            raise self.filter.hopeless(belief) from None
         outcome = REPAIRED if window.arrival.item(self._repaired) else OK
         if not sound:
             outcome = self._failed(
@@ -91,20 +121,29 @@ class Windowing(Method):
             )
         return window, outcome
 
-    def refine(self, state: State, filtered: Array, reading: Array) -> tuple[State, Outcome]:
-        return self._solve(state, _window(state).read(reading), filtered, self._restarts)
+    def refine(self, state: State, filtered: Array, reading: Array, ends: Array | None) -> tuple[State, Outcome]:
+        if self.equalities:
+            # The belief sets the problem's units, which a state that the equalities pin down would lack.
+            filtered = self.filter.correct(state.belief, reading)[0]
+        return self._solve(state, _window(state).read(reading, ends), filtered, self._restarts)
 
     def restrain(self, state: State, u: Array) -> tuple[State, Outcome]:
         """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
         outside, limited = state.belief.item(self._outside), self.solver.has_limits
-        if not (outside or limited):
+        if not (outside or limited or self.equalities):
             return state, OK
-        window = _window(state).under(u)
-        if outside > 1e-9 or max(self.solver.excess(window)) > 1e-8:
-            return self._solve(state, window, state.belief)
-        belief = state.belief.copy()
+        window, belief, outcome, off = _window(state).under(u), state.belief.copy(), OK, False
+        if self.equalities:
+            belief, agrees = self.equalities(belief, u)
+            outcome, off = (
+                OK if agrees else CONTRADICTED,
+                not self.equalities.near(belief, state.belief[self._mean], 1e-9),
+            )
+        if off or outside > 1e-9 or max(self.solver.excess(window)) > 1e-8:
+            state, step = self._solve(state, window, state.belief)
+            return state, outcome.then(step)
         belief[self._mean] = self._clip(belief[self._mean])
-        return state.holding(belief, window), OK
+        return state.holding(belief, window), outcome
 
     def _solve(
         self, state: State, window: Window, filtered: Array, restarts: Restarts | None = None
@@ -113,8 +152,14 @@ class Windowing(Method):
         window, solution = self.solver.solve(window, filtered)
         if restarts and solution.belief is not None:
             window, solution = restarts.reconsider(window, solution, filtered)
+        if self._reviser:
+            window, solution = self._reviser.revised(window, solution, filtered, _REVISIONS)
         if solution.belief is None:
             return self._stand_in(state, window, solution)
+        if self.equalities:
+            # In the window they give a little.
+            solution.belief = self.equalities(solution.belief, window.newest_reading()[self._u], known=True)[0]
+            solution.belief[self._mean] = solution.iterate[-1, self._mean] = self._clip(solution.belief[self._mean])
         window.solved(solution.iterate, solution.memory, solution.belief[self._mean])
         message = f"{solution.limit} {solution.note}".strip() if solution.limit else solution.note
         outcome = Outcome("unconverged" if solution.limit else "ok", message, solution.solver, solution.misfit)
@@ -135,11 +180,15 @@ class Windowing(Method):
     def _filter_step(self, predicted: Array, reading: Array) -> Array:
         """The EKF's update, with each innovation cut to what the loss lets through, then projected."""
         kernels, places = self.filter, self.filter.system.reading
+        u = reading[self._u]
+        predicted = self.equalities(predicted, u)[0] if self.equalities else predicted
         report = kernels.correct(predicted, reading)[1]
         innovation, std = report[kernels.report["value"]], report[kernels.report["std"]]
         reading = reading.copy()
         reading[places["y"]] -= np.maximum(1 - self._weight(innovation / std)[0], 0) * innovation
-        return self._project(kernels.correct(predicted, reading)[0], reading[places["u"]])[0]
+        belief = kernels.correct(predicted, reading)[0]
+        belief = self.equalities(belief, u, known=True)[0] if self.equalities else belief
+        return within(self._project, self.equalities, belief, u)[0]
 
     def _failed(self, reason: str, remedy: str) -> Outcome:
         if self._options.on_failure == "raise":
@@ -147,7 +196,7 @@ class Windowing(Method):
         return Outcome("fallback", f"{reason}. {remedy}")
 
     def _clip(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x, self._model.lower), self._model.upper)
+        return np.minimum(np.maximum(x, self.filter.model.lower), self.filter.model.upper)
 
 
 def _window(state: State) -> Window:

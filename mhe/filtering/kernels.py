@@ -1,9 +1,11 @@
 """A filter rule run on arrays."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -14,7 +16,9 @@ from mhe.algebra.system import Belief, Reading, System
 from mhe.arrays import Array
 from mhe.errors import NotFiniteError, SolverError
 from mhe.integration.effort import Choice
+from mhe.linalg.householder import triangular
 from mhe.model.domain import point
+from mhe.model.equations import Equations
 from mhe.model.model import Model
 from mhe.model.values import lower_entries, lower_root, sparse
 from mhe.runtime.compiler import Compiler
@@ -35,15 +39,32 @@ class Filter(ABC):
     """The kernels of one rule on one model. Its kinds differ in how they predict."""
 
     def __init__(self, system: System, rule: Rule, compiler: Compiler) -> None:
-        self.system, self.model, self.rule = system, system.model, rule
-        self._kind = system.kind if rule.takes_matrices else ca.SX
+        self.rule, self._kind = rule, system.kind if rule.takes_matrices else ca.SX
+        self._adopt(system)
         prior = rule.start(system, prior_of(self.model, self._kind))
         self.layout = BeliefLayout(system, prior.memory.numel())
-        self.prior = self.layout.numbers(prior)
+        self.prior = self.layout.numbers(prior, system.box)
         self.report = Layout(value=system.ny, std=system.ny, nis=1, log_likelihood=1)
         self._corrector = self._build_corrector(compiler)
         self._y, self._u = system.reading["y"], system.reading["u"]
+        self._begin = cache(self._build_begin)
+
+    def of(self, model: Model, equations: Equations) -> Self:
+        """The filter of another model of the same form. It shares the kernels."""
+        other = copy.copy(self)
+        other._adopt(self.system.of(model, equations))
+        other.prior = other.begin(self.prior[self.layout["mean"]], self.layout.root(self.prior))
+        return other
+
+    def _adopt(self, system: System) -> None:
+        self.system, self.model = system, system.model
         self._usual = self._pack(np.zeros(system.ny), np.zeros(system.nu), self.model.R)
+        #: A ``u`` for when none is known.
+        self.idle = np.append(np.zeros(len(self.model.inputs)), system.equations.tail)
+
+    def begin(self, mean: Array, root: Array, more: Array | None = None) -> Array:
+        """The belief with this mean, whose covariance is the sum of those that the two square roots give."""
+        return self._begin()(mean, root.T, 0 if more is None else more.T, self.idle)[0]
 
     def reading(self, y: Array, u: Array, R: Array | None = None) -> Array:
         """Pack a measurement. NaN stops here: a missing channel gets a mask, and noise that is its own alone."""
@@ -83,11 +104,18 @@ class Filter(ABC):
     def _build_corrector(self, compiler: Compiler) -> Kernel:
         system = self.system
         belief, reading = self.layout.symbol("belief", self._kind), system.reading.symbol("reading", self._kind)
-        after, innovation = self.rule.correct(
-            system, self.layout.read(belief), Reading(**system.reading.unpack(reading))
-        )
-        outputs = [self.layout.write(after), self.report.pack(**innovation._asdict())]
+        given = Reading(**system.reading.unpack(reading))
+        system = system.under(given.u)
+        after, innovation = self.rule.correct(system, self.layout.read(belief), given)
+        outputs = [self.layout.write(after, system.box), self.report.pack(**innovation._asdict())]
         return Kernel("correct", [belief, reading], outputs, compiler)
+
+    def _build_begin(self) -> Kernel:
+        kind, n = self._kind, self.system.n
+        mean, root, more, u = symbols = [kind.sym("x", *shape) for shape in ((n,), (n, n), (n, n), (self.system.nu,))]
+        system = self.system.under(u)
+        belief = self.rule.start(system, Belief(mean, triangular(root, more)))
+        return Kernel("begin", symbols, [self.layout.write(belief, system.box)])
 
     def _require_doubt(self, belief: Array, reading: Array) -> None:
         """Raise if the innovation's covariance is finite but singular, which takes outputs that share noises."""

@@ -38,9 +38,10 @@ class MomentFilter(Filter):
         begin, end = self._ends[root is not None]
         try:
             moments, noise = begin(belief, u, dt, 0 if root is None else root)
-            if dt > 0:
-                moments = self._solve(moments, np.append(u, root is None), dt)
-            return Prediction(end(moments, noise)[0], np.zeros(0), EXACT)
+            for held, length in self.system.equations.pieces(u, dt):
+                if length > 1e-15 * dt:
+                    moments = self._solve(moments, np.append(held, root is None), length)
+            return Prediction(end(moments, noise, u)[0], np.zeros(0), EXACT)
         except NotFiniteError:
             raise self._failure("The prediction", self._fault(belief, u, "dynamics", "noise"), belief) from None
 
@@ -64,9 +65,10 @@ class MomentFilter(Filter):
         moments = self._moments.symbol("moments")
         x, S = self._moments.unpack(moments).values()
         added = ca.vertcat(ca.SX(n - system.nw + held, system.nw), root[held:, :])
+        ahead = self.layout.write(Belief(x[:n], ca.horzcat(S[:n, :n], added)), system.under(u).box)
         return (
             Kernel("begin", [packed, u, dt, entries], [start, noise.pack(root=Sq)], compiler),
-            Kernel("end", [moments, entries], [self.layout.write(Belief(x[:n], ca.horzcat(S[:n, :n], added)))]),
+            Kernel("end", [moments, entries, u], [ahead]),
         )
 
 

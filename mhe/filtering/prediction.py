@@ -23,9 +23,12 @@ class FlowFilter(Filter):
         self._usual_Q, self._given_Q = (self._build_predictor(given, compiler) for given in (False, True))
         self._mean, self._variances = self.layout["mean"], slice(self.layout["P"].start, self.layout["P"].stop, n + 1)
         self._points = self.effort and self._build_points(self.effort, compiler)
+
+    def _adopt(self, system: System) -> None:
+        super()._adopt(system)
         # An error that the process noise drowns does not matter.
         Q = self.model.Q
-        self._drowned = np.zeros(n) if Q is None or self.model.noises else Q.diagonal().copy()
+        self._drowned = np.zeros(system.n) if Q is None or self.model.noises else Q.diagonal().copy()
 
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
         effort = EXACT if self.effort is None else self._choose(self.effort, belief, hint, u, dt)
@@ -59,12 +62,12 @@ class FlowFilter(Filter):
         system, kind, noise = self.system, self._kind, Layout(root=ca.Sparsity.lower(self.system.nw))
         packed, u = self.layout.symbol("belief", kind), kind.sym("u", system.nu)
         dt, level = kind.sym("dt"), kind.sym("level")
-        belief, entries, system = self.layout.read(packed), noise.symbol("Q", kind), system.at(level)
+        belief, entries, system = self.layout.read(packed), noise.symbol("Q", kind), system.at(level).under(u)
         interval = Interval(
             u, dt, system.noise_root(belief.mean, u, dt, noise.unpack(entries)["root"] if given else None)
         )
         outputs = [
-            self.layout.write(self.rule.predict(system, belief, interval)),
+            self.layout.write(self.rule.predict(system, belief, interval), system.box),
             system.interval.pack(**interval._asdict()),
         ]
         return Kernel("predict", [packed, u, dt, level, *[entries] * given], outputs, compiler)
@@ -75,7 +78,7 @@ class FlowFilter(Filter):
             self.layout.symbol("belief", kind),
             [kind.sym("std", system.n), kind.sym("u", system.nu), kind.sym("dt")],
         )
-        if (points := self.rule.points(system, belief := self.layout.read(packed))) is None:
+        if (points := self.rule.points(system.under(rest[1]), belief := self.layout.read(packed))) is None:
             return None
         changes = effort.change()(points, belief.mean, *rest).T
         return Buffered(compiler(ca.Function("points", [packed, *rest], [ca.densify(points), ca.densify(changes)])))

@@ -11,9 +11,8 @@ from mhe.algebra.system import Reading, System
 from mhe.algebra.unscented import Unscented
 from mhe.arrays import Array
 from mhe.errors import NotFiniteError
-from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel
+from mhe.runtime.kernel import Buffered, Kernel
 
 # Linearisations that seek the nearest point; as many more then seek any feasible one.
 _ROUNDS = 25
@@ -22,14 +21,14 @@ _ROUNDS = 25
 class Projection:
     """Minimises ``|e|`` over ``x = mean + S e``, so that states move together as their correlations say."""
 
-    def __init__(self, model: Model, layout: BeliefLayout) -> None:
-        self._model, self._layout = model, layout
-        equations = model.following
+    def __init__(self, system: System, layout: BeliefLayout, box_only: bool = False) -> None:
+        self._layout, equations = layout, system.equations
         x, u = equations.constraints.sx_in()
-        soft = equations.soft_constraints(x, u)
-        lower, upper = (np.flatnonzero(np.isfinite(side)).tolist() for side in (model.lower, model.upper))
-        box = [model.lower[i] - x[i] for i in lower] + [x[i] - model.upper[i] for i in upper]
-        g = ca.vertcat(soft, equations.constraints(x, u), *box)
+        soft, (lower, upper, finite) = equations.soft_constraints(x, u), system.under(u).box
+        box = [lower[i] - x[i] for i in finite[0]] + [x[i] - upper[i] for i in finite[1]]
+        self._ends = Buffered(equations.bounds)
+        soft = ca.SX(0, 1) if box_only else soft
+        g = ca.vertcat(soft, *[equations.constraints(x, u)] * (not box_only), *box)
         self._limits = Kernel("limits", [x, u], [g, ca.vertcat(ca.SX(0, 1), *(J := ca.jacobian(g, x)).nonzeros())])
         self._places = J.sparsity().get_triplet()
         if g.numel():
@@ -39,12 +38,12 @@ class Projection:
 
     def __call__(self, belief: Array, u: Array) -> tuple[Array, bool]:
         """The belief with its mean moved, and whether that meets the constraints. It always meets the bounds."""
-        model, layout = self._model, self._layout
+        layout = self._layout
         if self._only_box and not belief[layout["outside"].start]:
             return belief, True
-        mean = belief[layout["mean"]]
-        S = np.zeros((len(mean), len(mean)))
-        S.T[np.triu_indices(len(mean))] = belief[layout["root"]]
+        mean, S = belief[layout["mean"]], layout.root(belief)
+        self._ends.load(u)
+        self._ends.evaluate()
         try:
             x = self._solve(mean, S, u)
         except NotFiniteError:
@@ -54,13 +53,13 @@ class Projection:
         else:
             feasible = x is not None
         belief = belief.copy()
-        belief[layout["mean"]] = np.clip(mean if x is None else x, model.lower, model.upper)
+        belief[layout["mean"]] = np.clip(mean if x is None else x, *self._ends.outputs)
         belief[layout["outside"]] = 0
         return belief, feasible
 
     def _solve(self, mean: Array, S: Array, u: Array, box_only: bool = False) -> Array | None:
         if box_only:
-            room = np.concatenate((mean - self._model.lower, self._model.upper - mean))
+            room = np.concatenate((mean - self._ends.outputs[0], self._ends.outputs[1] - mean))
             e = _least_distance(np.vstack((-S, S))[np.isfinite(room)], room[np.isfinite(room)])
             return None if e is None else mean + S @ e
         x, std = mean, np.linalg.norm(S, axis=1)
@@ -91,11 +90,13 @@ class PointProjection:
         self._project, self._mean, self._outside = project, layout["mean"], layout["outside"]
         packed, reading = layout.symbol("belief", system.kind), system.reading.symbol("reading", system.kind)
         belief = layout.read(packed)
-        cloud, noise = rule.correct_points(system, belief, Reading(**system.reading.unpack(reading)))
+        given = Reading(**system.reading.unpack(reading))
+        cloud, noise = rule.correct_points(system, belief, given)
         self._points = Kernel("points", [packed, reading], [cloud.x], compiler)
         moved = system.kind.sym("moved", *cloud.x.shape)
         posterior = rule.gather(cloud._replace(x=moved), noise)._replace(memory=belief.memory)
-        self._gather = Kernel("gather", [packed, reading, moved], [layout.write(posterior)], compiler)
+        gathered = layout.write(posterior, system.under(given.u).box)
+        self._gather = Kernel("gather", [packed, reading, moved], [gathered], compiler)
 
     def __call__(self, predicted: Array, filtered: Array, reading: Array, u: Array) -> Array:
         (points,), belief = self._points(predicted, reading), filtered.copy()

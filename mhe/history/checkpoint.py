@@ -17,15 +17,16 @@ from mhe.errors import DataError
 from mhe.files import PathName, replacing
 from mhe.history.journal import Journal
 from mhe.history.state import State
-from mhe.history.timeline import Event, Move, Read
+from mhe.history.timeline import Event, Jump, Move, Read
 from mhe.integration.flow import LADDER
 from mhe.integration.schemes import RK4, Radau
 from mhe.model.model import Model
 from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt
 
-VERSION = 3
+VERSION = 4
 _FORMAT = "mhe checkpoint"
+_SINCE_4 = ("delays", "saturation", "quaternions")
 # The levels that are at least as accurate as those of versions 1 and 2.
 _LEVELS = np.array([LADDER.index(it) for it in (*map(RK4, (1, 2, 4, 8, 16, 32)), *map(Radau, (4, 16, 64)))])
 
@@ -44,7 +45,7 @@ class Format:
     blank: State
 
     def write(self, path: PathName, state: State, journal: Journal) -> None:
-        start, events = journal.whole()
+        start, events = journal.since_switch()
         header = {"format": _FORMAT, "version": VERSION, **self._identity()}
         arrays = {"header": np.array(json.dumps(header)), **_event_arrays(self.model, events)}
         arrays |= {f"model/{name}": value for name, value in _fingerprint(self.model, *_probes(self.model)).items()}
@@ -61,6 +62,8 @@ class Format:
             self._require_match(path, header := json.loads(str(arrays["header"])), arrays)
             if header["version"] < 3:
                 arrays |= self._migrated(arrays)
+            if header["version"] < 4:
+                arrays |= self._without_jumps_or_delays()
             return self._state(arrays, "now"), Journal(self._state(arrays, "start"), _events(self.model, arrays))
         except DataError:
             raise
@@ -72,6 +75,7 @@ class Format:
         kind: dict[str, Any] = {"continuous": self.model.equations.continuous, "Qc": self.model.equations.white}
         # The file holds levels of the default integrator.
         kind["integrator"] = repr(self.model.integrator)
+        kind |= {name: _listed(getattr(self.model, name)) for name in _SINCE_4}
         return {"model": {name: list(getattr(self.model, name)) for name in names} | kind, "method": dict(self.method)}
 
     def _require_match(self, path: PathName, header: dict[str, Any], arrays: Mapping[str, Array]) -> None:
@@ -80,6 +84,9 @@ class Format:
         if (version := header["version"]) not in range(1, VERSION + 1):
             raise DataError(f"{path} has format version {version}; this mhe reads up to {VERSION}. Upgrade mhe.")
         remedy = "Restore it on an estimator built the same way."
+        if version < 4:
+            header["model"] |= {name: [] for name in _SINCE_4}
+            arrays = {**arrays, "model/equalities": np.zeros((len(arrays["model/x"]), 0))}
         # Only what the file records is compared, so that a setting added later does not shut out older files.
         for part, here in json.loads(json.dumps(self._identity())).items():
             for name, saved in header[part].items():
@@ -105,11 +112,16 @@ class Format:
                 changes[key] = np.hstack((saved, np.tile(guesses, (len(saved), 1))))
         return changes
 
+    def _without_jumps_or_delays(self) -> dict[str, Array]:
+        """What version 4 has added."""
+        fields = [it for it in self._fields(self.blank) if it[0] in ("past", "data/ends", "data/jump", "data/J")]
+        return _jump_arrays(self.model, ()) | {f"{at}/{name}": it for at in ("now", "start") for name, it in fields}
+
     def _fields(self, state: State) -> Iterator[tuple[str, Array]]:
         """Each array of the file. Those of packed arrays are views, so they can be filled as well as read."""
         yield from (
             (name, np.asarray(getattr(state, name), float))
-            for name in ("t", "read", "level", "missed", "streaks", "mark")
+            for name in ("t", "read", "level", "missed", "streaks", "mark", "past")
         )
         yield "u", _or_nan(state.u, len(self.model.inputs))
         yield from self._columns("belief", state.belief)
@@ -120,13 +132,15 @@ class Format:
 
     def _columns(self, name: str, array: Array) -> Iterator[tuple[str, Array]]:
         if name not in self.layouts:
-            yield name, array
+            # The model's numbers, which end each u, are not stored: the model that restores the file has them.
+            yield name, array[..., : self.model.following.dynamics.numel_in(1)] if name.endswith("/u") else array
             return
         for field, place in self.layouts[name].items():
             yield from self._columns(f"{name}/{field}", array[..., place])
 
     def _state(self, arrays: Mapping[str, Array], prefix: str) -> State:
         state = copy.deepcopy(self.blank)
+        state.past = np.zeros((len(arrays[f"{prefix}/past"]), state.past.shape[1]))
         fields = dict(self._fields(state))
         for name, field in fields.items():
             saved = arrays[f"{prefix}/{name}"]
@@ -147,6 +161,10 @@ def settings(option: object) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if isinstance(value, bool | int | float | str | None)}
 
 
+def _listed(value: Any) -> list[str]:
+    return [repr(entry) for entry in (value.items() if isinstance(value, Mapping) else value)]
+
+
 def _probes(model: Model) -> tuple[Array, Array]:
     """A few uneven points around the prior, at which two models that differ are all but sure to show it."""
     rng, spread = np.random.default_rng(0), np.sqrt(model.P0.diagonal()) + 0.1 * np.abs(model.x0)
@@ -157,7 +175,7 @@ def _probes(model: Model) -> tuple[Array, Array]:
 def _fingerprint(model: Model, x: Array, u: Array) -> dict[str, Array]:
     numbers = {"x": x, "u": u, "dt": np.array(model.dt), "x0": model.x0, "P0": model.P0, "R": model.R}
     numbers["bounds"] = np.array([model.lower, model.upper])
-    for name in ("dynamics", "output", "noise", "constraints", "soft_constraints"):
+    for name in ("dynamics", "output", "noise", "constraints", "soft_constraints", "equalities"):
         function = getattr(model.equations, name)
         noise = [0.1] * (function.n_in() - 2)
         values = [function(*point, *noise).full().ravel() for point in zip(x, u, strict=True)]
@@ -172,9 +190,18 @@ def _event_shapes(model: Model) -> dict[str, tuple[int, ...]]:
 
 
 def _event_arrays(model: Model, events: tuple[Event, ...]) -> dict[str, Array]:
-    return {
+    return _jump_arrays(model, events) | {
         f"events/{name}": np.reshape([_or_nan(getattr(it, name, None), shape) for it in events], (len(events), *shape))
         for name, shape in _event_shapes(model).items()
+    }
+
+
+def _jump_arrays(model: Model, events: tuple[Event, ...]) -> dict[str, Array]:
+    jumps, n = {k: it for k, it in enumerate(events) if isinstance(it, Jump)}, len(model.states)
+    return {
+        "jumps/row": np.array(list(jumps), float),
+        "jumps/change": np.reshape([it.change for it in jumps.values()], (-1, n)),
+        "jumps/root": np.reshape([it.spread for it in jumps.values()], (-1, n, n)),
     }
 
 
@@ -185,12 +212,17 @@ def _events(model: Model, arrays: Mapping[str, Array]) -> tuple[Event, ...]:
         for name, shape in _event_shapes(model).items()
     }
     rows = zip(*(columns[name] for name in ("t", "u", "dt", "root", "y", "R")), strict=True)
-    return tuple(
+    events: list[Event] = [
         Read(float(t), _or_none(u), y, _or_none(R))
         if np.isnan(dt)
         else Move(float(t), _or_none(u), float(dt), _or_none(root))
         for t, u, dt, root, y, R in rows
-    )
+    ]
+    n = len(model.states)
+    for k, change, root in zip(*(arrays[f"jumps/{name}"] for name in ("row", "change", "root")), strict=True):
+        t, u = (columns[name][int(k)] for name in ("t", "u"))
+        events[int(k)] = Jump(float(t), _or_none(u), change.reshape(n), root.reshape(n, n))
+    return tuple(events)
 
 
 def _or_nan(value: Any, shape: int | tuple[int, ...]) -> Array:

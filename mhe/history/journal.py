@@ -1,6 +1,8 @@
 """The recent past, kept so that a late reading can be put in its place and what followed be done again."""
 
 import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from mhe.errors import DataError
 from mhe.history.state import State
-from mhe.history.timeline import Clock, Event, Move, Read
+from mhe.history.timeline import Clock, Event, Move, Read, Switch
 
 # A state can be large, so only one in so many events is kept; the others are found again by replay.
 _CHAPTER = 16
@@ -30,7 +32,7 @@ class Journal:
     def after(self, event: Event, state: State, history: int) -> "Journal":
         """The journal with one more event, which led to ``state``."""
         events = (*self.events, event)
-        if len(events) < _CHAPTER:
+        if len(events) < _CHAPTER and not isinstance(event, Switch):
             return Journal(self.start, events, self.earlier)
         earlier = (*self.earlier, (Chapter(self.start, events), _samples(events)))
         kept = sum(samples for _, samples in earlier)
@@ -42,6 +44,26 @@ class Journal:
         """The oldest state kept, and every event since."""
         chapters = [*(chapter for chapter, _ in self.earlier), Chapter(self.start, self.events)]
         return Chapter(chapters[0].start, tuple(event for chapter in chapters for event in chapter.events))
+
+    def since_switch(self) -> Chapter:
+        """As ``whole``, but only as far back as the present model has held. A switch always ends a chapter."""
+        ends = [i for i, (chapter, _) in enumerate(self.earlier, 1) if isinstance(chapter.events[-1], Switch)]
+        return Journal(self.start, self.events, self.earlier[max(ends, default=0) :]).whole()
+
+    def beside(self, later: bool) -> float:
+        """The interval beside which a time that is a little earlier or ``later`` than now may count as now.
+
+        A clock that ``predict`` has moved gathers rounding errors. But from a reading on, any interval counts.
+        """
+        for event in self._backward():
+            if isinstance(event, Move) or (later and isinstance(event, Read)):
+                return event.dt if isinstance(event, Move) else 0.0
+        return math.inf
+
+    def _backward(self) -> Iterator[Event]:
+        yield from reversed(self.events)
+        for chapter, _ in reversed(self.earlier):
+            yield from reversed(chapter.events)
 
     def rewound(self, count: int) -> tuple["Journal", tuple[Event, ...]]:
         """The journal at the last kept state within the first ``count`` events, and those of them after it."""
@@ -56,29 +78,30 @@ def place(
     events: tuple[Event, ...], late: Read, clock: Clock, history: int, sees_input: bool
 ) -> tuple[int, list[Event], Read]:
     """How many events stand; those that follow them once the late reading is in; and that reading as placed."""
-    moves = (i for i in reversed(range(len(events))) if isinstance(events[i], Move))
-    i = next((i for i in moves if _start(events[i]) < late.t or clock.same(_start(events[i]), late.t)), None)
-    if i is None or _samples(events[i:]) > history:
+    moves = [(i, event) for i, event in enumerate(events) if isinstance(event, Move)]
+    i, at_start = -1, False
+    while moves and i < 0:
+        k, move = moves.pop()
+        start = move.t - move.dt
+        at_start = clock.same(start, late.t, min(move.dt, moves[-1][1].dt if moves else math.inf))
+        i = k if at_start or start < late.t else -1
+    if i < 0 or _samples(events[i:]) > history:
         raise DataError(
             f"The reading at t = {late.t:g} is too late: it lies before the first sample, or more than "
             f"history = {history} samples back. Raise history, or leave it out."
         )
-    move = events[i]
-    assert isinstance(move, Move)
-    start, late = _start(move), replace(late, u=move.u if late.u is None else late.u)
-    if not clock.same(start, late.t):
-        before = clock.moves(start, late.t - start, late.t, move.u, move.root)
-        return i, [*before, late, replace(move, dt=move.t - late.t), *events[i + 1 :]], late
+    late = replace(late, u=move.u if late.u is None else late.u)
+    if not at_start:
+        first = clock.moves(start, late.t - start, late.t, move.u, move.root)
+        return i, [*first, late, replace(move, dt=move.t - late.t), *events[i + 1 :]], late
+    # It goes with the last reading of its time, and so comes before any jump or switch that followed that.
+    i = max((k + 1 for k in range(moves[-1][0] if moves else 0, i) if isinstance(events[k], Read)), default=i)
     if i and isinstance(row := events[i - 1], Read):
         late = replace(late, t=row.t)
         if _completes(row, late, sees_input):
             late = replace(row, y=np.where(np.isnan(row.y), late.y, row.y))
             return i - 1, [late, *events[i:]], late
     return i, [late, *events[i:]], late
-
-
-def _start(move: Event) -> float:
-    return move.t - move.dt if isinstance(move, Move) else move.t
 
 
 def _completes(row: Read, late: Read, sees_input: bool) -> bool:

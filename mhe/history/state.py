@@ -22,10 +22,12 @@ class State:
     belief: Array
     window: Window | None
     mark: Array  # for a DAE, the last solution of its algebraic equations
+    past: Array  # the inputs that delays still hold back
     missed: bool = False  # whether an interval since the last reading has missed its tolerance
 
     def holding(self, belief: Array, window: Window | None = None) -> "State":
-        return State(self.t, self.u, self.read, self.level, self.streaks, belief, window, self.mark, self.missed)
+        t, u, read, level = self.t, self.u, self.read, self.level
+        return State(t, u, read, level, self.streaks, belief, window, self.mark, self.past, self.missed)
 
 
 class Outcome(NamedTuple):
@@ -47,4 +49,7 @@ class Outcome(NamedTuple):
 
 OK = Outcome()
 MISSED = Outcome("unconverged", "The integration missed its tolerance; the ode may jump or chatter here.")
+CONTRADICTED = Outcome(
+    "fallback", "The equalities contradict the model: no noise explains the way back to them. Check x0, Q and any jump."
+)
 REPAIRED = Outcome(message="The sigma points gave an indefinite covariance; their negative terms were left out.")

@@ -1,4 +1,4 @@
-"""Time: turning calls into readings and moves, in the order in which they apply."""
+"""Time: turning calls into events, in the order in which they apply."""
 
 import math
 import warnings
@@ -36,7 +36,25 @@ class Move:
     root: Array | None
 
 
-Event = Read | Move
+@dataclass(slots=True)
+class Jump:
+    """A ``change`` of the state at ``t``, with the covariance ``spread spread'``."""
+
+    t: float
+    u: Array | None
+    change: Array
+    spread: Array
+
+
+@dataclass(slots=True)
+class Switch:
+    """A change of model."""
+
+    before: Model
+    after: Model
+
+
+Event = Read | Move | Jump | Switch
 
 
 class Clock:
@@ -44,10 +62,11 @@ class Clock:
 
     def __init__(self, model: Model) -> None:
         self._dt, self._continuous = model.dt, model.equations.continuous
-        self._slack = model.dt * (1e-6 if self._continuous else _JITTER)
 
-    def same(self, a: float, b: float) -> bool:
-        return abs(a - b) <= self._slack + 8 * math.ulp(a)
+    def same(self, a: float, b: float, beside: float = math.inf) -> bool:
+        """Whether two times are one. For an ode, their difference must be nothing ``beside`` the nearest interval."""
+        slack = 1e-6 * min(self._dt, beside) if self._continuous else _JITTER * self._dt
+        return abs(a - b) <= slack + 8 * math.ulp(a)
 
     def moves(self, start: float, dt: float, end: float, u: Array | None, root: Array | None) -> list[Move]:
         """The intervals from ``start`` to ``end``, which lie ``dt`` apart."""

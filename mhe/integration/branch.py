@@ -30,13 +30,14 @@ class Branch:
     """
 
     def __init__(self, model: Equations, compiler: Compiler) -> None:
-        self._guesses = len(model.guesses)
-        size = model.algebraic.numel_in() - self._guesses
+        self._guesses = slice(model.inputs, model.weight)
+        size = model.algebraic.numel_in(0) + model.inputs
         self.first = np.append(np.zeros(1 + size), model.guesses) if model.guesses else np.zeros(0)
         self._follow = self._build(model, size, compiler) if model.guesses else None
 
     def _build(self, model: Equations, size: int, compiler: Compiler) -> Kernel:
-        mark, end = ca.SX.sym("mark", len(self.first)), ca.SX.sym("end", size)
+        mark, (state, held) = ca.SX.sym("mark", len(self.first)), model.algebraic.sx_in()
+        end, rest = ca.vertcat(state, held[: model.inputs, 0]), held[model.weight :, 0]
         start, z = ca.if_else(mark[0], mark[1 : 1 + size], end), mark[1 + size :]
         points = [
             ca.vertsplit(start + (end - start) * k / _PIECES, [0, model.algebraic.numel_in(0), size])
@@ -44,18 +45,20 @@ class Branch:
         ]
         near, kept, floor = z, 1, 1e-9 * np.where(model.guesses, np.abs(model.guesses), 1)
         for x, u in points:
-            found, direct = (model.algebraic(x, ca.vertcat(u, guess)) for guess in (z, near))
+            found, direct = (model.algebraic(x, ca.vertcat(u, guess, rest)) for guess in (z, near))
             # The straight way may leave the equations' domain where the plant's own did not.
             z = ca.if_else(ca.fabs(found) < np.inf, found, z)
             kept *= ca.logic_not(ca.logic_any(ca.fabs(direct - z) > 1e-6 * ca.fabs(z) + floor))
-        return Kernel("follow", [mark, end], [ca.vertcat(1, end, z), kept], compiler)
+        return Kernel("follow", [mark, state, held], [ca.vertcat(1, end, z), kept], compiler)
 
     def follow(self, mark: Array, x: Array, u: Array) -> Followed:
-        """From the last mark to ``x`` and ``u``."""
+        """From the last mark to ``x`` and ``u``, whose guesses are replaced."""
         if self._follow is None:
             return Followed(u, mark, True)
         try:
-            mark, (kept,) = self._follow(mark, np.append(x, u))
+            mark, (kept,) = self._follow(mark, x, u)
         except NotFiniteError:
             kept = True  # Whoever needs the algebraic states here will name the fault.
-        return Followed(np.append(u, mark[-self._guesses :]), mark, bool(kept))
+        held = u.copy()
+        held[self._guesses] = mark[len(x) + 1 + self._guesses.start :]
+        return Followed(held, mark, bool(kept))

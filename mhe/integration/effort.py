@@ -11,7 +11,7 @@ import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.errors import NotFiniteError
-from mhe.integration.flow import LADDER, Flow, Stepped
+from mhe.integration.flow import LADDER, Flow, Piecewise, Stepped
 from mhe.integration.schemes import RK4, Radau, split
 from mhe.model.graphs import may_jump, uses
 from mhe.runtime.compiler import Compiler
@@ -217,9 +217,31 @@ class Effort:
         return [ca.vertcat(*map(_worst, errors)), end]
 
 
+class PiecewiseEffort(Effort):
+    """One level for all the pieces into which delayed inputs cut an interval."""
+
+    def choose(self, x: Array, std: Array, u: Array, dt: float, hint: int, ease: bool = True) -> Choice:
+        pieces = [piece for piece in self._flow.model.pieces(u, dt) if piece[1] > 0] or [(u, dt)]
+        choices = self._along(x, std, pieces, hint, ease)
+        hint = max(choice.hint for choice in choices)
+        # Few Radau steps may not do for a piece that took many of RK4.
+        if len({choice.level >= _IMPLICIT for choice in choices}) > 1:
+            choices = self._along(x, std, pieces, max(choice.level for choice in choices), ease=False)
+        levels, _, accurate, usable, jumps = zip(*choices, strict=True)
+        return Choice(max(levels), hint, all(accurate), all(usable), any(jumps))
+
+    def _along(self, x: Array, std: Array, pieces: list[tuple[Array, float]], hint: int, ease: bool) -> list[Choice]:
+        choices = []
+        for u, dt in pieces:
+            choices.append(super().choose(x, std, u, dt, hint, ease))
+            x = end.copy() if np.isfinite(end := self._probe.outputs[1]).all() else x
+        return choices
+
+
 def effort_of(flow: Flow, compiler: Compiler) -> Effort | None:
     """None if the flow has no levels to choose from."""
-    return Effort(flow, compiler) if isinstance(flow, Stepped) and len(flow.rungs) > 1 else None
+    kind, flow = (PiecewiseEffort, flow.flow) if isinstance(flow, Piecewise) else (Effort, flow)
+    return kind(flow, compiler) if isinstance(flow, Stepped) and len(flow.rungs) > 1 else None
 
 
 def _in_two(run: Callable[[Expression, Expression], Expression], z: Expression, dt: Expression) -> Expression:

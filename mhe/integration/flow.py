@@ -60,8 +60,12 @@ class Flow(ABC):
         return ca.Function("curvature", [level, x, u, w, dt, weights], [H])
 
 
-def flow_of(model: Model, large: bool, compiler: Compiler) -> Flow:
-    equations = model.following
+def flow_of(model: Model, equations: Equations, large: bool, compiler: Compiler) -> Flow:
+    flow = _of_one_piece(model, equations, large, compiler)
+    return Piecewise(flow, large) if equations.changes else flow
+
+
+def _of_one_piece(model: Model, equations: Equations, large: bool, compiler: Compiler) -> Flow:
     if not equations.continuous:
         return Discrete(equations, large)
     if model.integrator is None and equations.affine and not (equations.white and uses(equations.noise, 0)):
@@ -71,6 +75,48 @@ def flow_of(model: Model, large: bool, compiler: Compiler) -> Flow:
     typical = 1e-6 * np.where(std > 0, std, np.where(model.x0 != 0, np.abs(model.x0), 1e-6))
     assert isinstance(model.integrator, RK4 | Radau | None)
     return Stepped(equations, large, LADDER if model.integrator is None else [model.integrator], typical, compiler)
+
+
+class Piecewise(Flow):
+    """Another flow, taken over each of the pieces into which delayed inputs cut an interval."""
+
+    def __init__(self, flow: Flow, large: bool) -> None:
+        super().__init__(flow.model, large)
+        self.flow, self.remembers = flow, flow.remembers
+
+    def step(self, x: Expression, u: Expression, w: Expression, dt: Expression, level: Expression) -> Expression:
+        for held, length in self.model.pieces(u, dt):
+            x = self.flow.step(x, held, w, length, level)
+        return x
+
+    def linear(
+        self, x: Expression, u: Expression, w: Expression, dt: Expression, level: Expression
+    ) -> list[Expression]:
+        A, G = ca.DM.eye(x.numel()), ca.DM(x.numel(), self.model.inner_noises)
+        for held, length in self.model.pieces(u, dt):
+            x, Phi, B = self.flow.linear(x, held, w, length, level)
+            A, G = product(Phi, A), product(Phi, G) + B
+        return [x, A, G]
+
+    def noise(self, x: Expression, u: Expression, dt: Expression, level: Expression) -> Expression:
+        P = ca.DM(x.numel(), x.numel())
+        for held, length in self.model.pieces(u, dt):
+            added = self.flow.noise(x, held, length, level)
+            x, Phi, _ = self.flow.linear(x, held, ca.DM(0, 1), length, level)
+            P = product(product(Phi, P), Phi.T) + added
+        return P
+
+    def curvature(self) -> ca.Function:
+        one = self.flow.curvature()
+        level, x, u, w, dt, weights = symbols = one.sx_in()
+        n, H, path, both = x.numel(), 0, [], ca.DM.eye(x.numel() + w.numel())
+        for held, length in self.model.pieces(u, dt):
+            ahead, A, G = self.flow.linear(x, held, w, length, level)
+            path.append(((level, x, held, w, length), ca.vertcat(ca.horzcat(A, G), both[n:, :])))
+            x = ahead
+        for given, S in reversed(path):
+            H, weights = one(*given, weights) + S.T @ (H * ca.DM.ones(S.shape)) @ S, S[:n, :n].T @ weights
+        return ca.Function("curvature", symbols, [H])
 
 
 class Discrete(Flow):

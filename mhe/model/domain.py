@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,28 +10,39 @@ import numpy as np
 from mhe.arrays import Array, Expression, Flags
 from mhe.errors import NotFiniteError
 from mhe.model.graphs import uses
+from mhe.model.numbers import Numbers
 from mhe.model.values import Names, listed
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.quiet import quietly
 
 
-def guard(
+class Guard(NamedTuple):
+    """In a ``row``, a ``state`` stops at ``edge``; or, given a ``blur``, its cusp at ``bound`` is straightened."""
+
+    row: int
+    state: int
+    inward: int
+    bound: float
+    edge: float
+    blur: float
+
+
+def guards(
     function: ca.Function, lower: Array, upper: Array, x0: Array, u: Array, scale: Array, blur: Array
-) -> ca.Function:
-    """``function`` of ``(x, ...)``, with each entry that breaks down at a bound made to stop just inside it.
+) -> list[Guard]:
+    """One for each entry of a function of ``(x, ...)`` that breaks down at a bound.
 
     Integrator stages and sigma points step past the bounds, and ``sqrt`` has no slope even on one. Where a state has
     a ``blur``, such a cusp is straightened over that distance instead, as no solver can settle on it.
     """
     bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
     if not bounded or not uses(function, 0):
-        return function
+        return []
     x, *others = function.sx_in()
-    value = function(x, *others)
-    entries, rows = _with_jacobian(function)(x, *others), ca.vertsplit(ca.vec(value))
+    entries, rows, found = _with_jacobian(function)(x, *others), function.numel_out(0), []
     table = Buffered(ca.Function("probe", [x, *others], [ca.vertcat(*entries.nonzeros())]))
     table.load(x0, u, 0.5)
-    places = np.minimum(entries.sparsity().get_triplet(), [[len(rows)], [1]])
+    places = np.minimum(entries.sparsity().get_triplet(), [[rows], [1]])
     margin = 0.1 * np.minimum(scale, upper - lower)
     inside = np.clip(x0, lower + margin, upper - margin)
 
@@ -41,29 +53,41 @@ def guard(
             with quietly():
                 table.evaluate()
         except NotFiniteError:
-            return np.zeros((len(rows), 2), bool)
-        flags = np.ones((len(rows), 2), bool)
+            return np.zeros((rows, 2), bool)
+        flags = np.ones((rows, 2), bool)
         flags[tuple(places[:, ~np.isfinite(table.outputs[0])])] = False
         return flags
 
     for i in bounded:
         sound = finite(i, inside[i]).all(axis=1)
-        for bound, inward, stop in ((lower[i], 1, ca.fmax), (upper[i], -1, ca.fmin)):
+        for bound, inward in ((lower[i], 1), (upper[i], -1)):
             if np.isfinite(bound):
                 edge = bound + inward * 1e-12 * max(margin[i], abs(bound))
                 on, beyond = finite(i, bound), finite(i, bound - inward * margin[i])
                 for row in np.flatnonzero(sound & ~(on & beyond).all(axis=1)):
-                    if blur[i] and on[row, 0] and not on[row].all():
-                        rows[row] = _straightened(rows[row], x[i], bound, inward * blur[i])
-                    else:
-                        rows[row] = ca.substitute(rows[row], x[i], stop(x[i], edge))
-    return ca.Function(function.name(), [x, *others], [ca.reshape(ca.vertcat(*rows), value.shape)])
+                    cusp = on[row, 0] and not on[row].all()
+                    found.append(Guard(int(row), i, inward, bound, edge, blur[i] * cusp))
+    return found
 
 
-def _straightened(value: Expression, x: Expression, bound: float, reach: float) -> Expression:
+def guarded(value: Expression, x: Expression, guards: Sequence[Guard], number: Numbers) -> Expression:
+    if not guards:
+        return value
+    rows = ca.vertsplit(ca.vec(value))
+    for row, i, inward, bound, edge, blur in guards:
+        if blur:
+            # The least distance keeps the slope finite, and survives rounding beside a bound that is not zero.
+            least = number(("least", i, inward), max(1e-6, (1e-13 * abs(bound / blur)) ** 0.5))
+            rows[row] = _straightened(rows[row], x[i], bound, number(("reach", i, inward), inward * blur), least)
+        else:
+            stop = ca.fmax if inward > 0 else ca.fmin
+            rows[row] = ca.substitute(rows[row], x[i], stop(x[i], number(("edge", i, inward), edge)))
+    return ca.reshape(ca.vertcat(*rows), value.shape)
+
+
+def _straightened(value: Expression, x: Expression, bound: float, reach: Expression, least: Expression) -> Expression:
     """Unchanged from ``bound + reach`` on. Nearer, a square root runs straight through the bound."""
-    # The least distance keeps the slope finite, and survives rounding beside a bound that is not zero.
-    signed, least = (x - bound) / reach, max(1e-6, (1e-13 * abs(bound / reach)) ** 0.5)
+    signed = (x - bound) / reach
     s, mirrored = ca.fmax(ca.fabs(signed), least), ca.if_else(signed >= 0, x, 2 * bound - x)
     near = ca.substitute(value, x, ca.if_else(s < 1, bound + reach * s**2 * (2 - s), mirrored))
     on = ca.substitute(value, x, ca.SX(bound))

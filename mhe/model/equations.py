@@ -1,4 +1,4 @@
-"""A model's equations as CasADi functions of the whole state, with the parameters' values filled in."""
+"""A model's equations as CasADi functions of the whole state."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
+import numpy as np
 
-from mhe.arrays import Expression
+from mhe.arrays import Array, Expression
 from mhe.model.graphs import Kinks, kinks, linear
 from mhe.runtime.size import too_long
 
@@ -18,20 +19,58 @@ class Integrator:
 
 @dataclass(frozen=True)
 class Equations:
-    """The state ``x`` includes the unknown parameters. Noises that are simply added do not appear in ``dynamics``."""
+    """The state ``x`` includes the unknown parameters. Noises that are simply added do not appear in ``dynamics``.
+
+    After the model's inputs, ``u`` holds whatever else is held over an interval:
+
+    - for a DAE, guesses of the algebraic states;
+    - with delays, a weight on the added noise, which is zero if the interval does not end at a sample; and for each
+      later piece of the interval, its share and its delayed inputs;
+    - the numbers that may change while an estimator runs.
+    """
 
     dynamics: ca.Function  # (x, u, inner noises) -> dx/dt, or the next state
     output: ca.Function  # (x, u, v) -> y
     constraints: ca.Function  # (x, u) -> values kept <= 0
     soft_constraints: ca.Function  # (x, u) -> values that cost their square where positive
+    equalities: ca.Function  # (x, u) -> values kept at zero; those of the quaternions come last
     algebraic: ca.Function  # (x, u) -> the algebraic states
     noise: ca.Function  # (x, u) -> Q over w; or, if white, the intensity of the noise on dx/dt
+    bounds: ca.Function  # u -> the lower and the upper bounds
     continuous: bool
     white: bool  # the model gave Qc
     inner_noises: int  # how many entries of w, the first, go into dynamics
-    guesses: tuple[
-        float, ...
-    ] = ()  # if there are any, u ends in guesses of the algebraic states, and these are the first
+    inputs: int
+    quaternions: tuple[tuple[int, ...], ...]  # the places of each in x
+    guesses: tuple[float, ...]  # the first ones
+    delayed: tuple[int, ...]  # the places of the delayed inputs
+    numbers: tuple[float, ...]
+
+    @property
+    def weight(self) -> int:
+        """Its place in ``u``, which is where the guesses end."""
+        return self.inputs + len(self.guesses)
+
+    @property
+    def changes(self) -> int:
+        """How many later pieces an interval may have. A ``step`` takes the mean of its inputs instead."""
+        return len(self.delayed) * self.continuous
+
+    @cached_property
+    def tail(self) -> Array:
+        """What follows the inputs in ``u``, for the first guesses and an interval of one piece."""
+        pieces = [1, *[0] * (self.changes * (1 + len(self.delayed)))] if self.changes else []
+        return np.array([*self.guesses, *pieces, *self.numbers], float)
+
+    def pieces(self, u: Expression, dt: Expression) -> list[tuple[Expression, Expression]]:
+        """The input and the length of each piece of an interval. It takes expressions, or an array and a number."""
+        later, rest, size = [], 1, 1 + len(self.delayed)
+        for start in range(self.weight + 1, self.weight + 1 + self.changes * size, size):
+            places = np.arange(u.shape[0])
+            places[list(self.delayed)] = range(start + 1, start + size)
+            later.append((u[places.tolist()], u[start] * dt))
+            rest -= u[start]
+        return [(u, rest * dt), *later]
 
     def split_noise(self, w: Expression) -> tuple[Expression, Expression]:
         """The noises that go into ``dynamics``, and what the others add to the last states."""
@@ -61,6 +100,16 @@ class Equations:
     def affine(self) -> bool:
         """Whether the dynamics are linear in the state and the noises, so that a matrix exponential solves them."""
         return linear(self.dynamics, (0, 2))
+
+
+def normalized(x: Expression, quaternions: Sequence[Sequence[int]]) -> Expression:
+    """The column with each of these groups of entries scaled to unit length."""
+    entries = ca.vertsplit(x)
+    for group in quaternions:
+        length = ca.norm_2(x[list(group)])
+        for i in group:
+            entries[i] /= length
+    return ca.vertcat(*entries)
 
 
 def wrap(rows: Expression, which: Sequence[bool]) -> Expression:

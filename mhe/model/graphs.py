@@ -15,12 +15,12 @@ Kinks = frozenset[tuple[int, int]]
 Mark = TypeVar("Mark")
 
 
-def uses(function: ca.Function, argument: int, entries: int | None = None) -> bool:
-    """Whether the result depends on an argument, or on its first ``entries``, be it only through a comparison."""
+def uses(function: ca.Function, argument: int) -> bool:
+    """Whether the result depends on an argument, be it only through a comparison."""
     read = (
-        function.instruction_input(k) for k, operation in enumerate(_operations(function)) if operation == ca.OP_INPUT
+        function.instruction_input(k) for k, operation in enumerate(operations(function)) if operation == ca.OP_INPUT
     )
-    return any(which == argument and (entries is None or entry < entries) for which, entry in read)
+    return any(which == argument for which, _ in read)
 
 
 def linear(function: ca.Function, arguments: Container[int]) -> bool:
@@ -44,7 +44,7 @@ def holds_matrices(function: ca.Function) -> bool:
 def may_jump(function: ca.Function) -> bool:
     """Whether it, or a function that it calls, holds an operation that is not continuous."""
     graphs = (it for it in (function, *function.find_functions()) if it.class_name() in ("SXFunction", "MXFunction"))
-    return any(not _JUMPS.isdisjoint(_operations(graph)) for graph in graphs)
+    return any(not _JUMPS.isdisjoint(operations(graph)) for graph in graphs)
 
 
 def kinks(function: ca.Function, number: int) -> list[Kinks]:
@@ -53,7 +53,7 @@ def kinks(function: ca.Function, number: int) -> list[Kinks]:
     A kink is an operation such as ``fmin`` on more than the input ``u``.
     """
     sharp = _KINKS if all(map(_plain, function.find_functions())) else _KINKS | {ca.OP_CALL}
-    if sharp.isdisjoint(_operations(function)):
+    if sharp.isdisjoint(operations(function)):
         return [Kinks()] * function.numel_out(0)
 
     # None stands for a value that neither the state nor a noise moves.
@@ -67,10 +67,10 @@ def kinks(function: ca.Function, number: int) -> list[Kinks]:
 
 def _plain(function: ca.Function) -> bool:
     """Whether a function that is called has no kink. A table or a solver may have any."""
-    return function.class_name() in ("SXFunction", "MXFunction") and _KINKS.isdisjoint(_operations(function))
+    return function.class_name() in ("SXFunction", "MXFunction") and _KINKS.isdisjoint(operations(function))
 
 
-def _operations(function: ca.Function) -> list[int]:
+def operations(function: ca.Function) -> list[int]:
     return list(map(function.instruction_id, range(function.n_instructions())))
 
 
@@ -80,7 +80,7 @@ def _marks(
     """Carry a mark from each argument through each operation, to each stored entry of the result."""
     work: dict[int, Mark] = {}
     entries: dict[int, Mark] = {}
-    for k, operation in enumerate(_operations(function)):
+    for k, operation in enumerate(operations(function)):
         arguments, results = function.instruction_input(k), function.instruction_output(k)
         if operation == ca.OP_OUTPUT:
             entries[results[1]] = work[arguments[0]]

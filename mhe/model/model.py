@@ -1,5 +1,6 @@
 """The one description of a plant that every estimator, the simulator and the tuning tools share."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError
 from mhe.model import adapters, design, disturbances, sources, values
+from mhe.model.arguments import Arguments
 from mhe.model.assembly import Assembly
 from mhe.model.equations import Integrator
 from mhe.model.graphs import uses
@@ -68,11 +70,18 @@ class Model:
             Functions find them in ``x``, last.
         algebraic: The expressions that are zero at the algebraic states, one for each.
         integrator: ``RK4(steps)`` or ``Radau(steps)``. By default the steps are chosen for each interval, and checked.
+        saturation: The range ``(lower, upper)`` of a sensor by its name, with None for an open side. A reading at
+            or past an end says only that the signal was at least that far.
+        delays: The dead time of an input by its name: a number, or a parameter's name. Before the first sample,
+            the first input held.
+        equalities: Expressions that are zero at every sample. They narrow the covariance.
+        quaternions: Groups of four states, which keep unit length; or of four outputs, which may have either sign.
 
     Attributes:
         states (tuple[str, ...]): The states' names, then those of the unknowns.
         inputs (tuple[str, ...]): Their names; likewise ``outputs``, ``unknowns`` and ``algebraic_states``.
         parameters (Mapping[str, float]): As given; likewise ``dt``.
+        delays (Mapping[str, float]): The dead time of each input that has one; likewise ``saturation``.
         x0 (ndarray): An entry for each of ``states``. ``P0`` and ``R`` are matrices.
         lower (ndarray): The states' lower bounds, ``-inf`` where there is none; likewise ``upper``.
         Q (ndarray | None): A matrix, or None if ``Q`` is a function or the model has ``Qc``; likewise ``Qc``.
@@ -103,11 +112,16 @@ class Model:
         algebraic_states: Mapping[str, float] | None = None,
         algebraic: Function | None = None,
         integrator: Integrator | None = None,
+        saturation: Bounds | None = None,
+        delays: Mapping[str, float | str] | None = None,
+        equalities: Function | None = None,
+        quaternions: Sequence[Sequence[str]] = (),
     ) -> None:
         self._define({name: value for name, value in locals().items() if name != "self"}, {})
+        self._doubt_noises()
 
     def _define(self, definition: dict[str, Any], unknowns: dict[str, Unknown]) -> None:
-        parts = Assembly(definition, unknowns)
+        parts = self._arguments = Arguments(definition, unknowns)
         self._definition, self._unknowns = parts.definition, unknowns
         self.states, self.inputs, self.outputs = parts.states, parts.inputs, parts.outputs
         self.unknowns, self.algebraic_states = tuple(unknowns), tuple(parts.guesses)
@@ -118,13 +132,25 @@ class Model:
         self.dt, self.integrator = parts.dt, parts.integrator
         self.x0, self.P0, self.R, self.Q, self.Qc = parts.x0, parts.P0, parts.R, parts.Q, parts.Qc
         self.lower, self.upper = parts.lower, parts.upper
-        self.equations = parts.equations(following=False)
-        #: The equations that estimators use. Those of a DAE take a guess of the algebraic states after the inputs.
-        self.following = parts.equations(following=True) if parts.implicit else self.equations
+        self.delays, self.saturation = MappingProxyType(parts.delays), MappingProxyType(parts.saturation)
+        self.quaternions, self._ranges = parts.quaternions, np.array(values.bounds("", parts.saturation, self.outputs))
+        first = self._assembly = Assembly(parts)
+        self.equations = first.equations
+        #: The same, with a ``u`` that also holds a DAE's guesses and the pieces into which delays cut an interval.
+        self.following = Assembly(parts, first).equations if first.implicit or parts.delays else self.equations
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         self._frozen = True
+
+    def _doubt_noises(self) -> None:
+        if shared := [name for name in self.noises if name in self.output_noises]:
+            warnings.warn(
+                f"noises and output_noises both name {values.listed(shared)}, but the two are independent. "
+                "To correlate them, make the noise a state that both the dynamics and the output read, as the recipe "
+                "'Correlated process and sensor noise' does. If they are meant to be independent, rename one.",
+                stacklevel=3,
+            )
 
     @classmethod
     def _from(cls, definition: dict[str, Any], unknowns: dict[str, Unknown]) -> Self:
@@ -206,7 +232,10 @@ class Model:
             changes["parameters"] = {**self.parameters, **new}
             starts = dict(zip(self.states, self.x0, strict=True))
             definition["x0"] = starts | {name: new[name] for name in self.unknowns if name in new}
-        return self._from(definition | changes, self._unknowns)
+        model = self._from(definition | changes, self._unknowns)
+        if (model.noises, model.output_noises) != (self.noises, self.output_noises):
+            model._doubt_noises()
+        return model
 
     def with_unknowns(self, **unknowns: Unknown) -> Self:
         """A copy with these parameters appended to the states, so that every estimator estimates them."""
@@ -278,7 +307,10 @@ class Model:
         return self.equations.noise
 
     def measure(self, x: Values, u: Values | None = None) -> Array:
-        """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``."""
+        """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``.
+
+        They stay within their ``saturation``. There is no past here, so ``u`` is the input as it acts, after any delay.
+        """
         if u is None and uses(self.equations.output, 1):
             raise DataError(f"output depends on the inputs, so give u for: {values.listed(self.inputs)}.")
         states = values.rows("x", x, self.states)
@@ -286,6 +318,7 @@ class Model:
         if len(inputs) not in (1, len(states)):
             raise DataError(f"u needs one row, or one for each of the {len(states)} of x; got {len(inputs)}.")
         y = self.equations.output.map(len(states))(states.T, inputs.T if self.inputs else 0, 0).full().T
+        y = np.clip(y, *self._ranges)
         return y if len(y) > 1 or np.asarray(x).ndim == 2 else y[0]
 
     def __setattr__(self, name: str, value: Any) -> None:

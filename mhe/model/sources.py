@@ -12,7 +12,7 @@ from mhe.errors import ModelError
 from mhe.model import graphs, values
 from mhe.model.values import Names
 
-_FUNCTIONS = ("ode", "step", "output", "constraints", "soft_constraints", "algebraic", "Q", "Qc")
+_FUNCTIONS = ("ode", "step", "output", "constraints", "soft_constraints", "equalities", "algebraic", "Q", "Qc")
 # An MX function of fewer scalar operations than this is written out.
 _LONG = 1000
 

@@ -115,6 +115,17 @@ def vector(
     return flat
 
 
+def normalize(
+    what: str, x: Array, quaternions: Iterable[Sequence[int]], known: Names, error: Error = ModelError
+) -> None:
+    """Scale each of these groups of entries to unit length, in place."""
+    for group in map(list, quaternions):
+        if not (length := np.linalg.norm(x[group])):
+            raise error(f"{what} is zero for the quaternion {listed(known[i] for i in group)}. Give it unit length.")
+        if abs(length - 1) > 1e-15:
+            x[group] /= length
+
+
 def rows(what: str, value: Any, known: Names) -> Array:
     """A table with a column per name, from one row, several, or a dict. A lone column may be flat."""
     if isinstance(value, Mapping):
@@ -184,6 +195,13 @@ def sparse(M: Array) -> ca.DM:
 def lower_entries(S: Array) -> Array:
     """The lower triangle by columns, as CasADi stores it."""
     return S.T[np.tri(len(S), dtype=bool).T]
+
+
+def lower_matrix(entries: Array, n: int) -> Array:
+    """The reverse of ``lower_entries``."""
+    S = np.zeros((n, n), order="F")
+    S.T[np.tri(n, dtype=bool).T] = entries
+    return S
 
 
 def bounds(what: str, value: Any, known: Names, shared: bool = False) -> tuple[Array, Array]:

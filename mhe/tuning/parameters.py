@@ -53,9 +53,11 @@ def fit_parameters(
         if name not in (bounds or ()):
             given[name] = model.lower[i], model.upper[i]
     lower, upper = np.array([given[name] for name in chosen]).T
+    delays = {name: chosen.index(it) for name, it in model._definition["delays"].items() if it in chosen}
+    lower[list(delays.values())] = np.maximum(lower[list(delays.values())], 0)
     R = ca.sparsify(ca.SX(model.R))
     search = Search(
-        Family(families.over_parameters(model, chosen), lambda theta: R),
+        Family(families.over_parameters(model, chosen), lambda theta: R, delays),
         chosen,
         [np.clip([start[name] for name in chosen], lower, upper)],
         Limits(lower, upper, np.zeros(len(chosen), bool)),

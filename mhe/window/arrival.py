@@ -58,6 +58,14 @@ class ArrivalCost(ABC):
         """The arrival cost of the first window, from the model's prior. Override it to set up ``memory``."""
         return prior
 
+    @on_matrices
+    def resume(self, system: System, prior: Belief) -> Belief:
+        """The prior, after a jump or the model's equalities have changed its mean and root.
+
+        Override it if ``memory`` depends on those, as sigma points do.
+        """
+        return prior
+
     @abstractmethod
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         """The prior on sample ``j + 1``, from the prior on sample ``j`` and what is known of that sample."""
@@ -65,7 +73,7 @@ class ArrivalCost(ABC):
 
 def takes_matrices(cost: ArrivalCost) -> bool:
     """A subclass that overrides a marked method gets ``SX`` again."""
-    return all(hasattr(method, "on_matrices") for method in (cost.start, cost.advance))
+    return all(hasattr(method, "on_matrices") for method in (cost.start, cost.resume, cost.advance))
 
 
 def kalman_step(system: System, prior: Belief, leaving: Departure) -> Belief:

@@ -16,10 +16,10 @@ _NEAR = 1e-4
 
 
 class Bundle(Pivoting):
-    """Solves the linearised window with its cuts. ``given`` hold the arrival cost, data, iterate, table and scale."""
+    """Solves the linearised window with its cuts. ``given`` are those of ``Pivoting``."""
 
-    def __init__(self, linear: Linearization, given: list[Array], compiler: Compiler) -> None:
-        cuts, (arrival, data, iterate, table, scale) = Cuts(linear), given
+    def __init__(self, linear: Linearization, data: Array, given: list[Array], compiler: Compiler) -> None:
+        cuts, (arrival, iterate, table, scale, u) = Cuts(linear), given
         shape, size = (linear.stages, sum(cuts.counts)), linear.problem.iterate.size
         self._groups = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *cuts.counts]))]
         self._iterate, self._stages = iterate.reshape(linear.stages, 1, size), np.arange(linear.stages)
@@ -29,7 +29,7 @@ class Bundle(Pivoting):
         self._cut = Buffered(compiler.staged(cuts.function, cuts.instructions), inputs)
         wider, found, self._offset = self._cut.outputs
         self._distances, self._jumps, self._nearer = np.split(found.reshape(*shape, -1), [1, 1 + size], axis=2)
-        super().__init__(cuts, [arrival, iterate, wider, scale], compiler)
+        super().__init__(cuts, [arrival, iterate, wider, scale, u], compiler)
         self._own, self._floors, self._held = np.split(self.sides, [linear.rows, -shape[1]], axis=1)
 
     @property

@@ -55,7 +55,7 @@ class Cuts(Stages):
         # Where p kinks meet it takes p cuts, and room to try others.
         self.counts = [3 if len(group) == 1 else 2 * min(system.n, 4) + 1 for group in self._groups]
         self.soft, self.rows = linear.soft, linear.rows + len(self.counts) + sum(self.counts)
-        self.duals = Layout(readings=system.ny, rows=self.rows, following=system.n)
+        self.duals = Layout(readings=problem.readings, rows=self.rows, following=system.n)
         self.needs_duals = not system.additive_output or max(map(max, self._groups)) >= system.ny
         stage = self._stage(linear)
         self.instructions = self.stages * stage.n_instructions()
@@ -89,7 +89,8 @@ class Cuts(Stages):
             on_readings = solve_lower(now.reading.root, ca.SX.eye(system.ny)).T @ problem.loss.slope(now.nu)
         limits = ca.vec(ca.vertcat(problem.soft(stage), *problem.limits(stage, now.x, scale).values()))
         return ca.vertcat(
-            on_readings * system.residual(stage.x, stage.reading, None if system.additive_output else stage.v),
+            on_readings[: system.ny]
+            * system.residual(stage.x, stage.reading, None if system.additive_output else stage.v),
             -on_states * stage.system.step(stage.x, stage.interval, stage.w),
             -ca.dot(on_rows[: limits.numel(), 0], limits),
             problem.loss.kink * (ca.fabs(stage.nu) - ca.sign(now.nu) * stage.nu),
@@ -114,7 +115,7 @@ class Cuts(Stages):
         # A cut that is void has no jump, and a row that is never reached.
         upper = (ca.if_else(ca.sumsqr(cut.jump) > 0, cut.depth * per, 1) for cut, per in cuts)
         wider = line._replace(
-            Sv=ca.horzcat(line.Sv, ca.SX(system.ny, count)),
+            Sv=ca.horzcat(line.Sv, ca.SX(line.Sv.shape[0], count)),
             dnu=ca.horzcat(line.dnu, ca.SX(line.dnu.shape[0], count)),
             value=ca.vertcat(line.value, value),
             lower=ca.vertcat(line.lower, np.full(J.shape[0], -np.inf)),

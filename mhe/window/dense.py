@@ -19,7 +19,7 @@ _LOWER = (1, 0, 1)
 
 
 class DenseSweep:
-    """``given`` hold the arrival cost, iterate, table and scale. The results are those of a ``Sweep``."""
+    """``given`` hold the arrival cost, iterate, table, scale and ``u``. The results are those of a ``Sweep``."""
 
     def __init__(self, linear: Stages, holding: bool, given: list[Array], sides: Array, compiler: Compiler) -> None:
         n, stages = linear.problem.system.n, linear.stages
@@ -116,9 +116,11 @@ class DenseSweep:
         linear, found, stages = self._linear, self._unknowns, self._linear.stages
         fields = Layout(**{name: linear.layout.patterns[name] for name in FIELDS})
         row, solution, iterate = fields.symbol("row"), found.symbol("found"), linear.problem.iterate.symbol("iterate")
-        rest = [iterate, ca.SX.sym("sides", linear.rows), ca.SX.sym("scale", self._n)]
-        results = verdict(linear, fields.unpack(row), found.unpack(solution), *rest)
-        along = ca.Function("verdict", [row, solution, *rest], results).map("along", "serial", stages, [4], [4])
+        sides, scale = ca.SX.sym("sides", linear.rows), ca.SX.sym("scale", self._n)
+        box = linear.problem.system.under(u := ca.SX.sym("u", linear.problem.system.nu)).box
+        results = verdict(linear, fields.unpack(row), found.unpack(solution), iterate, sides, scale, box)
+        stage = ca.Function("verdict", [row, solution, iterate, sides, scale, u], results)
+        along = stage.map("along", "serial", stages, [4, 5], [4])
         function = compiler(ca.Function("verdicts", symbols := along.mx_in(), along.call(symbols)))
         own = [np.zeros((stages, fields.size)), np.zeros((stages, found.size))]
-        return Buffered(function, [*own, given[1], self._sides, given[3]])
+        return Buffered(function, [*own, given[1], self._sides, *given[3:]])

@@ -20,12 +20,12 @@ from mhe.window.verdict import FIELDS, give, unknowns, verdict
 
 
 class Sweep:
-    """``function`` takes ``(arrival, iterate, table, scale, sides)`` to
+    """``function`` takes ``(arrival, iterate, table, scale, u, sides)`` to
     ``(step, target, belief, wrong, summary, forces)``.
 
     ``step`` leads from the iterate to the solution with the rows held that ``sides`` marks, and ``target`` is that
-    solution within the bounds. ``belief`` is in the newest state. ``wrong`` is zero for a row that is held or free
-    as it should be; else it has the size of the fault, and the sign of the change that its side needs.
+    solution within the bounds that ``u`` holds. ``belief`` is in the newest state. ``wrong`` is zero for a row that
+    is held or free as it should be; else it has the size of the fault, and the sign of the change that its side needs.
     ``summary`` holds the squared length of the step, the solution's cost, the number of wrong rows, and the
     squared distance by which hard rows yield. ``forces`` are the held rows' multipliers, which should be positive.
     Where the table has ``duals``, a last result holds those.
@@ -48,15 +48,15 @@ class Sweep:
 
         arrival, iterate = ca.MX.sym("arrival", linear.arrival.size), problem.tables(stages)[1]
         table, sides = ca.MX.sym("table", linear.layout.size, stages), ca.MX.sym("sides", linear.rows, stages)
-        scale = ca.MX.sym("scale", n)
+        scale, u = ca.MX.sym("scale", n), ca.MX.sym("u", problem.system.nu)
         carried, kept = _along(forward, stages)(first(arrival, iterate[:n, 0]), table, sides)
         tables = kept[:, ::-1], iterate[:, ::-1], sides[:, ::-1]
         passed, *results = _along(backward, stages)(
-            ca.MX.zeros(backward.size1_in(0)), *tables, ca.repmat(scale, 1, stages)
+            ca.MX.zeros(backward.size1_in(0)), *tables, ca.repmat(scale, 1, stages), ca.repmat(u, 1, stages)
         )
         step, target, wrong, *more = (each[:, ::-1] for each in results)
         outputs = [step, target, last(carried[:, -1], target[:n, -1]), wrong, passed[-4:, -1], *more]
-        self.function = ca.Function("sweep", [arrival, iterate, table, scale, sides], outputs)
+        self.function = ca.Function("sweep", [arrival, iterate, table, scale, u, sides], outputs)
 
     def _forward(self) -> ca.Function:
         linear, held = self._linear, self._held
@@ -85,17 +85,17 @@ class Sweep:
         passed = ca.SX.sym("passed", n * (1 + self._duals) + 4)
         column, scale = self._kept.symbol("kept"), ca.SX.sym("scale", n)
         iterate, sides = linear.problem.iterate.symbol("iterate"), ca.SX.sym("sides", linear.rows)
-        kept = self._kept.unpack(column)
+        kept, u = self._kept.unpack(column), ca.SX.sym("u", linear.problem.system.nu)
 
         factors = self._factors._replace(reflections=kept["reflections"])
         z = factors.restore(ca.vertcat(kept["whitened"], passed[:n]))
         found = unknowns(linear, held).unpack(z)
         xi, found["x"] = found["x"], kept["mean"] + kept["S"] @ found["x"]
-        *results, sums = verdict(linear, kept, found, iterate, sides, scale)
+        *results, sums = verdict(linear, kept, found, iterate, sides, scale, linear.problem.system.under(u).box)
         sums[1] = ca.sumsqr(kept["whitened"]) / 2
         adjoint, *duals = self._multipliers(kept, passed[n:-4]) if self._duals else [ca.DM(0, 1)]
         outputs = [ca.vertcat(xi, adjoint, passed[-4:] + sums), *results, *duals]
-        return ca.Function("backward", [passed, column, iterate, sides, scale], [ca.densify(each) for each in outputs])
+        return ca.Function("backward", [passed, column, iterate, sides, scale, u], list(map(ca.densify, outputs)))
 
     def _multipliers(self, kept: dict[str, Expression], following: Expression) -> list[Expression]:
         """The multiplier of the stage's state, and all of the stage's own, from that of the next state."""
@@ -114,7 +114,7 @@ def smoothed_covariances(linear: Stages) -> ca.Function:
     factors = factorize(_stage_map(linear.read(column), S, ca.DM(0, linear.rows), ca.DM(0, 0)))
     # ξ in terms of what the reading fixes, the next stage's ξ, and what no data will ever tell.
     width = factors.reflections.shape[0] - 1
-    blend = ca.densify(factors.restore(ca.SX.eye(width)[:, system.ny :])[width - n :, :])
+    blend = ca.densify(factors.restore(ca.SX.eye(width)[:, linear.problem.readings :])[width - n :, :])
     forward = ca.Function("forward", [S, column], [ca.project(factors.lower[-n:, -n:], lower), S, blend])
 
     later, weights = ca.SX.sym("later", lower), ca.SX.sym("blend", *blend.shape)

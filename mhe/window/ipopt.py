@@ -1,6 +1,7 @@
 """The window problem as a sparse nonlinear program, solved by IPOPT."""
 
 import math
+import threading
 from typing import Any
 
 import casadi as ca
@@ -44,6 +45,8 @@ _WARM = {
 }
 _COLD = {"ipopt.max_iter": 500}
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+# IPOPT's linear solver crashes the process if two threads are in it at once, even for different problems.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Ipopt:
@@ -76,7 +79,8 @@ class Ipopt:
         given = window.arrival, *self._program.scale(window.arrival, newest), window.data, window.iterate, window.memory
         self._pose.load(*given)
         self._pose.evaluate()
-        solver.evaluate()
+        with _ONE_AT_A_TIME:
+            solver.evaluate()
         stats = solver.buffer.stats()
         status = stats["return_status"]
         if status == "NonIpopt_Exception_Thrown":

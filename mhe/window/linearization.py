@@ -24,6 +24,7 @@ class Linear(NamedTuple):
         δ(next)  = gap + A δ + G ω
         lower   <= value + Jx δ + Jv ν + Jw ω <= upper
 
+    The equalities are the last rows of the first equation, with noises that come before all others in ``ν``.
     The loss is replaced by a parabola, so the measurement noise of the iterate is ``nu + dnu ν``.
     """
 
@@ -122,6 +123,13 @@ class Linearization(Stages):
         residual, Sv = residual - Sv[:, spare:] @ nu, Sv @ ca.diagcat(ca.SX.eye(spare), dnu)
 
         value, lower, upper = self._rows(stage, scale)
+        (g, give), size = problem.equalities(stage, self._typical, scale), spread(Sv)
+        if g.numel():
+            residual, H = ca.vertcat(residual, -g), ca.vertcat(H, ca.jacobian(g, stage.x))
+            Sv, spare = (
+                ca.blockcat(ca.DM(system.ny, g.numel()), Sv, ca.diag(give), ca.DM(g.numel(), Sv.shape[1])),
+                spare + g.numel(),
+            )
         Jx, Jw = ca.jacobian(value, stage.x), ca.jacobian(value, stage.omega)
         Jv = ca.SX(value.numel(), system.nv) if system.additive_output else ca.jacobian(value, stage.nu)
         fields = (
@@ -137,9 +145,9 @@ class Linearization(Stages):
 
         excess = ca.fmax(ca.fmax(value - upper, lower - value), 0)
         sides = ca.densify((value >= upper - _NEAR) - (value <= lower + _NEAR) * (value < upper - _NEAR))
-        infeasibility = ca.sum1(excess[self.soft :, 0])
+        infeasibility = ca.sum1(excess[self.soft :, 0]) + ca.norm_1(g)
         if not system.additive_output:
-            infeasibility += ca.norm_1(system.residual(stage.x, stage.reading, stage.v) / spread(Sv))
+            infeasibility += ca.norm_1(system.residual(stage.x, stage.reading, stage.v) / size)
         cost = problem.smooth_cost(stage) + problem.loss.kink * ca.norm_1(stage.nu)
         merit = ca.vertcat(
             cost + ca.sumsqr(excess[: self.soft, 0]) / 2,
@@ -153,7 +161,7 @@ class Linearization(Stages):
 
     def _rows(self, stage: Stage, scale: Expression) -> tuple[Expression, ...]:
         """The soft constraints, the limits and the bounded states, each with its lower and upper end."""
-        model = self.problem.system.model
+        box = stage.system.box
         # The limits' units are set at the iterate, but are not to be differentiated with it.
         self._typical = ca.SX.sym("typical", scale.numel())
         soft = self.problem.soft(stage)
@@ -161,10 +169,10 @@ class Linearization(Stages):
         rows: list[tuple[Expression, ...]] = (
             [(entry, -np.inf, 0) for entry in ca.vertsplit(general)] if general.numel() else []
         )
-        for i in np.flatnonzero(np.isfinite(model.lower) | np.isfinite(model.upper)).tolist():
+        for i in box.bounded:
             ends = [
-                ca.if_else(stage.enforced, (end - self._typical[i]) / scale[i], free) if np.isfinite(end) else free
-                for end, free in ((model.lower[i], -np.inf), (model.upper[i], np.inf))
+                ca.if_else(stage.enforced, (end[i] - self._typical[i]) / scale[i], free) if i in finite else free
+                for end, finite, free in zip(box[:2], box.finite, (-np.inf, np.inf), strict=True)
             ]
             rows.append(((stage.x[i] - self._typical[i]) / scale[i], *ends))
         self.soft, self.rows = soft.numel(), len(rows)

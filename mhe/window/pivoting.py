@@ -37,8 +37,8 @@ Swept = WrittenSweep | DenseSweep
 class Pivoting:
     """Block principal pivoting, backed by an active-set method.
 
-    ``given`` are the arrays that hold the arrival cost, iterate, table and scale. ``sides`` is -1 or 1 for each
-    row that is held at its lower or upper limit, and 0 for the others.
+    ``given`` are the arrays that hold the arrival cost, iterate, table, scale and ``u``. ``sides`` is -1 or 1 for
+    each row that is held at its lower or upper limit, and 0 for the others.
     """
 
     def __init__(self, linear: Stages, given: list[Array], compiler: Compiler) -> None:
@@ -105,7 +105,6 @@ class Pivoting:
 
 
 def _swept(linear: Stages, holding: bool, given: list[Array], sides: Array, compiler: Compiler) -> Swept:
-    system = linear.problem.system
-    if is_large(system.n, system.ny + linear.rows * holding):
+    if is_large(linear.problem.system.n, linear.problem.readings + linear.rows * holding):
         return DenseSweep(linear, holding, given, sides, compiler)
     return WrittenSweep(Sweep(linear, holding), given, sides, compiler)

@@ -4,8 +4,8 @@ Over ``e``, and each stage's state ``x`` and whitened process noise ``ω``, mini
 
     |e|²/2 + Σ (|ω|²/2 + loss(ν) + |soft constraints' excess|²/2)
 
-subject to ``x(first) = centre + S e``, ``x(next) = step(x, u, Sq ω)``, the bounds and the limits. Here ``ν``
-is the whitened measurement noise.
+subject to ``x(first) = centre + S e``, ``x(next) = step(x, u, Sq ω)``, the bounds, the limits and the
+equalities. Here ``ν`` is the whitened measurement noise.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from mhe.algebra.manifold import manifold_of
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
 from mhe.linalg.roots import safe_inverse, solve_lower, spread
@@ -80,7 +81,9 @@ class Problem:
     """The layout of a stage, and its cost and limits as expressions."""
 
     def __init__(self, system: System, loss: Loss) -> None:
-        self.system, self.loss = system, loss
+        self.system, self.loss, self.manifold = system, loss, manifold_of(system)
+        #: The rows of a stage that are like readings: the outputs, and then the equalities.
+        self.readings = system.ny + system.equations.equalities.numel_out(0)
         self.data, self.iterate = layouts(system)
         #: Those of a window's arrays and of their parts, by the names that a checkpoint gives them.
         self.layouts = {
@@ -109,14 +112,16 @@ class Problem:
         stages = iterate.shape[1]
         return iterate[: self.system.n, [*range(1, stages), stages - 1]]
 
-    def stage(self, data: Expression, iterate: Expression) -> Stage:
+    def stage(self, data: Expression, iterate: Expression, jumps: bool = True) -> Stage:
         system, given, unknown = self.system, self.data.unpack(data), self.iterate.unpack(iterate)
         reading = Reading(**system.reading.unpack(given["reading"]))
         if system.additive_output:
             unknown["nu"] = solve_lower(reading.root, system.residual(unknown["x"], reading))
         interval = Interval(**system.interval.unpack(given["interval"]))
         enforced = given["standing"] >= Standing.SUSPECT
-        return Stage(system.at(given["level"]), reading, interval, given["filtered"], enforced, **unknown)
+        system = system.at(given["level"]).under(reading.u)
+        system = system.jumping(given["jump"], given["J"]) if jumps else system
+        return Stage(system, reading, interval, given["filtered"], enforced, **unknown)
 
     def smooth_cost(self, stage: Stage) -> Expression:
         """The cost of a stage, but for the loss's kink and the soft constraints."""
@@ -131,6 +136,13 @@ class Problem:
     def soft(self, stage: Stage) -> Expression:
         """The soft constraints."""
         return _where(stage.enforced, self.system.equations.soft_constraints(stage.x, stage.reading.u))
+
+    def equalities(self, stage: Stage, typical: Expression, scale: Expression) -> tuple[Expression, Expression]:
+        """Scaled like the limits; and the standard deviation by which each may give, so that they may repeat."""
+        if self.manifold is None:
+            return ca.SX(0, 1), ca.DM(0, 1)
+        g = self.manifold.tangent(stage.x, stage.reading.u)[0] / self.manifold.size(typical, stage.reading.u, scale)
+        return ca.if_else(stage.enforced, g, 0), self.manifold.give
 
     def limits(self, stage: Stage, typical: Expression, scale: Expression) -> dict[str, Expression]:
         """All that is kept at or below zero beside the bounds on ``x``, under the names that users know.
@@ -162,6 +174,9 @@ class Problem:
     def scale(self, arrival: Belief, newest: Belief) -> Expression:
         """The unit in which to measure each state: its uncertainty, unless that is lost in rounding."""
         size = ca.fmax(ca.fmax(spread(newest.root), 1e-6 * spread(arrival.root)), 1e-8 * ca.fabs(newest.mean))
+        # The largest entry of a quaternion has almost no variance, but moves with the others.
+        for group in map(list, self.system.equations.quaternions):
+            size[group] = ca.mmax(spread(newest.root[group, :])) + 1e-8
         return ca.if_else(size > 0, size, 1)
 
 

@@ -36,6 +36,7 @@ class Program:
             nu=0 if system.additive_output else system.nv,
             size=system.nv if problem.loss.kink else 0,
             excess=system.equations.soft_constraints.numel_out(0),
+            give=problem.readings - system.ny,
             omega=system.nw,
         )
         self._parameters = Layout(data=problem.data.size, guess=system.n, following=system.n, scale=system.n)
@@ -65,7 +66,8 @@ class Program:
         problem, system = self._problem, self._problem.system
         z, p = self._unknowns.symbol("z"), ca.vertcat(problem.symbols()[0], ca.SX.sym("p", 3 * system.n))
         stage, unknown, given = self._read(z, p)
-        x, self._iterate = stage.x, problem.iterate.pack(x=stage.x, nu=unknown["nu"], omega=unknown["omega"])
+        x = stage.x
+        self._iterate = problem.iterate.pack(x=stage.system.box.clip(x), nu=unknown["nu"], omega=unknown["omega"])
 
         limits = problem.limits(stage, given["guess"], given["scale"])
         inequalities = [*limits.values(), problem.soft(stage) - unknown["excess"]]
@@ -76,11 +78,13 @@ class Program:
             _, H, Sv = system.linear_output(given["guess"], stage.reading)
             size = spread(ca.horzcat(Sv, H @ ca.diag(given["scale"])))
             outputs = system.residual(x, stage.reading, stage.v) / ca.if_else(size > 0, size, 1)
-        g = ca.densify(ca.vertcat(*inequalities, outputs))
-        cost = problem.smooth_cost(stage) + ca.sumsqr(unknown["excess"]) / 2
+        equalities, give = problem.equalities(stage, given["guess"], given["scale"])
+        g = ca.densify(ca.vertcat(*inequalities, outputs, equalities - give * unknown["give"]))
+        cost = problem.smooth_cost(stage) + (ca.sumsqr(unknown["excess"]) + ca.sumsqr(unknown["give"])) / 2
         cost += problem.loss.kink * ca.sum1(unknown["size"])
 
-        self._rows = Layout(limits=g.numel() - outputs.numel(), outputs=outputs.numel(), dynamics=system.n)
+        counts = {"outputs": outputs.numel(), "equalities": equalities.numel()}
+        self._rows = Layout(limits=g.numel() - sum(counts.values()), **counts, dynamics=system.n)
         self._names = dict(enumerate(limits))
         self._names |= {
             self._rows["outputs"].start + i: f"the output {system.model.outputs[i]}" for i in range(outputs.numel())
@@ -211,22 +215,17 @@ class Program:
             if (entries := iterate[problem.iterate[name], 0]).numel():
                 start[self._unknowns[name], 0] = entries
         parts = [start, self._parameters.pack(data=data, guess=stage.x, following=following, scale=scale)]
-        for bound, free in ((system.model.lower, -np.inf), (system.model.upper, np.inf)):
+        for bound, free in zip(stage.system.box[:2], (-np.inf, np.inf), strict=True):
             states = ca.if_else(stage.enforced, (bound - stage.x) / scale, free)
             parts.append(ca.vertcat(states, np.full(self._unknowns.size - n, free)))
         slack = system.kind(0, 1) if system.additive_output else ca.if_else(stage.reading.seen, 0, np.inf)
-        limits = self._rows["limits"].stop
-        parts += [
-            ca.vertcat(np.full(limits, -np.inf), -slack, np.zeros(n)),
-            ca.vertcat(np.zeros(limits), slack, np.zeros(n)),
-        ]
+        limits, exact = self._rows["limits"].stop, np.zeros(self._rows.size - self._rows["outputs"].stop)
+        parts += [ca.vertcat(np.full(limits, -np.inf), -slack, exact), ca.vertcat(np.zeros(limits), slack, exact)]
         return ca.Function("posed", [data, iterate, following, scale], [ca.densify(part) for part in parts])
 
     def read(self) -> ca.Function:
         """``nlpsol``'s p, x, lam_x and lam_g to the iterate and the warm start that they stand for."""
-        model, (z, p, _, _), n = self._problem.system.model, self._stage, self._n
-        x, noises = ca.vertsplit(self._iterate, [0, n, self._iterate.numel()])
-        iterate = ca.Function("iterate", [z, p], [ca.vertcat(ca.fmin(ca.fmax(x, model.lower), model.upper), noises)])
+        iterate, n = ca.Function("iterate", self._stage[:2], [self._iterate]), self._n
 
         X, p = self.nlp[0]["x"], self.nlp[0]["p"]
         on_bounds, on_rows = ca.MX.sym("lam_x", X.numel()), ca.MX.sym("lam_g", self._stages * self._rows.size)

@@ -25,7 +25,8 @@ def may_have_several_minima(problem: Problem) -> bool:
     """A linear model has one, under a convex loss. An angle's reading has one for each turn."""
     equations, model = problem.system.equations, problem.system.model
     others = ((equations.output, (0, 2)), (equations.constraints, (0,)), (equations.soft_constraints, (0,)))
-    return not (equations.affine and all(linear(*it) for it in others) and problem.loss.convex and not model.angles)
+    straight = equations.affine and all(linear(*it) for it in (*others, (equations.equalities, (0,))))
+    return not (straight and problem.loss.convex and not model.angles and not model.quaternions)
 
 
 class Restarts:

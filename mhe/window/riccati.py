@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import cached_property
 
 import numpy as np
 
@@ -46,11 +47,13 @@ class Riccati:
         #: That of a window's ``memory``: where each stage was last linearised, and 1 if the next solve may start there.
         self.width = problem.iterate.size + 1 if resumes else 0
         self._limited = bool(settings.reached(math.inf, math.inf))
-        self._pivoting = Pivoting(linear, [self._arrival, self._point, self._table, self.scale], compiler)
+        u = self._data.reshape(linear.stages, -1)[-1, problem.data["reading"]][problem.system.reading["u"]]
+        given = [self._arrival, self._point, self._table, self.scale, u]
+        self._pivoting = Pivoting(linear, given, compiler)
         self._free, self._bundle = self._pivoting.free, None
         self._at_limit = self._at_limit.reshape(self._pivoting.sides.shape)
         if problem.system.equations.kinked:
-            self._bundle = Bundle(linear, [self._arrival, self._data, self._point, self._table, self.scale], compiler)
+            self._bundle = Bundle(linear, self._data, given, compiler)
 
     @property
     def misfit(self) -> tuple[float, float]:
@@ -105,12 +108,16 @@ class Riccati:
 
     def covariances(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The covariance of each stage's state given the whole window, a flattened row each."""
-        table = self.table(window, iterate, newest)
+        self.table(window, iterate, newest)
         if isinstance(self._free, DenseSweep):
             return self._free.covariances()
-        smoother = Buffered(smoothed_covariances(self._linear), [window.arrival[self._linear.arrival["root"]], table])
-        smoother.evaluate()
-        return smoother.outputs[0].reshape(len(iterate), -1)
+        self._smoother.evaluate()
+        return self._smoother.outputs[0].reshape(len(iterate), -1).copy()
+
+    @cached_property
+    def _smoother(self) -> Buffered:
+        root = self._arrival[self._linear.arrival["root"]]
+        return Buffered(smoothed_covariances(self._linear), [root, self._table])
 
     def table(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The linearisation in which each reading has the weight that the loss gives it."""

@@ -1,5 +1,7 @@
 """Moving the window on: a new stage comes in, and the oldest passes into the arrival cost."""
 
+from functools import cache
+
 import casadi as ca
 
 from mhe.algebra.packing import BeliefLayout
@@ -8,6 +10,8 @@ from mhe.arrays import Array
 from mhe.errors import ModelError, NotFiniteError
 from mhe.filtering.kernels import prior_of
 from mhe.integration.effort import Effort
+from mhe.linalg.householder import triangular
+from mhe.model.values import sparse
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.nodes import Node
@@ -17,20 +21,26 @@ from mhe.window.window import Standing, Window
 
 
 class Slider:
-    """``start`` is the first window's arrival cost, packed by ``layout``."""
+    """An arrival cost is packed by ``layout``."""
 
     def __init__(self, problem: Problem, cost: ArrivalCost, effort: Effort | None, compiler: Compiler) -> None:
         self._problem, self._cost, system = problem, cost, problem.system
         self._kind = system.kind if takes_matrices(cost) else ca.SX
         # A plug-in may wrap the step in a function of its own, which no stage's level can reach.
-        self._unaided = system
+        self._level = None
         if effort and not takes_matrices(cost):
             node = Node(effort.unaided, [(system.n, 1), (system.nu, 1), (1, 1)], [(1, 1)])
-            self._unaided = system.choosing(lambda x, u, dt: ca.floor(node(x[:, 0], u, dt)))
-        start = cost.start(self._unaided, prior_of(system.model, self._kind))
-        self.layout = BeliefLayout(system, start.memory.numel())
-        self.start = self.layout.numbers(start)
+            self._level = lambda x, u, dt: ca.floor(node(x[:, 0], u, dt))
+        start = cost.start(self._unaided(system), prior_of(system.model, self._kind))
+        self.layout, self._jumped = BeliefLayout(system, start.memory.numel()), cache(self._build_jumped)
         self._departure, self._stand_in = self._build(False, compiler), self._build(True, Compiler(False))
+
+    def start(self, system: System, mean: Array, root: Array, u: Array) -> Array:
+        """The first window's arrival cost. ``system`` may be that of another model of the same form."""
+        prior = self._cost.start(self._unaided(system), Belief(self._kind(ca.DM(mean)), self._kind(sparse(root))))
+        if manifold := self._problem.manifold:
+            prior = manifold.widened(prior, self._kind(ca.DM(u)), bent=False)
+        return self.layout.numbers(prior)
 
     def slide(self, window: Window, interval: Array, level: int, x: Array) -> tuple[Window, bool]:
         """The window one interval on, with ``x`` as the newest state; and whether the arrival cost gave numbers."""
@@ -39,26 +49,50 @@ class Slider:
         if memory.size:
             memory = memory.take(columns.longer[1:], 0)
         if data.item(0, columns.standing) != Standing.IDLE:
+            oldest, jump = (data[0], iterate[:2]), None
+            # An arrival cost knows nothing of jumps. It sees an interval of length zero, and the jump is added after.
+            if not data.item(0, columns.dt) and (jump := columns.without_jump(*oldest)):
+                oldest = jump[:2]
             try:
-                (arrival,) = self._departure(arrival, data[0], iterate[:2])
+                (arrival,) = self._departure(arrival, *oldest)
             except NotFiniteError:
-                (arrival,), sound = self._stand_in(arrival, data[0], iterate[:2]), False
+                (arrival,), sound = self._stand_in(arrival, *oldest), False
+            if jump:
+                (arrival,) = self._jumped()(arrival, jump[2], jump[3].T, data[0, columns.held])
         return Window(arrival, data[1:], iterate[1:], memory, window.doubt, columns), sound
 
+    def _unaided(self, system: System) -> System:
+        return system.choosing(self._level) if self._level else system
+
     def _build(self, stand_in: bool, compiler: Compiler) -> Kernel:
-        problem, kind = self._problem, self._kind
+        problem, kind, manifold = self._problem, self._kind, self._problem.manifold
         packed, data = self.layout.symbol("arrival", kind), problem.data.symbol("data", kind)
         oldest = kind.sym("oldest", problem.iterate.size, 2)
-        stage, prior = problem.stage(data, oldest[:, 0]), self.layout.read(packed)
+        stage, prior = problem.stage(data, oldest[:, 0], jumps=False), self.layout.read(packed)
         system, following = stage.system, oldest[: problem.system.n, 1]
         leaving = Departure(
             problem.weighted(stage), stage.interval, stage.filtered, stage.x, stage.w, stage.v, following
         )
+        if manifold:
+            narrowed = manifold.conditioned(prior, stage.reading.u, stage.filtered)[0]
+            mean, root = (ca.if_else(stage.enforced, new, old) for new, old in zip(narrowed[:2], prior, strict=False))
+            narrowed = prior._replace(mean=mean, root=root)
+            prior = self._cost.resume(self._unaided(system), narrowed)
         if stand_in:
-            ahead = self._cost.start(self._unaided, kalman_step(system, prior, leaving))
+            ahead = self._cost.start(self._unaided(system), kalman_step(system, prior, leaving))
         else:
             ahead = self._checked(self._advanced(system, prior, leaving), prior)
+        if manifold:
+            ahead = manifold.widened(ahead, stage.interval.u)
         return Kernel("arrival", [packed, data, oldest], [self.layout.write(ahead)], compiler)
+
+    def _build_jumped(self) -> Kernel:
+        system, kind = self._problem.system, self._kind
+        shapes = (self.layout.size, 1), (system.n, 1), (system.n, system.nw), (system.nu, 1)
+        packed, change, root, u = symbols = [kind.sym("x", *shape) for shape in shapes]
+        prior = self.layout.read(packed)
+        prior = prior._replace(mean=prior.mean + change, root=triangular(prior.root, root))
+        return Kernel("jumped", symbols, [self.layout.write(self._cost.resume(self._unaided(system.under(u)), prior))])
 
     def _advanced(self, system: System, prior: Belief, leaving: Departure) -> Belief:
         try:
@@ -66,7 +100,7 @@ class Slider:
         except RuntimeError as error:
             if "are free" not in str(error):
                 raise
-        return self._cost.advance(self._unaided, prior, leaving)
+        return self._cost.advance(self._unaided(self._problem.system), prior, leaving)
 
     def _checked(self, ahead: Belief, prior: Belief) -> Belief:
         n = self._problem.system.n

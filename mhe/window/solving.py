@@ -23,6 +23,7 @@ from mhe.window.window import Window
 
 # How often a window is solved again because its solution needs more integration steps.
 _MOST_ROUNDS = 4
+_FUNCTIONS = ("algebraic", "constraints", "soft_constraints", "equalities", "output", "dynamics")
 
 
 class WindowSolver:
@@ -164,7 +165,7 @@ class WindowSolver:
         system = self.problem.system
         for data, unknowns in zip(window.data[:-20:-1], iterate[::-1], strict=False):
             x, u = unknowns[: system.n], data[window.columns.u]
-            if fault := system.fault(x, u, "algebraic", "constraints", "soft_constraints", "output", "dynamics"):
+            if fault := system.fault(x, u, *_FUNCTIONS):
                 return f": {fault}"
         return ""
 

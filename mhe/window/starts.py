@@ -100,13 +100,13 @@ def _stage(linear: Linearization) -> ca.Function:
     carried, omega = kind.sym("carried", 2 * system.n), kind.sym("omega", system.nw)
     data, iterate, column = (layout.symbol("column", kind) for layout in (problem.data, problem.iterate, linear.layout))
     (x, change), stage, line = ca.vertsplit(carried, system.n), problem.stage(data, iterate), linear.read(column)
-    std = spread(line.Sv)
+    std, H = spread(line.Sv[: system.ny, :]), line.H[: system.ny, :]
     true, expected = (
         it / ca.if_else(std > 0, std, np.inf)
-        for it in (system.residual(x, stage.reading), system.residual(stage.x, stage.reading) - line.H @ change)
+        for it in (system.residual(x, stage.reading), system.residual(stage.x, stage.reading) - H @ change)
     )
     free = stage.system.step(x, stage.interval, stage.interval.root @ omega)
-    ahead = ca.fmin(ca.fmax(free, system.model.lower), system.model.upper)
+    ahead = stage.system.box.clip(free)
     outputs = [
         ca.vertcat(ahead, line.gap + line.A @ change + line.G @ omega + ahead - free),
         problem.iterate.pack(x=x, nu=0 * iterate[problem.iterate["nu"], 0], omega=omega),
@@ -119,7 +119,7 @@ def _rolled(linear: Linearization, stage: ca.Function, stages: int) -> ca.Functi
     """``(first state and noise, data, iterate, table)`` to the path; and its bend, misfit and expected misfit."""
     system, (data, iterate) = linear.problem.system, linear.problem.tables(stages)
     start, table = ca.MX.sym("start", system.n + system.nw), ca.MX.sym("table", linear.layout.size, stages)
-    x = ca.fmin(ca.fmax(start[: system.n], system.model.lower), system.model.upper)
+    x = linear.problem.stage(data[:, 0], iterate[:, 0]).system.box.clip(start[: system.n])
     omega = ca.horzcat(start[system.n :], ca.DM.zeros(system.nw, stages - 1))
     _, path, sums = stage.mapaccum(stages)(ca.vertcat(x, x - iterate[: system.n, 0]), omega, data, iterate, table)
     return ca.Function("rolled", [start, data, iterate, table], [path, ca.sum2(sums)])

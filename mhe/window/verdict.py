@@ -2,6 +2,7 @@
 
 import casadi as ca
 
+from mhe.algebra.box import Box
 from mhe.arrays import Expression
 from mhe.runtime.layout import Layout
 from mhe.window.linearization import Stages
@@ -33,12 +34,13 @@ def verdict(
     iterate: Expression,
     sides: Expression,
     scale: Expression,
+    box: Box,
 ) -> list[Expression]:
     """``step``, ``target``, ``wrong`` and ``forces``, and this stage's part of the ``summary`` but for the cost."""
-    model, (nu, eta, omega, change) = linear.problem.system.model, found.values()
+    nu, eta, omega, change = found.values()
     x, noises = iterate[: change.numel()], ca.vertcat(stage["nu"] + stage["dnu"] @ nu, omega)
     step = ca.vertcat(change, noises - iterate[change.numel() :])
-    target = ca.vertcat(ca.fmin(ca.fmax(x + change, model.lower), model.upper), noises)
+    target = ca.vertcat(box.clip(x + change), noises)
 
     value = stage["value"] + stage["Jx"] @ change + stage["Jv"] @ nu + stage["Jw"] @ omega
     wrong, yielded = value - ca.fmin(ca.fmax(value, stage["lower"]), stage["upper"]), 0

@@ -1,18 +1,23 @@
 """A window as tables of numbers, and what can happen to it.
 
 It always has ``horizon + 1`` stages, the newest last. At start-up the leading ones are idle: they have no reading, and
-an interval of length zero. So has the last stage's interval.
+an interval of length zero. So has the last stage's interval, and so has a jump, which adds ``jump + J w`` to the state.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
 from mhe.algebra.system import System
 from mhe.arrays import Array
+from mhe.model.values import lower_entries, lower_matrix
 from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt
+
+# Noises inside the dynamics cannot move the state in no time. A jump makes them this small, and J as much larger.
+_FAINT = 2.0**-200
 
 
 class Standing:
@@ -30,7 +35,9 @@ class Standing:
 
 def layouts(system: System) -> tuple[Layout, Layout]:
     """Those of a stage's data and its iterate. Additive measurement noise follows from the state, and is no unknown."""
-    data = Layout(reading=system.reading.size, interval=system.interval.size, filtered=system.n, standing=1, level=1)
+    J = (ca.Sparsity.dense if system.equations.inner_noises else ca.Sparsity)(system.n, system.nw)
+    parts = {"reading": system.reading.size, "ends": 3 * len(system.model.saturation), "interval": system.interval.size}
+    data = Layout(**parts, jump=system.n, J=J, filtered=system.n, standing=1, level=1)
     return data, Layout(x=system.n, nu=0 if system.additive_output else system.nv, omega=system.nw)
 
 
@@ -49,7 +56,39 @@ class Columns:
         start = self.interval.start
         self.u, self.held, self.dt = system.reading["u"], slice(start, start + system.nu), start + system.nu
         self.blank, self.longer = np.zeros(data.size), np.append(np.arange(stages), stages - 1)
-        self.blank[self.reading], self.blank[self.standing] = unread, Standing.NEW
+        self.blank[self.reading], self.blank[self.standing], self.blank[self.held] = (
+            unread,
+            Standing.NEW,
+            unread[self.u],
+        )
+        self.root, self.jump, self.J = slice(self.dt + 1, self.interval.stop), data["jump"], data["J"]
+        self.ends = data["ends"]
+        self.n, self.nw = system.n, system.nw
+        #: Whether ``u`` holds anything that changes from one sample to the next.
+        self.driven = system.nu > len(system.equations.numbers)
+
+    def jumps(self, u: Array, change: Array, root: Array) -> Iterator[Array]:
+        """The parts of a stage from its interval to ``J``, for a jump. Each takes as many of its noises as it has."""
+        row, inner = self.blank.copy(), self.J.stop > self.J.start
+        row[self.held], row[self.jump] = u, change
+        row[self.root] = lower_entries(_FAINT * np.eye(self.nw) if inner else root)
+        noises = root[:, root.any(axis=0)]
+        for first in range(0, max(noises.shape[1], 1), self.nw):
+            if inner:
+                J = noises[:, first : first + self.nw] / _FAINT
+                row[self.J] = np.pad(J, ((0, 0), (0, self.nw - J.shape[1]))).ravel("F")
+            yield row[self.interval.start : self.J.stop].copy()
+            row[self.jump] = 0
+
+    def without_jump(self, data: Array, iterate: Array) -> tuple[Array, Array, Array, Array] | None:
+        """A stage of length zero and the iterate from it on, without its jump; and that change with its root."""
+        if not data[self.root.start : self.J.stop].any():
+            return None
+        J, change = data[self.J].reshape(-1, self.n).T, data[self.jump]
+        root = J * _FAINT if J.size else lower_matrix(data[self.root], self.n)
+        data, iterate = data.copy(), iterate.copy()
+        data[self.root.start : self.J.stop], iterate[0, -self.nw :], iterate[1, self.x] = 0, 0, iterate[0, self.x]
+        return data, iterate, change, root
 
 
 @dataclass(slots=True)
@@ -76,10 +115,12 @@ class Window:
         data[:, columns.filtered] = iterate[:, columns.x] = x
         return cls(arrival, data, iterate, np.zeros((stages, width)), Doubt(), columns)
 
-    def read(self, reading: Array) -> "Window":
-        """With this reading in the newest stage."""
+    def read(self, reading: Array, ends: Array | None) -> "Window":
+        """With this reading in the newest stage. If it stands in for a saturated one, ``ends`` tells of that."""
         data = self.data.copy()
         data[-1, self.columns.reading] = reading
+        if ends is not None:
+            data[-1, self.columns.ends] = ends
         return Window(self.arrival, data, self.iterate, self.memory, self.doubt, self.columns)
 
     def under(self, u: Array) -> "Window":
@@ -109,6 +150,12 @@ class Window:
         window = replace(self, data=self.data.copy())
         return window if window._restand(Standing.SUSPECT, Standing.RELAXED) else None
 
+    def unlimited(self) -> "Window":
+        """With no limits on the newest stage, as that is halfway through a jump."""
+        window = replace(self, data=self.data.copy())
+        window.data[-1, self.columns.standing] = Standing.RELAXED
+        return window
+
     def cold(self) -> "Window":
         """With a start that owes nothing to earlier solves: the filtered estimates, and no noise."""
         iterate = np.zeros_like(self.iterate)
@@ -116,14 +163,17 @@ class Window:
         return replace(self, iterate=iterate, memory=np.zeros_like(self.memory))
 
     def extended(self, interval: Array, level: int, x: Array) -> tuple[Array, Array]:
-        """The data and the iterate with a stage more, at ``x``. The interval before it has this ``level``."""
+        """The data and the iterate with a stage more, at ``x``. The interval before it has this ``level``.
+
+        For a jump, ``interval`` is what ``Columns.jumps`` gives.
+        """
         columns = self.columns
         data, iterate = self.data.take(columns.longer, 0), self.iterate.take(columns.longer, 0)
-        data[-2, columns.interval], data[-2, columns.level] = interval, level
+        data[-2, columns.held.start : columns.held.start + len(interval)], data[-2, columns.level] = interval, level
         data[-1] = columns.blank
         data[-1, columns.filtered] = iterate[-1, columns.x] = x
-        if columns.dt > columns.held.start:
-            data[-1, columns.u] = data[-2, columns.held]
+        if columns.driven:
+            data[-1, columns.u] = data[-1, columns.held] = data[-2, columns.held]
         return data, iterate
 
     def oldest(self) -> tuple[Array, Array] | None:
@@ -164,6 +214,15 @@ class Window:
         """With that interval integrated at this level."""
         window = replace(self, data=self.data.copy())
         window.data[k, self.columns.level] = level
+        return window
+
+    def saturated(self) -> list[int]:
+        """The stages that hold a saturated reading."""
+        return np.flatnonzero(self.data[:, self.columns.ends].any(axis=1)).tolist()
+
+    def with_readings(self, stages: list[int], readings: Sequence[Array]) -> "Window":
+        window = replace(self, data=self.data.copy())
+        window.data[stages, self.columns.reading] = readings
         return window
 
     def newest_reading(self) -> Array:

@@ -10,6 +10,7 @@ from textbook import Kalman, jacobian, moments, sigma_points
 
 import mhe
 from arrival_cost import FixedArrival, UKFArrival
+from mhe.algebra.box import Box
 from mhe.algebra.unscented import clipped_weights, step_lengths
 from mhe.linalg.roots import symmetric_root
 
@@ -22,7 +23,7 @@ def value(expression):
 
 def clipped(centre, columns, lower, upper, kappa):
     columns = np.hstack([columns, -columns])
-    lengths = step_lengths(ca.SX(centre), ca.SX(columns), (lower, upper), np.sqrt(len(centre) + kappa))
+    lengths = step_lengths(ca.SX(centre), ca.SX(columns), Box.of(lower, upper), np.sqrt(len(centre) + kappa))
     return value(lengths), centre + (columns * value(lengths)).T, value(clipped_weights(lengths, kappa))
 
 

@@ -1,10 +1,13 @@
 """On a linear model with inactive constraints, every estimator is the Kalman filter."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from draws import SAMPLES, Draw
 from numpy.testing import assert_allclose
 from plants import EXACT_COSTS, SOLVERS
+from stories import Story
 from textbook import Kalman
 
 import mhe
@@ -48,6 +51,29 @@ def test_a_model_large_enough_for_lapack(seed, cost):
     draw = Draw(seed + 4 * EXACT_COSTS.index(cost), states=20)
     for estimator in mhe.EKF(draw.model), mhe.UKF(draw.model), *(mhe.MHE(draw.model, 3, cost, it) for it in SOLVERS):
         draw.check(estimator)
+
+
+KINDS = {
+    "EKF": mhe.EKF,
+    "UKF": mhe.UKF,
+    "augmented": partial(mhe.UKF, augmented=True, constrain="qp"),
+    **{
+        f"{cost}-{solver}": partial(mhe.MHE, horizon=horizon, arrival_cost=cost, solver=solver)
+        for solver, horizons in zip(SOLVERS, ([0, 2, 1, 3], [3, 1, 5, 2]), strict=True)
+        for cost, horizon in zip(EXACT_COSTS, horizons, strict=True)
+    },
+}
+
+
+@pytest.mark.parametrize("draw", range(5))
+@pytest.mark.parametrize("kind", KINDS)
+def test_with_jumps_delays_equalities_gaps_late_readings_a_switch_and_a_restore(kind, draw, tmp_path):
+    Story(16 * list(KINDS).index(kind) + [7, 14, 3, 8, 5][draw]).check(KINDS[kind], tmp_path)
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("UKF", 7), ("smoothed-riccati", 14), ("ukf-ipopt", 7)])
+def test_with_all_of_those_on_a_model_large_enough_for_lapack(kind, seed, tmp_path):
+    Story(seed, states=20).check(KINDS[kind], tmp_path)
 
 
 def test_the_fixed_arrival_cost_is_exact_only_until_the_window_slides():
