@@ -20,6 +20,7 @@ from mhe.log import Log
 from mhe.logs.reading import read_log
 from mhe.model.design import prior_from_bounds
 from mhe.model.model import Model, Unknown
+from mhe.model.numeric import numeric
 from mhe.model.tables import lookup
 from mhe.results import Estimate, Trajectory
 from mhe.tuning.fit import Fit
@@ -57,6 +58,7 @@ __all__ = [
     "fit_noise",
     "fit_parameters",
     "lookup",
+    "numeric",
     "prior_from_bounds",
     "propagate",
     "read_log",

@@ -15,6 +15,7 @@ from mhe.history.checkpoint import settings
 from mhe.integration.moments import MomentSolver
 from mhe.model import values
 from mhe.model.model import Model, require_model
+from mhe.runtime.opaque import opaque_in
 
 
 class _KalmanFilter(Estimator):
@@ -58,6 +59,8 @@ class EKF(_KalmanFilter):
         order = values.count("order", order, 1, 2)
         if order == 2 and integrator is not None:
             raise ModelError("order=2 needs the model's own integrator. Leave out one of order and integrator.")
+        if order == 2 and opaque_in(model.equations.dynamics, model.equations.output):
+            raise ModelError("order=2 needs curvature, which a function marked mhe.numeric lacks. Use the UKF instead.")
         linear = SecondOrder() if order == 2 else Linearized()
         rule = Sequential(linear) if sequential else linear
         method = {"estimator": "EKF", "constrain": bool(constrain), "order": order, "sequential": bool(sequential)}

@@ -15,6 +15,7 @@ from mhe.model.graphs import uses
 from mhe.model.newton import implicit
 from mhe.model.tracing import trace
 from mhe.model.values import Names
+from mhe.runtime.guarded import Extent
 
 _NEEDED = {
     "output": "the function that gives the measured signals",
@@ -163,7 +164,20 @@ class Assembly:
         if noises:
             typical["v" if what == "output" else "w"] = dict.fromkeys(noises, 0.0)
             arguments.append(_entries(noises, noise))
-        return self._keep(what, trace(what, self.definition[what], typical, results))(*arguments)
+        return self._keep(what, trace(what, self.definition[what], typical, results, self._extents()))(*arguments)
+
+    def _extents(self) -> dict[str, dict[str, Extent]]:
+        """Where each argument of a numeric function lies, as far as that is known."""
+        limits, free = self.definition["bounds"], (-math.inf, math.inf)
+        sizes = np.where(self.P0.diagonal() > 0, np.sqrt(self.P0.diagonal()), np.abs(self.x0)).tolist()
+        scales = dict(zip(self.states, sizes, strict=True)) | self.guesses
+        blurs = dict(zip(self.states, self._blur().tolist(), strict=True))
+        x = {n: Extent(*limits.get(n, free), abs(scale) or 1.0, blurs.get(n, 0.0)) for n, scale in scales.items()}
+        extents = {"x": x, "p": {name: x[name] for name in self.unknowns}}
+        for label, names, P in (("w", self.noise_names, self.Q), ("v", self.v_names, self.R)):
+            pairs = () if P is None else zip(names, P.diagonal().tolist(), strict=True)
+            extents[label] = {name: Extent(scale=variance**0.5 or 1.0) for name, variance in pairs}
+        return extents
 
     def _list(self, what: str) -> Expression:
         column = ca.SX(0, 1) if self.definition[what] is None else ca.vec(self._call(what, None))

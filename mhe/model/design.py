@@ -36,7 +36,7 @@ def prior_from_bounds(bounds: Mapping[str, tuple[float, float]], factor: float =
 def parameter_noise(definition: Mapping[str, Any], names: Names, covariance: Array) -> dict[str, Any]:
     """The changes to a model's definition that make its process noise ``Jp Cp Jp'``."""
     kind = "step" if definition["ode"] is None else "ode"
-    dynamics: Traced = definition[kind]
+    dynamics: Traced = definition[kind].suited()
     x, u, p, *w = dynamics.function.sx_in()
     f, arguments = dynamics.function(x, u, p, *[0] * len(w)), dynamics.arguments[:3]
     uncertain = p[[arguments[2].index(name) for name in names]]
@@ -45,5 +45,10 @@ def parameter_noise(definition: Mapping[str, Any], names: Names, covariance: Arr
         g, z = definition["algebraic"].function(x, u, p), x[len(definition["states"]) :]
         J -= ca.jacobian(f, z) @ ca.solve(ca.jacobian(g, z), ca.jacobian(g, uncertain))
     root = J @ ca.DM(values.lower_root(covariance))
-    noise, plain = (Traced(ca.Function("traced", [x, u, p], [value]), arguments) for value in (root @ root.T, f))
-    return {kind: plain, "noises": (), "Qc" if kind == "ode" else "Q": noise}
+
+    def traced(what: str, value: Expression) -> Traced:
+        graph = ca.Function("traced", [x, u, p], [value])
+        return Traced(graph, arguments, lambda: parameter_noise(definition, names, covariance)[what])
+
+    noise = "Qc" if kind == "ode" else "Q"
+    return {kind: traced(kind, f), "noises": (), noise: traced(noise, root @ root.T)}

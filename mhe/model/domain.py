@@ -11,6 +11,7 @@ from mhe.errors import NotFiniteError
 from mhe.model.graphs import uses
 from mhe.model.values import Names, listed
 from mhe.runtime.kernel import Buffered
+from mhe.runtime.opaque import opaque_in
 from mhe.runtime.quiet import quietly
 
 
@@ -23,7 +24,8 @@ def guard(
     a ``blur``, such a cusp is straightened over that distance instead, as no solver can settle on it.
     """
     bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
-    if not bounded or not uses(function, 0):
+    # A numeric function guards itself.
+    if not bounded or not uses(function, 0) or opaque_in(function):
         return function
     x, *others = function.sx_in()
     value = function(x, *others)

@@ -9,6 +9,7 @@ import casadi as ca
 
 from mhe.arrays import Expression
 from mhe.model.graphs import Kinks, kinks, linear
+from mhe.runtime.opaque import opaque_in
 from mhe.runtime.size import too_long
 
 
@@ -56,6 +57,11 @@ class Equations:
     def kinked(self) -> bool:
         """Whether a slope may jump as the state or a noise moves."""
         return any(map(any, self.kinks))
+
+    @cached_property
+    def numeric(self) -> bool:
+        """Whether any works on numbers only. Its slopes are then differences, and its curvature counts as zero."""
+        return bool(opaque_in(self.dynamics, self.output, self.constraints, self.soft_constraints, self.noise))
 
     @cached_property
     def affine(self) -> bool:

@@ -15,6 +15,7 @@ from mhe.model import adapters, design, disturbances, sources, values
 from mhe.model.assembly import Assembly
 from mhe.model.equations import Integrator
 from mhe.model.graphs import uses
+from mhe.runtime.nodes import strictly
 
 Function = Callable[..., Any]
 Values = ArrayLike | Mapping[str, float]
@@ -285,7 +286,8 @@ class Model:
         inputs = values.rows("u", np.zeros(len(self.inputs)) if u is None else u, self.inputs)
         if len(inputs) not in (1, len(states)):
             raise DataError(f"u needs one row, or one for each of the {len(states)} of x; got {len(inputs)}.")
-        y = self.equations.output.map(len(states))(states.T, inputs.T if self.inputs else 0, 0).full().T
+        with strictly():
+            y = self.equations.output.map(len(states))(states.T, inputs.T if self.inputs else 0, 0).full().T
         return y if len(y) > 1 or np.asarray(x).ndim == 2 else y[0]
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -3,8 +3,11 @@
 import contextlib
 import inspect
 import math
+import operator
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -12,7 +15,14 @@ import numpy as np
 
 from mhe.arrays import Expression
 from mhe.errors import ModelError
+from mhe.model.numeric import EXACT_ONLY, Call, Extents, Numeric, Typical, portable
 from mhe.model.values import Names, by_name, listed, no_such
+from mhe.runtime.opaque import opaque_in
+
+# Those of the model that is being built. A numeric function may lie behind others, as one with disturbances does.
+_EXTENTS: ContextVar[Extents | None] = ContextVar("extents", default=None)
+# What was made again on the way. It must live until the graph that calls it is finished.
+_MADE: ContextVar[list["Traced"]] = ContextVar("made")
 
 _LOST_SYMBOL = (
     "turned a symbol into a plain number, which CasADi does by making it NaN. Write ca.sin(x.a), not "
@@ -62,15 +72,35 @@ class Signals:
 
 
 class Traced:
-    """A model function as a CasADi graph. It is called like the original, and unlike a lambda it pickles."""
+    """A model function as a CasADi graph. It is called like the original, and unlike a lambda it pickles.
 
-    def __init__(self, function: ca.Function, arguments: Sequence[Names]) -> None:
+    A graph that calls numeric functions does not, and their steps suit one model's prior and bounds only. So it keeps
+    them alive, and is made ``again`` for a copy or for another model.
+    """
+
+    def __init__(
+        self, function: ca.Function, arguments: Sequence[Names], again: Callable[[], "Traced"] | None = None
+    ) -> None:
         self.function, self.arguments = function, tuple(arguments)
+        self._opaque, self._extents = opaque_in(function), _EXTENTS.get()
+        self.again = again if self._opaque else None
 
     def __call__(self, *arguments: Any) -> Expression:
         """Each argument gives its entries by name, so it may hold more than the function was traced with."""
         pairs = zip(arguments, self.arguments, strict=True)
-        return self.function(*(ca.vertcat(ca.SX(0, 1), *(given[n] for n in names)) for given, names in pairs))
+        return self.suited().function(*(ca.vertcat(ca.SX(0, 1), *(given[n] for n in names)) for given, names in pairs))
+
+    def suited(self) -> "Traced":
+        """The same for the model that is being built, if one is."""
+        if self.again is None or _EXTENTS.get() in (None, self._extents):
+            return self
+        _MADE.get().append(made := self.again())
+        return made
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.again is None:
+            return Traced, (self.function, self.arguments)
+        return operator.call, (portable(self.again),)
 
 
 def rewired(definition: Mapping[str, Any], change: Callable[[Any, Any], tuple[Any, Any]]) -> dict[str, Any]:
@@ -83,13 +113,33 @@ def rewired(definition: Mapping[str, Any], change: Callable[[Any, Any], tuple[An
 
 
 def trace(
-    what: str, function: Callable[..., Any], arguments: Mapping[str, Mapping[str, float]], results: Names | None
+    what: str, function: Callable[..., Any], arguments: Typical, results: Names | None, extents: Extents | None = None
 ) -> Traced:
     """Trace ``function``. ``arguments`` holds a typical value for each entry of each of its arguments.
 
-    The result is a column with an entry per name in ``results``; with None, whatever was returned.
+    The result is a column with an entry per name in ``results``; with None, whatever was returned. ``extents``
+    guide the differences of a numeric function.
     """
     _check_signature(what, function, tuple(arguments))
+    context = copy_context()
+    context.run(_MADE.set, [])
+    if extents is not None:
+        context.run(_EXTENTS.set, extents)
+    if not isinstance(function, Numeric):
+        return context.run(_on_symbols, what, function, arguments, results)
+    call = Call(what, function, arguments, results)
+    call.try_out(extents or {})
+    return context.run(_on_numbers, call, arguments)
+
+
+def _on_numbers(call: Call, arguments: Typical) -> Traced:
+    columns = [ca.SX.sym(label, len(entries)) for label, entries in arguments.items()]
+    opaque = call.opaque(_EXTENTS.get() or {})
+    graph = ca.Function("traced", columns, [call.apply(opaque, columns)])
+    return Traced(graph, [tuple(entries) for entries in arguments.values()], partial(_on_numbers, call, arguments))
+
+
+def _on_symbols(what: str, function: Callable[..., Any], arguments: Typical, results: Names | None) -> Traced:
     columns = [ca.SX.sym(label, len(entries)) for label, entries in arguments.items()]
     symbols: list[list[Expression]] = [ca.vertsplit(column) if column.numel() else [] for column in columns]
     try:
@@ -99,7 +149,8 @@ def trace(
     except Exception as error:
         text = str(error).strip()
         remedy = next((remedy for sign, remedy in _REMEDIES.items() if sign in text), None)
-        raise ModelError(f"{what} failed on symbols. {remedy or f'{type(error).__name__}: {text}'}") from error
+        reason = remedy or f"{type(error).__name__}: {text.removesuffix('.')}."
+        raise ModelError(f"{what} failed on symbols. {reason}{_or_numeric(what)}") from error
 
     graph = ca.Function("traced", columns, [value], {"allow_free": True})
     if graph.has_free():
@@ -107,11 +158,20 @@ def trace(
             f"{what} uses symbols of its own: {listed(graph.free_sx())}. "
             "Use only its arguments, or build the model with Model.from_casadi."
         )
-    if not isinstance(function, Traced) and not _agrees_on_numbers(function, graph, arguments, results):
-        raise ModelError(f"{what} {_LOST_SYMBOL}")
+    known = isinstance(function, Traced) or opaque_in(graph)
+    if not known and not _agrees_on_numbers(function, graph, arguments, results):
+        raise ModelError(f"{what} {_LOST_SYMBOL}{_or_numeric(what)}")
     if _holds_nan(graph):
-        raise ModelError(f"{what} holds a NaN: either a constant is NaN, or it {_LOST_SYMBOL}")
-    return Traced(graph, [tuple(entries) for entries in arguments.values()])
+        raise ModelError(f"{what} holds a NaN: either a constant is NaN, or it {_LOST_SYMBOL}{_or_numeric(what)}")
+    names = tuple(tuple(entries) for entries in arguments.values())
+    # Each copy of a model traces its functions again. They must not pile up, one behind the other.
+    if isinstance(function, Traced) and function.arguments == names:
+        return Traced(graph, names, function.again)
+    return Traced(graph, names, partial(trace, what, function, arguments, results))
+
+
+def _or_numeric(what: str) -> str:
+    return "" if what in EXACT_ONLY else " If the function can only work on numbers, mark it with mhe.numeric."
 
 
 def _signals(arguments: Mapping[str, Mapping[str, float]], values: Sequence[Sequence[Any]]) -> list[Signals]:

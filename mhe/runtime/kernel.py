@@ -12,7 +12,7 @@ import numpy as np
 from mhe.arrays import Array, Expression
 from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.nodes import ESCAPED
+from mhe.runtime.nodes import ESCAPED, EXCUSES, raise_excuse
 
 
 class Buffered:
@@ -70,9 +70,15 @@ class Kernel(Buffered):
         for i, argument in enumerate(arguments):
             inputs[i][...] = argument
         self._checksum[0] = math.nan  # An evaluation that fails midway writes nothing.
-        self.evaluate()
-        if not math.isfinite(self._checksum[0]):
-            raise NotFiniteError
+        if EXCUSES:
+            EXCUSES.pop(threading.get_ident(), None)
+        try:
+            self.evaluate()
+            if not math.isfinite(self._checksum[0]):
+                raise NotFiniteError
+        except NotFiniteError:
+            raise_excuse()
+            raise
         return list(map(operator.call, self._copies))
 
 

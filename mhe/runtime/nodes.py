@@ -1,8 +1,10 @@
 """A function of NumPy arrays as one node of a CasADi expression."""
 
+import inspect
 import operator
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -10,12 +12,29 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Expression
-from mhe.errors import NotFiniteError
+from mhe.errors import NotFiniteError, SolverError
 
 Shape = tuple[int, int]
 _PREFIX = "mhe_node_"
 #: By thread, an exception that came up inside a node. Whoever evaluates the whole expression raises it afterwards.
 ESCAPED: dict[int, BaseException] = {}
+#: By thread, why a node gave NaN. A solver may back away from that point; whoever cannot raises this.
+EXCUSES: dict[int, BaseException] = {}
+
+
+class FailedCallError(SolverError):
+    """A user's function raised the exception that is this one's cause. ``fault`` says which, and where."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(fault)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return f"{self.fault}. If it is undefined there, give the states bounds that keep it defined."
+
+
+class UndefinedError(FailedCallError):
+    """The same, for an exception that stands for NaN or infinity."""
 
 
 class Node(ca.Callback):
@@ -25,11 +44,13 @@ class Node(ca.Callback):
     differences. CasADi holds no reference to a node, so its maker must, for as long as any expression uses it.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Any]], inputs: Sequence[Shape], outputs: Sequence[Shape]):
+    def __init__(
+        self, function: Callable[..., Sequence[Any]], inputs: Sequence[Shape], outputs: Sequence[Shape], name: str = ""
+    ) -> None:
         super().__init__()
         self._function, self._inputs, self._outputs = function, inputs, outputs
         self._gate = _Gate(self._evaluate)
-        self.construct(_PREFIX + function.__name__.strip("_"), {"enable_fd": True})
+        self.construct(_PREFIX + (name or function.__name__).strip("_"), {"enable_fd": not self.has_forward(1)})
 
     def get_n_in(self) -> int:
         return len(self._inputs)
@@ -60,7 +81,8 @@ class Node(ca.Callback):
         except (NotFiniteError, np.linalg.LinAlgError):
             pass
         except BaseException as error:
-            ESCAPED[threading.get_ident()] = error
+            fatal = not isinstance(error, Exception) or (not isinstance(error, UndefinedError) and _awaited())
+            (ESCAPED if fatal else EXCUSES)[threading.get_ident()] = error
         self._write([np.nan] * len(results), results)
         return 0
 
@@ -68,6 +90,30 @@ class Node(ca.Callback):
         for shape, memory, value in zip(self._outputs, results, values, strict=False):
             if memory:
                 np.ndarray(shape, float, memory, 0, None, "F")[...] = value
+
+
+def _awaited() -> bool:
+    """Whether a ``Buffered`` is evaluating. After a plain call, an exception would be left for the next one to raise."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_qualname != "Buffered.evaluate":
+        frame = frame.f_back
+    return frame is not None
+
+
+def raise_excuse() -> None:
+    """Raise the reason why a node gave NaN in this thread's last evaluation, if it had one."""
+    if excuse := EXCUSES.pop(threading.get_ident(), None):
+        raise excuse
+
+
+@contextmanager
+def strictly() -> Iterator[None]:
+    """Raise what a node raises during plain calls of CasADi functions."""
+    EXCUSES.pop(threading.get_ident(), None)
+    yield
+    if escaped := ESCAPED.pop(threading.get_ident(), None):
+        raise escaped
+    raise_excuse()
 
 
 class _Gate(threading.local):

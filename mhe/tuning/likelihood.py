@@ -23,6 +23,7 @@ from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
+from mhe.runtime.nodes import UndefinedError
 
 # Stages per call, which bounds the memory that a long log needs; and the stages on which starting points are ranked.
 _CHUNK, _LARGE_CHUNK, _GLIMPSE = 500, 10, 1000
@@ -70,7 +71,7 @@ class Likelihood:
         """Of the whole log, or a ``glimpse`` of its start. Infinite where the filter breaks down."""
         try:
             e, log_std = self._pass(theta, None, _GLIMPSE // self._rows.shape[1] if glimpse else None)
-        except NotFiniteError:
+        except (NotFiniteError, UndefinedError):
             return math.inf
         with np.errstate(over="ignore"):
             return float((e @ e + len(e) * math.log(2 * math.pi)) / 2 + log_std.sum())
@@ -81,6 +82,7 @@ class Likelihood:
         Each channel's innovation is ``N(0, σ²)`` given all before it, and ``e`` is that innovation over ``σ``.
         """
         means, spreads, numeric = [], [], self._system.large or self._system.flow.remembers
+        numeric |= self._system.equations.numeric
         for direction in np.eye(len(theta)):
             e, _, de, dlog_std = (self._differences if numeric else self._pass)(theta, direction)
             means.append(de + e * dlog_std)

@@ -165,7 +165,7 @@ class Program:
         (z, p, cost, g), system = self._stage, self._problem.system
         sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", self._rows.size)
         H = ca.hessian(sigma * cost + ca.dot(lam[: g.numel(), 0], g), z)[0]
-        if not (system.large or system.equations.affine):
+        if not (system.large or system.equations.affine or system.equations.numeric):
             stage, _, given = self._read(z, p)
             T = ca.jacobian(ca.vertcat(stage.x, system.equations.split_noise(stage.w)[0]), z)
             H += T.T @ stage.system.curvature(stage.x, stage.interval, stage.w, lam[-self._n :] / given["scale"]) @ T

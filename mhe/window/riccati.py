@@ -24,6 +24,8 @@ _UNSETTLED = "The solve did not settle, as the ode jumps within the window."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
+# A numeric function's own noise keeps steps from shrinking. That ends the search if they are shorter than this.
+_NOISY = 1e-2
 
 #: The sweep that holds the answer, its cost, the limit that cut the search short, and whether that is on a kink.
 _End = tuple[Swept, float, str, bool]
@@ -42,6 +44,7 @@ class Riccati:
         # The distance sums over all states and stages, so a large model is allowed up to ten times as much.
         slack = min(max(0.4 * math.sqrt(self._n * linear.stages), 1), 10) if problem.system.large else 1
         self._exact = slack * _EXACT[0], _EXACT[1]
+        self._noisy = slack * _NOISY * problem.system.equations.numeric
         resumes = problem.system.flow.remembers and settings.solver == "riccati" and not problem.loss.kink
         #: That of a window's ``memory``: where each stage was last linearised, and 1 if the next solve may start there.
         self.width = problem.iterate.size + 1 if resumes else 0
@@ -134,6 +137,8 @@ class Riccati:
             rate = length / before
             if length <= tolerance or (share == 1 and length < 1e-3 and length * rate <= tolerance * (1 - rate)):
                 return sweep, cost, "", False
+            if before <= length < self._noisy:
+                return sweep, cost, "", True
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
                 return sweep, cost, limit, False
             if brief and (iteration == most or not share):
@@ -164,6 +169,8 @@ class Riccati:
             bundle.remember(behind)
             sweep, length, cost = bundle.solve()
             trusted = not bundle.draw_in(length)
+            if before <= length < self._noisy:
+                return sweep, cost, "", True
             if length <= tolerance or 0.7 * before < length <= 100 * tolerance:
                 # Far points leave a doubt, and so do steps that rounding keeps from shrinking. The same cost ends it.
                 if (trusted and length <= tolerance) or abs(cost - settled) <= 1e-3 * tolerance * (1 + cost):
