@@ -1,60 +1,128 @@
-"""The models of python-control and do-mpc, in the forms that ``Model`` takes. Neither package is imported."""
+"""The systems of python-control, in the form that ``Model`` takes. That package is not imported."""
 
-from collections.abc import Mapping
-from typing import Any
-
-import casadi as ca
+import copy
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NoReturn
 
 from mhe.errors import ModelError
-from mhe.model import values
+from mhe.model import sources, values
+from mhe.model.numeric import numeric, reads
 from mhe.model.values import Names
 
 
 def of_control(system: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of ``Model.linear``."""
-    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "state_labels")):
-        raise ModelError(f"system must be a control.StateSpace; got {type(system).__name__}. Try control.ss(system).")
+    """The arguments of ``Model``."""
+    _require_dynamic(system)
+    arguments = dict(settings)
+    if system.dt and system.dt is not True and arguments.setdefault("dt", system.dt) != system.dt:
+        raise ModelError(f"dt is {settings['dt']}, but the system is sampled every {system.dt}. Leave dt out.")
+    continuous = arguments.pop("continuous", not system.dt)
+    names = {"states": system.state_labels, "inputs": system.input_labels, "outputs": system.output_labels}
+    if hasattr(system, "A"):
+        return sources.linear(system.A, system.B, system.C, system.D, continuous, names | arguments)
+
+    if system.ninputs is None and reads(system.updfcn, 2):
+        raise ModelError("The system does not say what its inputs are. Build it with inputs=, their names or number.")
+    if system.noutputs is None and system.outfcn is not None:
+        raise ModelError("The system does not say what its outputs are. Build it with outputs=, their names or number.")
+    names["outputs"] = names["outputs"] or names["states"]
+    for what, own in names.items():
+        names[what] = values.names(what, settings.get(what, own))
+        if len(names[what]) != len(own) and not (what == "outputs" and "output" in settings):
+            raise ModelError(f"The system has {len(own)} {what}, but {len(names[what])} names were given.")
+    defaults, given = _parameters(system), settings.get("parameters") or {}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"parameters must be a dict of numbers by name, such as {{'k': 0.5}}; got {given!r}.")
+    parameters, size = defaults | dict(given), len(names["outputs"])
+    dynamics, output = (_Method(system, name, tuple(parameters), defaults) for name in ("dynamics", "output"))
+    functions: dict[str, Callable[..., Any]] = {
+        "ode" if continuous else "step": numeric(dynamics.driven),
+        "output": numeric(output.driven if _feeds_through(system) else output.undriven),
+    }
+    if system.outfcn is None:
+        functions["output"] = lambda x, u, p: x[:size]
+    return functions | arguments | names | {"parameters": parameters}
+
+
+def _require_dynamic(system: Any) -> None:
+    kind = type(system).__name__
+    if hasattr(system, "num") and hasattr(system, "den"):
+        raise ModelError(
+            f"A {kind} has no states for x0, P0 and Q to describe. Pass control.ss(system), which chooses some. "
+            "That needs a numerator of no higher degree than the denominator."
+        )
+    if not hasattr(system, "updfcn"):
+        raise ModelError(f"system must be a control.StateSpace or a control.NonlinearIOSystem; got {kind}.")
+    if not system.nstates:
+        raise ModelError("The system has no states, so there is nothing to estimate.")
     if system.dt is None:
         raise ModelError("The system has no time base. Build it with dt=0 (continuous) or its sample time.")
-    timing: dict[str, Any] = {"continuous": not system.dt}
-    if system.dt and system.dt is not True:
-        timing["dt"] = system.dt
-        if settings.get("dt", system.dt) != system.dt:
-            raise ModelError(f"dt is {settings['dt']}, but the system is sampled every {system.dt}. Leave dt out.")
-    names = {"states": system.state_labels, "inputs": system.input_labels, "outputs": system.output_labels}
-    return {name: getattr(system, name) for name in "ABCD"} | names | timing | dict(settings)
 
 
-def of_do_mpc(model: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of ``Model.from_casadi``."""
-    if not hasattr(model, "set_meas"):
-        raise ModelError(f"model must be a do_mpc.model.Model; got {type(model).__name__}.")
-    if not model.flags["setup"]:
-        raise ModelError("The do-mpc model is not finished. Call its setup() first.")
-    names = {group: _names(getattr(model, group)) for group in ("x", "u", "z", "tvp", "p", "w", "y")}
-    kind = ca.SX if model.symvar_type == "SX" else ca.MX
-    x, u, z, tvp, p, w = (
-        ca.vertcat(kind(0, 1), *map(kind.sym, names[group])) for group in ("x", "u", "z", "tvp", "p", "w")
-    )
-    # do-mpc offers its equations only through these private functions.
-    y = model._meas_fun(x, u, z, tvp, p, 0)
-    # Its estimator learns the inputs by measuring them. Here they are given, so those measurements go.
-    kept = [i for i, used in enumerate(ca.which_depends(y, ca.vertcat(x, z, p), 1, True)) if used]
-    arguments = {
-        **{"x": x, "u": ca.vertcat(u, tvp), "p": p, "w": w, "z": z},
-        "ode" if model.model_type == "continuous" else "step": model._rhs_fun(x, u, z, tvp, p, w),
-        "output": y[kept],
-        "outputs": [names["y"][i] for i in kept],
-        "inputs": names["u"] + names["tvp"],
-    }
-    if names["z"]:
-        arguments["algebraic"] = model._alg_fun(x, u, z, tvp, p, 0)
-    for what, group in (("parameters", "p"), ("algebraic_states", "z")):
-        if isinstance(given := settings.get(what, {}), Mapping):
-            values.by_name(what, given, names[group], {})
-    return arguments | dict(settings)
+def _parameters(system: Any) -> dict[str, float]:
+    """The ``params`` that are single numbers. One that differs between subsystems stays with each."""
+
+    def seen(system: Any, outer: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+        own = {**system.params, **outer}
+        if not hasattr(system, "syslist"):
+            yield from own.items()
+        for part in getattr(system, "syslist", ()):
+            yield from seen(part, own)
+
+    found: dict[str, set[float]] = {}
+    for name, value in seen(system, {}):
+        plain = isinstance(name, str) and isinstance(value, numbers.Real) and not isinstance(value, bool)
+        found.setdefault(name, set()).add(float(value) if plain else math.nan)
+    return {name: min(each) for name, each in found.items() if len(each) == 1 and math.isfinite(min(each))}
 
 
-def _names(structure: Any) -> Names:
-    sizes = {key: structure[key].numel() for key in structure.keys()}  # noqa: SIM118 (it is no dict)
-    return tuple(key if size == 1 else f"{key}_{i}" for key, size in sizes.items() for i in range(size))
+def _feeds_through(system: Any) -> bool:
+    """Whether the output may depend on the input."""
+    if hasattr(system, "D"):
+        return bool(system.D.any())
+    if not hasattr(system, "syslist"):
+        return system.outfcn is not None and reads(system.outfcn, 2)
+    # Follow the inputs along the connections, through each subsystem that passes them on.
+    inputs, parts = system.input_map.any(axis=1), system.syslist
+    for _ in range(len(parts) + 1):
+        outputs, first = [], 0
+        for part in parts:
+            outputs += [bool(inputs[first : first + part.ninputs].any()) and _feeds_through(part)] * part.noutputs
+            first += part.ninputs
+        inputs |= system.connect_map[:, outputs].any(axis=1)
+    return bool(system.output_map[:, [*outputs, *inputs]].any())
+
+
+class _Method:
+    """A system's ``dynamics`` or ``output`` as a model function. It has its own copy, as a call changes a system."""
+
+    def __init__(self, system: Any, name: str, parameters: Names, defaults: Mapping[str, float]) -> None:
+        self._system, self._name, self._parameters, self._defaults = copy.deepcopy(system), name, parameters, defaults
+
+    def driven(self, x: Any, u: Any, p: Any) -> Any:
+        return self._call(x, u.vector, p)
+
+    def undriven(self, x: Any, u: Any, p: Any) -> Any:
+        return self._call(x, [0.0] * (self._system.ninputs or 0), p)
+
+    def _call(self, x: Any, u: Any, p: Any) -> Any:
+        # One that keeps its value keeps its type too: it may be a count.
+        changed = {name: p[name] for name in self._parameters if p[name] != self._defaults.get(name)}
+        return getattr(self._system, self._name)(_NoTime(), x.vector, u, changed)
+
+
+class _NoTime:
+    """It stands for the time, which a ``Model`` does not have. Any number would give wrong estimates in silence."""
+
+    def _refuse(self, *arguments: Any, **named: Any) -> NoReturn:
+        raise ModelError(
+            "The system uses its time t, but a Model's functions have none. Make what varies with time an input of "
+            "the system; or give it a clock as a state, whose entries in P0 and Q are 0."
+        )
+
+    __float__ = __int__ = __index__ = __bool__ = __round__ = __array__ = __array_ufunc__ = __hash__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __neg__ = __pos__ = __abs__ = _refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = __floordiv__ = __mod__ = __divmod__ = __pow__ = _refuse
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rfloordiv__ = __rmod__ = __rpow__ = _refuse

@@ -169,7 +169,8 @@ class Assembly:
     def _extents(self) -> dict[str, dict[str, Extent]]:
         """Where each argument of a numeric function lies, as far as that is known."""
         limits, free = self.definition["bounds"], (-math.inf, math.inf)
-        sizes = np.where(self.P0.diagonal() > 0, np.sqrt(self.P0.diagonal()), np.abs(self.x0)).tolist()
+        variances = self.P0.diagonal() + (0 if self.Q is None or self.noises else self.Q.diagonal())
+        sizes = np.where(variances > 0, np.sqrt(variances), self.x0).tolist()
         scales = dict(zip(self.states, sizes, strict=True)) | self.guesses
         blurs = dict(zip(self.states, self._blur().tolist(), strict=True))
         x = {n: Extent(*limits.get(n, free), abs(scale) or 1.0, blurs.get(n, 0.0)) for n, scale in scales.items()}

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError
-from mhe.model import adapters, design, disturbances, sources, values
+from mhe.model import adapters, design, disturbances, do_mpc, sources, values
 from mhe.model.assembly import Assembly
 from mhe.model.equations import Integrator
 from mhe.model.graphs import uses
 from mhe.runtime.nodes import strictly
+from mhe.runtime.opaque import lent
 
 Function = Callable[..., Any]
 Values = ArrayLike | Mapping[str, float]
@@ -172,21 +173,23 @@ class Model:
 
     @classmethod
     def from_control(cls, system: Any, **settings: Any) -> Self:
-        """A model from a python-control ``StateSpace``, with its signals' names and its sample time.
+        """A model from a python-control ``StateSpace`` or ``NonlinearIOSystem``, with its names and sample time.
 
-        ``settings`` are the other arguments of ``Model``. Give a continuous system its ``dt``.
+        ``settings`` are the other arguments of ``Model``. Give a continuous system its ``dt``. A nonlinear system is
+        called through ``mhe.numeric``, and must not use its time. Its ``params`` that are numbers are the parameters.
         """
-        return cls.linear(**adapters.of_control(system, settings))
+        return cls(**adapters.of_control(system, settings))
 
     @classmethod
     def from_do_mpc(cls, model: Any, **settings: Any) -> Self:
         """A model from a ``do_mpc.model.Model`` that has been set up.
 
         Its ``_u`` and then its ``_tvp`` are the inputs, and a vector ``q`` has the entries ``q_0``, ``q_1`` and so
-        on. Measurements of inputs are left out. If it has process noises, ``Q`` is theirs. ``settings`` are the
-        other arguments of ``Model``, with ``parameters`` for the ``_p`` and ``algebraic_states`` for the ``_z``.
+        on. Measurements of inputs are left out, and so is a ``_tvp`` or ``_p`` that no equation uses. If it has
+        process noises, ``Q`` is theirs. ``settings`` are the other arguments of ``Model``, with ``parameters`` for
+        the ``_p`` and ``algebraic_states`` for the ``_z``. They may name a whole vector, as in ``x0={"q": [0, 1]}``.
         """
-        return cls.from_casadi(**adapters.of_do_mpc(model, settings))
+        return cls.from_casadi(**do_mpc.of_do_mpc(model, settings))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed.
@@ -271,12 +274,12 @@ class Model:
     def dynamics(self) -> ca.Function:
         """The CasADi function from columns ``(x, u)`` to ``dx/dt``, or to the next state, without noise."""
         x, u, _ = self.equations.dynamics.sx_in()
-        return ca.Function("dynamics", [x, u], [self.equations.dynamics(x, u, 0)], ["x", "u"], ["f"])
+        return lent(ca.Function("dynamics", [x, u], [self.equations.dynamics(x, u, 0)], ["x", "u"], ["f"]))
 
     @property
     def process_noise(self) -> ca.Function:
         """The CasADi function from columns ``(x, u)`` to ``Q``, or to the intensity of the noise on ``dx/dt``."""
-        return self.equations.noise
+        return lent(self.equations.noise)
 
     def measure(self, x: Values, u: Values | None = None) -> Array:
         """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``."""

@@ -44,13 +44,15 @@ class Node(ca.Callback):
     differences. CasADi holds no reference to a node, so its maker must, for as long as any expression uses it.
     """
 
+    differenced = True
+
     def __init__(
         self, function: Callable[..., Sequence[Any]], inputs: Sequence[Shape], outputs: Sequence[Shape], name: str = ""
     ) -> None:
         super().__init__()
         self._function, self._inputs, self._outputs = function, inputs, outputs
         self._gate = _Gate(self._evaluate)
-        self.construct(_PREFIX + (name or function.__name__).strip("_"), {"enable_fd": not self.has_forward(1)})
+        self.construct(_PREFIX + (name or function.__name__).strip("_"), {"enable_fd": self.differenced})
 
     def get_n_in(self) -> int:
         return len(self._inputs)

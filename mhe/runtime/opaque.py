@@ -14,6 +14,7 @@ from mhe.runtime.nodes import Node
 
 _NUMBERS = itertools.count()
 _OWNERS: "weakref.WeakValueDictionary[str, Opaque]" = weakref.WeakValueDictionary()
+_LENT: set["Opaque"] = set()
 
 #: A function's arguments and one seed, to a derivative: of its result, or for each argument.
 Rule = Callable[..., list[Expression]]
@@ -79,6 +80,7 @@ class Opaque:
 class _Ruled(Node):
     """A node with one result, whose derivatives follow two rules."""
 
+    differenced = False
     ahead: Rule
     back: Rule
 
@@ -108,6 +110,12 @@ def _derivative(
     given = [*arguments, ca.SX.sym("result", rows), *seeds]
     needed = [it if any(entry.element_hash() in used for entry in it.nonzeros()) else ca.SX(*it.shape) for it in given]
     return ca.Function(name, needed, results)
+
+
+def lent(function: ca.Function) -> ca.Function:
+    """The function, for a user's own expressions. Nobody can tell how long those live, so what it calls is kept."""
+    _LENT.update(opaque_in(function))
+    return function
 
 
 def opaque_in(*functions: ca.Function) -> set[Opaque]:

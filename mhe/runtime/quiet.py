@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 
-from mhe.errors import NotFiniteError
+from mhe.errors import NotFiniteError, SolverError
 
 
 @contextmanager
@@ -13,6 +13,8 @@ def quietly() -> Iterator[None]:
     with redirect_stderr(io.StringIO()) as printed:
         try:
             yield
+        except SolverError:
+            raise  # A numeric function's own exception.
         except (NotFiniteError, RuntimeError) as error:
             # CVODES takes Ctrl-C for a failure of the model, and only the printed text tells them apart.
             interrupted = "KeyboardInterrupt" in f"{error}{printed.getvalue()}"

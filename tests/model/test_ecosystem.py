@@ -1,6 +1,8 @@
 """The library beside other packages: python-control, do-mpc, Dask, and a third party's arrival cost."""
 
+import math
 import os
+import pickle
 import runpy
 import subprocess
 import sys
@@ -45,6 +47,67 @@ def test_what_python_control_cannot_give_is_refused():
         mhe.Model.from_control(control.tf(1, [1, 1]), **PRIOR)
     with pytest.raises(mhe.ModelError, match=r"sampled every 0\.5"):
         mhe.Model.from_control(control.ss(1, 1, 1, 0, 0.5), dt=1, **PRIOR)
+
+
+def test_the_advice_for_a_transfer_function_works():
+    control = imported("control")
+    lag = control.tf(1, [1, 1])
+    model = mhe.Model.from_control(control.ss(lag), **PRIOR)
+    assert model.measure(mhe.EKF(model).predict(1).x) == pytest.approx(1 - np.exp(-1))
+    with pytest.raises(mhe.ModelError, match="no states, so"):
+        mhe.Model.from_control(control.ss(control.tf(2, 1)), **PRIOR)
+    with pytest.raises(mhe.ModelError, match=r"NonlinearIOSystem; got FrequencyResponseData\.$"):
+        mhe.Model.from_control(control.frd(lag, [1, 2]), **PRIOR)
+
+
+def swing(t, x, u, params):
+    return [x[1], u[0] - params["g"] * math.sin(x[0]) - params["drag"][1] * x[1] * len(range(params["links"]))]
+
+
+def control_system(kind):
+    control, params = imported("control"), {"g": 2.0, "drag": np.array([0, 0.3]), "links": 1}
+    names = {"states": ["angle", "rate"], "inputs": "torque", "params": params, "name": "arm"}
+    if kind == "discrete":
+        return control.nlsys(lambda t, x, u, p: x + 0.1 * np.array(swing(t, x, u, p)), None, dt=0.1, **names)
+    arm = control.nlsys(swing, lambda t, x, u, p: [math.sin(x[0])], outputs="height", **names)
+    if kind == "continuous":
+        return arm
+    motor = control.ss(-2, 2, 1, 0, inputs="volts", outputs="torque", name="motor")
+    return control.interconnect([motor, arm], inputs="volts", outputs="height")
+
+
+@pytest.mark.parametrize("kind", ["continuous", "discrete", "interconnected"])
+def test_a_nonlinear_python_control_system_gives_its_own_response_and_linearisation(kind):
+    control, system = imported("control"), control_system(kind)
+    model, start = mhe.Model.from_control(system, dt=0.1, **PRIOR), [0.5] * system.nstates
+    assert (model.states, model.parameters) == (tuple(system.state_labels), {"g": 2, "links": 1})
+    log = mhe.simulate(pickle.loads(pickle.dumps(model)).replace(Q=0, R=1e-30, parameters={"g": 3}), 8, start, 0.4)
+    exact = {} if kind == "discrete" else {"solve_ivp_kwargs": {"rtol": 1e-10, "atol": 1e-12}}
+    response = control.input_output_response(system, log.t, 0.4, start, params={"g": 3}, squeeze=False, **exact)
+    assert_allclose(log.y, response.outputs.T, atol=1e-7)
+
+    # No output here depends on the input, so the first reading needs none.
+    C = system.linearize(np.zeros(system.nstates), 0).C
+    expected = C.T @ np.linalg.solve(C @ C.T + 0.5 * np.eye(len(C)), log.y[0])
+    assert_allclose(mhe.EKF(model).update(log.y[0]).x, expected, atol=1e-5)
+
+
+def test_a_parameter_of_a_python_control_system_is_estimated():
+    control = imported("control")
+    system = control.nlsys(lambda t, x, u, p: p.get("gain", 1) * u, None, states=1, inputs=1, dt=True)
+    model = mhe.Model.from_control(system, parameters={"gain": 0}, x0=0, P0=0, Q=0, R=1)
+    estimator = mhe.MHE(model.with_unknowns(gain=mhe.Unknown(1)), 2)
+    estimator.predict(1)
+    assert estimator.update(3)["gain"] == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("use", [np.sin, math.sin, lambda t: 2 * t, lambda t: t > 5, lambda t: np.ones(1) * t])
+def test_a_python_control_system_that_uses_its_time_is_refused_with_advice_that_works(use):
+    control = imported("control")
+    with pytest.raises(mhe.ModelError, match="clock as a state"):
+        mhe.Model.from_control(control.nlsys(lambda t, x, u, p: use(t) - x, None, states=1), **PRIOR)
+    clocked = control.nlsys(lambda t, x, u, p: [2 * x[1], 1], None, states=["s", "clock"])
+    assert mhe.EKF(mhe.Model.from_control(clocked, x0=0, P0=[1, 0], Q=0, R=1)).predict(dt=3)["s"] == pytest.approx(9)
 
 
 def pendulum(kind, symbols="SX"):
@@ -103,6 +166,42 @@ def test_a_do_mpc_dae_with_a_time_varying_parameter():
         mhe.Model.from_do_mpc(theirs, **PRIOR)
     estimate = mhe.EKF(mhe.Model.from_do_mpc(theirs, algebraic_states={"z": 0}, **PRIOR)).predict({"feed": 2})
     assert (estimate["c"], estimate["z"]) == pytest.approx((1 - np.exp(-2), 2 - 2 * np.exp(-2)))
+
+
+def masses(symbols):
+    """As do-mpc's examples have it: vectors and a matrix, and a set-point and a weight for the controller alone."""
+    model = imported("do_mpc").model.Model("discrete", symbols)
+    q, force = model.set_variable("_x", "q", (2, 1)), model.set_variable("_u", "force")
+    target, wind, _ = (model.set_variable("_tvp", name) for name in ("target", "wind", "ceiling"))
+    A, weight = model.set_variable("_p", "A", (2, 2)), model.set_variable("_p", "weight")
+    model.set_expression("cost", weight * (q[0] - target) ** 2)
+    model.set_rhs("q", A @ q + ca.vertcat(force, wind), process_noise=True)
+    model.set_meas("read", q)
+    model.setup()
+    return model
+
+
+@pytest.mark.parametrize("symbols", ["SX", "MX"])
+def test_do_mpcs_vectors_go_by_their_own_names_and_what_is_unused_is_not_asked_for(symbols):
+    theirs, A, P0 = masses(symbols), np.array([[1, 2], [3, 4]]), [[2, 1], [1, 3]]
+    settings = {"parameters": {"A": A}, "x0": {"q": [1, 2]}, "P0": {"q": P0}, "Q": {"q": 0.1}, "R": {"read": [1, 2]}}
+    model = mhe.Model.from_do_mpc(theirs, bounds={"q": (-4, [20, None])}, **settings)
+    assert (model.inputs, len(model.parameters)) == (("force", "wind"), 4)
+    assert (model.lower.tolist(), model.upper.tolist()) == ([-4, -4], [20, np.inf])
+    assert_allclose(model.R, np.diag([1, 2]))
+    estimate = mhe.EKF(model).predict([1, -1])
+    assert_allclose(estimate.x, [6, 10])
+    assert_allclose(estimate.P, A @ P0 @ A.T + 0.1 * np.eye(2))
+
+    for limit in ([theirs.x["q", 1] - theirs.tvp["ceiling"]], lambda x, u, p: [x.q_1 - u.ceiling]):
+        limited = mhe.Model.from_do_mpc(theirs, constraints=limit, **settings | {"x0": theirs.x(1)})
+        assert limited.inputs == ("force", "wind", "ceiling")
+        assert mhe.EKF(limited, constrain=True).update([0, 9], [0, 0, 1.5])["q_1"] == pytest.approx(1.5)
+    every = ("force", "target", "wind", "ceiling")
+    whole = mhe.Model.from_do_mpc(theirs, inputs=every, **settings | {"parameters": [1, 3, 2, 4, 0]})
+    assert_allclose(mhe.EKF(whole).predict([1, 7, -1, 7]).x, [6, 10])
+    with pytest.raises(mhe.ModelError, match="bounds of 'q' needs one number, or 2; got 3"):
+        mhe.Model.from_do_mpc(theirs, bounds={"q": ([0, 0, 0], None)}, **settings)
 
 
 MODEL_FILE = """
