@@ -43,7 +43,7 @@ nav:
       - Arrival costs: arrival-costs.md
       - Minima and kinks: minima.md
       - The EKF and the UKF: filters.md
-      - From do-mpc or python-control: other-tools.md
+      - From a simulator, python-control or do-mpc: other-tools.md
   - Measured results:
       - Accuracy: accuracy.md
       - Speed: speed.md

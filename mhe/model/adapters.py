@@ -55,6 +55,8 @@ def _require_dynamic(system: Any) -> None:
         )
     if not hasattr(system, "updfcn"):
         raise ModelError(f"system must be a control.StateSpace or a control.NonlinearIOSystem; got {kind}.")
+    if system.nstates is None:
+        raise ModelError("The system does not say what its states are. Build it with states=, their names or number.")
     if not system.nstates:
         raise ModelError("The system has no states, so there is nothing to estimate.")
     if system.dt is None:

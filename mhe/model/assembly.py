@@ -173,7 +173,7 @@ class Assembly:
         sizes = np.where(variances > 0, np.sqrt(variances), self.x0).tolist()
         scales = dict(zip(self.states, sizes, strict=True)) | self.guesses
         blurs = dict(zip(self.states, self._blur().tolist(), strict=True))
-        x = {n: Extent(*limits.get(n, free), abs(scale) or 1.0, blurs.get(n, 0.0)) for n, scale in scales.items()}
+        x = {n: Extent._make([*limits.get(n, free), abs(it) or 1.0, blurs.get(n, 0.0)]) for n, it in scales.items()}
         extents = {"x": x, "p": {name: x[name] for name in self.unknowns}}
         for label, names, P in (("w", self.noise_names, self.Q), ("v", self.v_names, self.R)):
             pairs = () if P is None else zip(names, P.diagonal().tolist(), strict=True)

@@ -95,10 +95,12 @@ def _restated(what: str, value: Any, model: Any, columns: list[Expression]) -> A
         value = ca.vertcat(*map(ca.vec, value))
     if not isinstance(value, type(columns[0])):
         return value
-    function = ca.Function(what, [getattr(model, group).cat for group in _GROUPS], [value], {"allow_free": True})
+    function = ca.Function(what, [getattr(model, it).cat for it in _GROUPS[:-1]], [value], {"allow_free": True})
     if function.has_free():
-        raise ModelError(f"{what} uses {values.listed(function.get_free())}. Take symbols from model.x, as model.x['T'].")
-    return function(*columns)
+        raise ModelError(
+            f"{what} uses {values.listed(function.get_free())}. Take symbols from model.x, as model.x['T']."
+        )
+    return function(*columns[:-1])
 
 
 def _by_entry(settings: Mapping[str, Any], variables: Mapping[str, Variables], outputs: Names) -> dict[str, Any]:
@@ -109,6 +111,8 @@ def _by_entry(settings: Mapping[str, Any], variables: Mapping[str, Variables], o
     noises = w | {name.removesuffix("_noise"): entries for name, entries in w.items()} or x
     # Its numeric structures, such as mpc.x0, hold their column as ``cat``.
     result = {what: it.cat if isinstance(getattr(it, "cat", None), ca.DM) else it for what, it in settings.items()}
+    if isinstance(given := result.get("R"), Mapping) and "outputs" not in settings:
+        result["R"] = {name: it for name, it in given.items() if name in y or name not in variables["y"]}
     for what, known in (("x0", x), ("parameters", variables["p"]), ("algebraic_states", z)):
         if isinstance(given := result.get(what), Mapping):
             result[what] = _spread(what, given, known)
@@ -135,9 +139,13 @@ def _spread(what: str, given: Mapping[str, Any], known: Variables) -> dict[str, 
 
 
 def _bounds(given: Mapping[str, Any], known: Variables) -> dict[str, Any]:
-    pairs = {name: it for name, it in given.items() if name in known and isinstance(it, tuple | list) and len(it) == 2}
+    pairs = {name: it for name, it in given.items() if name in known and _is_pair(it)}
     lower, upper = (_spread("bounds", {name: pair[side] for name, pair in pairs.items()}, known) for side in (0, 1))
     return {name: (lower[name], upper[name]) for name in lower} | {n: it for n, it in given.items() if n not in pairs}
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list | np.ndarray) and len(value) == 2
 
 
 def _covariance(what: str, given: Mapping[str, Any], known: Variables, order: Names) -> Array | dict[str, Any]:

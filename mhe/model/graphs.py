@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import casadi as ca
 
+from mhe.runtime.opaque import opaque_in
+
 _KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
 _JUMPS = {ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
 _SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, getattr(ca, "OP_TWICE", None)}
@@ -42,9 +44,9 @@ def holds_matrices(function: ca.Function) -> bool:
 
 
 def may_jump(function: ca.Function) -> bool:
-    """Whether it, or a function that it calls, holds an operation that is not continuous."""
+    """Whether it, or a function that it calls, holds an operation that is not continuous. A numeric one may."""
     graphs = (it for it in (function, *function.find_functions()) if it.class_name() in ("SXFunction", "MXFunction"))
-    return any(not _JUMPS.isdisjoint(_operations(graph)) for graph in graphs)
+    return bool(opaque_in(function)) or any(not _JUMPS.isdisjoint(_operations(graph)) for graph in graphs)
 
 
 def kinks(function: ca.Function, number: int) -> list[Kinks]:

@@ -24,8 +24,8 @@ from mhe.runtime.opaque import Opaque
 #: By argument and then by name: a typical value; and what is known of where an entry lies.
 Typical = Mapping[str, Mapping[str, float]]
 Extents = Mapping[str, Mapping[str, Extent]]
-#: What cannot be numeric: a DAE's equations, and the function of ``propagate``.
-EXACT_ONLY = ("algebraic", "function")
+#: What may be numeric. A DAE's equations and a loss need exact derivatives.
+MARKABLE = ("ode", "step", "output", "constraints", "soft_constraints", "Q", "Qc")
 
 
 def numeric(function: Callable[..., Any] | None = None, *, tolerance: float = 1e-12) -> Any:
@@ -58,6 +58,11 @@ class Numeric:
         self.lock = threading.RLock()
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
+        if any(isinstance(getattr(argument, "vector", argument), ca.SX | ca.MX) for argument in arguments):
+            raise ModelError(
+                "A function marked with mhe.numeric was called on symbols. Mark the outermost function, the one that "
+                f"the Model is given as one of: {listed(MARKABLE)}. Nothing else can be marked."
+            )
         return self.function(*arguments, **named)
 
     def __get__(self, instance: Any, owner: Any = None) -> "Numeric":
@@ -105,12 +110,14 @@ class Numbers:
 class Call:
     """A marked function in one role of a model, as a function of one flat array.
 
-    That array leaves out the arguments that the function never looks at, so an ``output`` that ignores ``u`` needs none.
+    That array leaves out the arguments that the function never looks at, so an ``output`` may need no ``u``.
     """
 
     def __init__(self, what: str, marked: Numeric, typical: Typical, results: Names | None) -> None:
-        if what in EXACT_ONLY:
-            raise ModelError(f"{what} cannot be marked with mhe.numeric: it needs exact derivatives. Write it in CasADi.")
+        if what not in MARKABLE:
+            raise ModelError(
+                f"{what} cannot be marked with mhe.numeric: it needs exact derivatives. Write it in CasADi."
+            )
         self._what, self._marked, self._results = what, marked, results
         self._read = {label: i == 0 or reads(marked.function, i) for i, label in enumerate(typical)}
         self._typical = {(label, n): it for label in typical if self._read[label] for n, it in typical[label].items()}
@@ -155,7 +162,9 @@ class Call:
         else:
             if inputs and self._shape is not None:
                 return
-        raise ModelError(f"{failure.fault}, where the model starts. Mend it, or choose another x0.") from failure.__cause__
+        raise ModelError(
+            f"{failure.fault}, where the model starts. Mend it, or choose another x0."
+        ) from failure.__cause__
 
     def __call__(self, z: Array) -> Array:
         entries = z.tolist()

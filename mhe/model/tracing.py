@@ -15,7 +15,7 @@ import numpy as np
 
 from mhe.arrays import Expression
 from mhe.errors import ModelError
-from mhe.model.numeric import EXACT_ONLY, Call, Extents, Numeric, Typical, portable
+from mhe.model.numeric import MARKABLE, Call, Extents, Numeric, Typical, portable
 from mhe.model.values import Names, by_name, listed, no_such
 from mhe.runtime.opaque import opaque_in
 
@@ -171,7 +171,7 @@ def _on_symbols(what: str, function: Callable[..., Any], arguments: Typical, res
 
 
 def _or_numeric(what: str) -> str:
-    return "" if what in EXACT_ONLY else " If the function can only work on numbers, mark it with mhe.numeric."
+    return " If the function can only work on numbers, mark it with mhe.numeric." if what in MARKABLE else ""
 
 
 def _signals(arguments: Mapping[str, Mapping[str, float]], values: Sequence[Sequence[Any]]) -> list[Signals]:

@@ -86,7 +86,7 @@ class Differences:
                 better = doubted & (other.gap < best.gap / 2) & ((other.slope != 0) | (other.gap != 0))
                 best = Quotient(*np.where(better, other, best))
                 doubted = better & self._rough(best, value, h)
-        # What the longest step still leaves rough has a jump on one side, such as an angle's wrap. The other side counts.
+        # What the longest step leaves rough has a jump on one side, such as an angle's wrap. The other side counts.
         milder = np.where(np.abs(best.first) < np.abs(best.second), best.first, best.second)
         return np.where(doubted, milder, best.slope)
 

@@ -33,7 +33,8 @@ class Guarded:
     """``function`` gives ``rows`` numbers, or raises a ``SolverError``.
 
     Where it is undefined on or beyond a bound, its value is the one just inside. A cusp at a bound, as a square root
-    has, is straightened over the entry's ``blur``, since no integrator can settle on it. They are sought near ``typical``.
+    has, is straightened over the entry's ``blur``, since no integrator can settle on it.
+    Cusps are sought with the other entries at ``typical``.
     """
 
     def __init__(self, function: Callable[[Array], Array], rows: int, extents: list[Extent], typical: Array) -> None:

@@ -95,7 +95,7 @@ class Node(ca.Callback):
 
 
 def _awaited() -> bool:
-    """Whether a ``Buffered`` is evaluating. After a plain call, an exception would be left for the next one to raise."""
+    """Whether a ``Buffered`` is evaluating. After a plain call, an exception would wait for the next one."""
     frame = inspect.currentframe()
     while frame and frame.f_code.co_qualname != "Buffered.evaluate":
         frame = frame.f_back

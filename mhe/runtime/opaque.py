@@ -97,9 +97,7 @@ class _Ruled(Node):
         return _derivative(name, self.back, [size for size, _ in self._inputs], self.nnz_out(0), seeds, forward=False)
 
 
-def _derivative(
-    name: str, rule: Rule, sizes: Sequence[int], rows: int, count: int, forward: bool
-) -> ca.Function:
+def _derivative(name: str, rule: Rule, sizes: Sequence[int], rows: int, count: int, forward: bool) -> ca.Function:
     """As CasADi wants it: a function of the arguments, the result, and a column of each seed for each direction."""
     arguments = [ca.SX.sym("argument", size) for size in sizes]
     seeds = [ca.SX.sym("seed", size, count) for size in (sizes if forward else [rows])]

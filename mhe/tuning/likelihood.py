@@ -23,12 +23,14 @@ from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
-from mhe.runtime.nodes import UndefinedError
+from mhe.runtime.nodes import FailedCallError, UndefinedError
 
 # Stages per call, which bounds the memory that a long log needs; and the stages on which starting points are ranked.
 _CHUNK, _LARGE_CHUNK, _GLIMPSE = 500, 10, 1000
 # Where there are none, derivatives are central differences over this share of each value.
 _NUDGE = 1e-5
+# The slopes of a numeric function are differences already, so theirs need a longer step.
+_NUMERIC_NUDGE = 1e-3
 
 
 class Family(NamedTuple):
@@ -52,10 +54,12 @@ class Likelihood:
         prior = prior_of(family.model, ca.DM)
         self._prior = self._carried.pack(theta=ca.DM.zeros(theta.numel()), **_fields(prior)).full().ravel()
         self._ekf = lru_cache(1)(lambda R: EKF(family.model.replace(R=np.array(R)), history=0))
+        self._first = np.zeros(theta.numel())
         self._kernel, self._rows, self.missed = cache(self._build), np.zeros((0, 0, self._stage.size)), 0
 
     def plan(self, theta: Array) -> bool:
         """Take the intervals and their levels as the EKF chooses them at ``theta``. Tells whether it needs more."""
+        self._first = self._first if self._rows.size else theta
         rows, stage, before = self._record(theta), self._stage, self._rows
         chunk = min(_LARGE_CHUNK if self._system.large else _CHUNK, len(rows))
         # Padding has no reading and no length, so it changes nothing.
@@ -82,9 +86,11 @@ class Likelihood:
         Each channel's innovation is ``N(0, σ²)`` given all before it, and ``e`` is that innovation over ``σ``.
         """
         means, spreads, numeric = [], [], self._system.large or self._system.flow.remembers
-        numeric |= self._system.equations.numeric
+        along = self._differences if numeric else self._pass
+        if self._system.equations.numeric:
+            along = self._coarse_differences
         for direction in np.eye(len(theta)):
-            e, _, de, dlog_std = (self._differences if numeric else self._pass)(theta, direction)
+            e, _, de, dlog_std = along(theta, direction)
             means.append(de + e * dlog_std)
             spreads.append(dlog_std)
         A, B = np.array(means), np.array(spreads)
@@ -115,6 +121,22 @@ class Likelihood:
         nudge = _NUDGE * (abs(theta @ direction) or 1)
         ahead, behind = (self._pass(theta + sign * nudge * direction, None) for sign in (1, -1))
         return np.vstack(((ahead + behind) / 2, (ahead - behind) / (2 * nudge)))
+
+    def _coarse_differences(self, theta: Array, direction: Array) -> Array:
+        """The same for a numeric function. Near zero, and where one side is undefined, they are one-sided."""
+        value, first = float(theta @ direction), abs(self._first @ direction)
+        near_zero = abs(value) <= _NUMERIC_NUDGE * first
+        nudge = math.copysign(_NUDGE * (first or 1), value) if near_zero else _NUMERIC_NUDGE * value
+        here, slopes = self._pass(theta, None), []
+        for step in (nudge, -nudge):
+            try:
+                slopes.append((self._pass(theta + step * direction, None) - here) / step)
+            except (NotFiniteError, FailedCallError):
+                if step != nudge and not slopes:
+                    raise
+            if near_zero and slopes:
+                break
+        return np.vstack((here, np.mean(slopes, axis=0)))
 
     def _pass(self, theta: Array, direction: Array | None, chunks: int | None = None) -> Array:
         """``e`` and ``log σ`` for each channel that was read; then their derivatives along ``direction``, if any."""

@@ -24,7 +24,7 @@ _UNSETTLED = "The solve did not settle, as the ode jumps within the window."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
-# A numeric function's own noise keeps steps from shrinking. That ends the search if they are shorter than this.
+# A numeric function's own noise keeps steps from shrinking. That ends the search if they are about this short.
 _NOISY = 1e-2
 
 #: The sweep that holds the answer, its cost, the limit that cut the search short, and whether that is on a kink.
@@ -137,7 +137,7 @@ class Riccati:
             rate = length / before
             if length <= tolerance or (share == 1 and length < 1e-3 and length * rate <= tolerance * (1 - rate)):
                 return sweep, cost, "", False
-            if before <= length < self._noisy:
+            if self._stalled(before, length, iteration):
                 return sweep, cost, "", True
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
                 return sweep, cost, limit, False
@@ -169,7 +169,7 @@ class Riccati:
             bundle.remember(behind)
             sweep, length, cost = bundle.solve()
             trusted = not bundle.draw_in(length)
-            if before <= length < self._noisy:
+            if self._stalled(before, length, iteration):
                 return sweep, cost, "", True
             if length <= tolerance or 0.7 * before < length <= 100 * tolerance:
                 # Far points leave a doubt, and so do steps that rounding keeps from shrinking. The same cost ends it.
@@ -187,6 +187,10 @@ class Riccati:
                 self._linearize.evaluate()
             behind = self._across(step, share)
         raise StuckError(f"it had not converged after {iterations[-1]} iterations")
+
+    def _stalled(self, before: float, length: float, iteration: int) -> bool:
+        """Whether a numeric function's noise has the last word. A long search allows for more of it."""
+        return before <= length < self._noisy * min(max(iteration - 10, 1), 20)
 
     def _across(self, step: Array, share: float) -> Array:
         """The point most likely to lie across a kink: where a full step came from, or the last that was refused."""

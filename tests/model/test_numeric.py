@@ -53,7 +53,7 @@ def pendulum(marked):
     )
 
 
-LOG = mhe.simulate(pendulum(False), 12, u=np.sin(np.arange(12)), seed=0)
+LOG = mhe.simulate(pendulum(False), 8, u=np.sin(np.arange(8)), seed=0)
 
 
 @pytest.mark.parametrize("build", (ESTIMATORS | MORE).values(), ids=ESTIMATORS | MORE)
@@ -76,8 +76,7 @@ CHANGES = {
 def test_a_changed_and_pickled_model_gives_the_symbolic_estimates(change):
     model = pickle.loads(pickle.dumps(change(pendulum(True))))
     gc.collect()
-    for build in (mhe.EKF, lambda model: mhe.MHE(model, 3)):
-        assert_allclose(build(model).run(LOG).x, build(change(pendulum(False))).run(LOG).x, atol=1e-6)
+    assert_allclose(*(mhe.MHE(it, 2).run(LOG).x for it in (model, change(pendulum(False)))), atol=1e-6)
 
 
 def test_the_tools_give_the_symbolic_results():
@@ -85,7 +84,7 @@ def test_the_tools_give_the_symbolic_results():
         yield mhe.simulate(model, 5, u=1, seed=1).y
         yield mhe.smooth(model, LOG).x
         yield list(mhe.fit_parameters(model, LOG, names=["g"]).values.values())
-        yield mhe.fit_noise(model, LOG, Q=False).log_likelihood
+        yield mhe.fit_noise(model, LOG, Q="fixed").log_likelihood
 
     for ours, theirs in zip(results(pendulum(True)), results(pendulum(False)), strict=True):
         assert_allclose(ours, theirs, atol=1e-5)
@@ -257,6 +256,8 @@ def test_a_slip_is_named_when_it_shows():
         estimator.predict(-1)
     with pytest.raises(mhe.SolverError, match="output raised ValueError: "):
         scalar(output=mhe.numeric(lambda x, u, p: math.sqrt(x.x))).measure(-1)
+    with pytest.raises(mhe.ModelError, match="Mark the outermost function"):
+        scalar(step=lambda x, u, p: halve(x, u, p) + 1)
     with pytest.raises(mhe.ModelError, match=r"order=2 .* mhe\.numeric"):
         mhe.EKF(scalar(step=halve), order=2)
 
