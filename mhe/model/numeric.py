@@ -37,7 +37,7 @@ def numeric(function: Callable[..., Any] | None = None, *, tolerance: float = 1e
     Args:
         function: An ``ode``, ``step`` or ``output``; or ``constraints``, ``soft_constraints``, ``Q`` or ``Qc``.
         tolerance: The relative size of the noise in its results, which sets the differences' step. Give it if they
-            are rounded: 1e-7 for single precision. An adaptive integrator such as ``solve_ivp`` needs none.
+            are rounded: 1e-7 for single precision. An adaptive integrator usually needs none.
     """
     if not 1e-16 <= values.number("tolerance", tolerance) <= 1e-2:
         raise ModelError(f"tolerance must lie between 1e-16 and 0.01; got {tolerance!r}.")
