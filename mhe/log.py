@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mhe.arrays import Array, Flags
 from mhe.errors import DataError
 from mhe.model.graphs import uses
 from mhe.model.model import Model
-from mhe.model.values import Names, as_array, by_name, listed, no_such
+from mhe.model.values import Names, Spared, as_array, by_name, listed, no_such
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +80,8 @@ def completed(usual: Array, given: Array, read: Flags) -> Array:
 
 def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
     """One row of data as a new flat array. With ``gaps``, NaN and names left out stand for missing readings."""
+    if type(names) is Spared:
+        return names.take(partial(sample, what, value))
     if type(value) is np.ndarray and value.dtype == np.float64:
         row = value.copy()
     else:
@@ -123,6 +126,8 @@ def inputs_of(model: Model, u: Any, rows: int) -> Array:
 
 def table(what: str, value: Any, names: Names, rows: int | None = None, gaps: bool = False) -> Array:
     """Data with a row per sample. If ``rows`` is given, a single row stands for all of them."""
+    if type(names) is Spared:
+        return names.take(partial(table, what, value, rows=rows))
     columns = ordered(what, value, names, None)
     array = as_array(what, columns, DataError)
     if columns is not value:

@@ -130,7 +130,8 @@ class Windowing(Method):
     def restrain(self, state: State, u: Array) -> tuple[State, Outcome]:
         """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
         outside, limited = state.belief.item(self._outside), self.solver.has_limits
-        if not (outside or limited or self.equalities):
+        # A sample that has had a reading is solved already, and that reading must keep its own input.
+        if state.read or not (outside or limited or self.equalities):
             return state, OK
         window, belief, outcome, off = _window(state).under(u), state.belief.copy(), OK, False
         if self.equalities:

@@ -28,6 +28,8 @@ def adjustable(model: Model) -> Equations:
 def form(model: Model) -> Hashable:
     """All that an estimator builds on, beside those numbers. Models of equal form can share what was built."""
     equations = adjustable(model)
+    if equations.numeric:
+        return model  # Its differences suit this model's numbers.
     parts = [getattr(equations, field.name) for field in fields(equations) if field.name != "numbers"]
     try:
         parts = [part.serialize() if isinstance(part, ca.Function) else part for part in parts]

@@ -16,6 +16,7 @@ from mhe.model.newton import implicit
 from mhe.model.numbers import Numbers
 from mhe.model.tracing import trace
 from mhe.model.values import Names
+from mhe.runtime.guarded import Extent
 
 _COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
@@ -102,8 +103,22 @@ class Assembly:
             typical["v" if what == "output" else "w"] = dict.fromkeys(noises, 0.0)
             arguments.append(_entries(noises, noise))
         if self._checking:
-            given.definition[what] = trace(what, given.definition[what], typical, results)
+            given.definition[what] = trace(what, given.definition[what], typical, results, self._extents())
         return given.definition[what](*arguments)
+
+    def _extents(self) -> dict[str, dict[str, Extent]]:
+        """Where each argument of a numeric function lies, as far as that is known."""
+        given, free = self._given, (-math.inf, math.inf)
+        variances = given.P0.diagonal() + (0 if given.Q is None or given.noises else given.Q.diagonal())
+        sizes = np.where(variances > 0, np.sqrt(variances), given.x0).tolist()
+        scales, limits = dict(zip(given.states, sizes, strict=True)) | given.guesses, given.definition["bounds"]
+        blurs = dict(zip(given.states, self._blur().tolist(), strict=True))
+        x = {n: Extent._make([*limits.get(n, free), abs(it) or 1.0, blurs.get(n, 0.0)]) for n, it in scales.items()}
+        extents = {"x": x, "p": {name: x[name] for name in given.unknowns}}
+        for label, names, P in (("w", given.noise_names, given.Q), ("v", given.v_names, given.R)):
+            pairs = () if P is None else zip(names, P.diagonal().tolist(), strict=True)
+            extents[label] = {name: Extent(scale=variance**0.5 or 1.0) for name, variance in pairs}
+        return extents
 
     def _list(self, what: str) -> Expression:
         column = ca.SX(0, 1) if self._given.definition[what] is None else ca.vec(self._call(what, None))

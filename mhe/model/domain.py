@@ -13,6 +13,7 @@ from mhe.model.graphs import uses
 from mhe.model.numbers import Numbers
 from mhe.model.values import Names, listed
 from mhe.runtime.kernel import Buffered
+from mhe.runtime.opaque import opaque_in
 from mhe.runtime.quiet import quietly
 
 
@@ -36,7 +37,8 @@ def guards(
     a ``blur``, such a cusp is straightened over that distance instead, as no solver can settle on it.
     """
     bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
-    if not bounded or not uses(function, 0):
+    # A numeric function guards itself.
+    if not bounded or not uses(function, 0) or opaque_in(function):
         return []
     x, *others = function.sx_in()
     entries, rows, found = _with_jacobian(function)(x, *others), function.numel_out(0), []

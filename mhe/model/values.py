@@ -1,9 +1,10 @@
 """Turning the numbers that users write into checked arrays. Every refusal names the argument and a remedy."""
 
+import contextlib
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -14,6 +15,20 @@ from mhe.errors import DataError, ModelError
 
 Names = tuple[str, ...]
 Error = type[ValueError]
+
+
+class Spared(tuple[str, ...]):
+    """Those of the names in ``whole`` that are used. Data may give the others too, which are then dropped."""
+
+    whole: Names
+
+    def take(self, read: Callable[[Names], Array]) -> Array:
+        try:
+            return read(tuple(self))
+        except DataError:
+            with contextlib.suppress(DataError):
+                return read(self.whole)[..., list(map(self.whole.index, self))]
+            raise
 
 
 def listed(names: Iterable[object]) -> str:
@@ -66,7 +81,7 @@ def names(what: str, value: Any) -> Names:
             raise ModelError(f"{what} holds 'vector', which stands for the whole column. Choose another name.")
         if given.count(name) > 1:
             raise ModelError(f"{what} holds {name!r} twice. Give each its own name.")
-    return tuple(map(str, given))
+    return value if isinstance(value, Spared) else tuple(map(str, given))
 
 
 def as_array(what: str, value: Any, error: Error = ModelError) -> Array:
@@ -128,6 +143,8 @@ def normalize(
 
 def rows(what: str, value: Any, known: Names) -> Array:
     """A table with a column per name, from one row, several, or a dict. A lone column may be flat."""
+    if isinstance(known, Spared):
+        return known.take(lambda names: rows(what, value, names))
     if isinstance(value, Mapping):
         table = as_array(what, by_name(what, value, known, {}, DataError), DataError).T
     else:

@@ -14,7 +14,8 @@ from mhe.errors import DataError, SolverError
 from mhe.log import Log, inputs_of
 from mhe.model.model import Model
 from mhe.model.values import Names, listed
-from mhe.tuning.likelihood import Family, Likelihood
+from mhe.tuning.likelihood import Likelihood
+from mhe.tuning.plan import Family
 from mhe.tuning.scoring import Iterate, Limits, climb
 
 # A variance this many times what it would be with all else known marks an entry that others can stand in for.

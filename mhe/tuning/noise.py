@@ -17,7 +17,7 @@ from mhe.model import families, values
 from mhe.model.model import Model
 from mhe.model.values import Names
 from mhe.tuning.fit import Fit, Search, fit
-from mhe.tuning.likelihood import Family
+from mhe.tuning.plan import Family
 from mhe.tuning.scoring import Limits
 
 Choice = Literal["diagonal", "full", "scale", "fixed"] | Sequence[str | Sequence[str]]

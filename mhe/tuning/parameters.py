@@ -12,7 +12,7 @@ from mhe.logs.reading import as_log
 from mhe.model import families, values
 from mhe.model.model import Bounds, Model
 from mhe.tuning.fit import Fit, Search, fit
-from mhe.tuning.likelihood import Family
+from mhe.tuning.plan import Family
 from mhe.tuning.scoring import Limits
 
 

@@ -71,6 +71,11 @@ def test_with_jumps_delays_equalities_gaps_late_readings_a_switch_and_a_restore(
     Story(16 * list(KINDS).index(kind) + [7, 14, 3, 8, 5][draw]).check(KINDS[kind], tmp_path)
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("smoothed-ipopt", 109), ("ekf-riccati", 164)])
+def test_an_empty_row_at_the_time_of_a_reading_leaves_that_reading_its_input(kind, seed, tmp_path):
+    Story(seed).check(KINDS[kind], tmp_path)
+
+
 @pytest.mark.parametrize(("kind", "seed"), [("UKF", 7), ("smoothed-riccati", 14), ("ukf-ipopt", 7)])
 def test_with_all_of_those_on_a_model_large_enough_for_lapack(kind, seed, tmp_path):
     Story(seed, states=20).check(KINDS[kind], tmp_path)
