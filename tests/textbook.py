@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 
 
@@ -66,3 +67,23 @@ def grid_filter(grid, prior, transitions, likelihoods):
     for k in reversed(range(len(transitions))):
         smoothed.insert(0, filtered[k] * (transitions[k].T @ (smoothed[0] / (predicted[k + 1] + 1e-300))))
     return np.array(filtered), np.array(smoothed), log_likelihood
+
+
+class MultiplicativeEKF:
+    """Markley's attitude filter. ``P`` is that of a small rotation in the body's frame, and of any other states."""
+
+    def __init__(self, attitude, others, P):
+        self.attitude, self.others, self.P = attitude, np.array(others, float), np.array(P, float)
+
+    def update(self, residual, H, R):
+        K = self.P @ H.T @ np.linalg.inv(H @ self.P @ H.T + R)
+        change, self.P = K @ residual, self.P - K @ H @ self.P
+        self.attitude, self.others = self.attitude * Rotation.from_rotvec(change[:3]), self.others + change[3:]
+
+    def predict(self, rate, dt, Q):
+        """The other states are a gyro's biases, if there are any."""
+        n, rate = len(self.P), rate - (self.others if len(self.others) else 0)
+        F = np.zeros((n, n))
+        F[:3] = np.hstack((np.cross(rate, np.eye(3)), -np.eye(3, n - 3)))
+        self.attitude, A = self.attitude * Rotation.from_rotvec(rate * dt), expm(F * dt)
+        self.P = A @ self.P @ A.T + Q

@@ -22,7 +22,7 @@ _BEND, _FREE = 10, 100
 
 
 class Manifold:
-    """It has ``count`` equalities, of which some may be ``curved``."""
+    """It has ``count`` equalities, of which some may be ``curved``. ``turning`` is 1 for those of quaternions."""
 
     def __init__(self, system: System) -> None:
         equations, model = system.equations, system.model
@@ -33,7 +33,7 @@ class Manifold:
         hessians = [ca.jacobian(G[i, :], x) for i in range(self.count)]
         self._hessians, self.curved = ca.Function("bends", [x, u], hessians), any(H.nnz() for H in hessians)
         self.give = ca.DM([_GIVE[H.nnz() > 0] for H in hessians])
-        self._turning = ca.DM([0] * (self.count - len(groups)) + [1] * len(groups))
+        self.turning = ca.DM([0] * (self.count - len(groups)) + [1] * len(groups))
 
         sizes = [
             spread(G[i, :] @ ca.diag(std + 1e-8 * ca.fabs(x))) + _length(ca.diag(std) @ H @ ca.diag(std))
@@ -59,12 +59,12 @@ class Manifold:
         A quaternion's length never tells anything. Unless ``bent``, no other equality gets room.
         """
         x, S = belief.mean, belief.root
-        size, free = self.size(x, u, spread(S)), ca.fmax(self._turning, known)
+        size, free = self.size(x, u, spread(S)), ca.fmax(self.turning, known)
         room = free * _FREE * (size + ca.fabs(self.tangent(x, u)[0])) + self.give * size
         if self.curved:
             bends = (_length(product(S.T, product(H, S))) for H in self._hessians.call([x, u]))
             room += ca.fmin(_BEND * ca.vertcat(*bends), size)
-        first = 0 if bent else self.count - int(ca.sum1(self._turning))
+        first = 0 if bent else self.count - int(ca.sum1(self.turning))
         return belief._replace(root=ca.horzcat(S, (self._normals(x, u) @ ca.diag(room))[:, first:]))
 
     def conditioned(

@@ -55,7 +55,7 @@ class Structure:
         )
         x, reading = ca.SX.sym("x", system.n), system.reading.symbol("reading")
         self._output = Kernel("output", [x, reading], self._linear_output(x, Reading(**system.reading.unpack(reading))))
-        g = equations.equalities(x, u := ca.SX.sym("u", system.nu))
+        g = ca.vertcat(0, equations.equalities(x, u := ca.SX.sym("u", system.nu)))
         self._equalities = Kernel("equalities", [x, u], [ca.vec(ca.jacobian(g, x).T)])
 
     def observability(self, starts: Sequence[Start], length: int) -> Iterator[Finding]:

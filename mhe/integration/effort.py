@@ -23,8 +23,8 @@ _IMPLICIT = LADDER.index(Radau(2))
 _SLACK = [min(max(rung.steps / (8 if isinstance(rung, RK4) else 2), 1) ** 2, 100) for rung in LADDER]
 # From this level on, Radau may be the cheaper. It is where a mode is so many times as fast as the interval.
 _MANY, _STIFF = LADDER.index(RK4(64)), 120
-# Rates that still flip to and fro at this level are sliding along a jump, where no number of steps would do.
-_SLIDING = LADDER.index(RK4(512))
+#: Rates that still flip to and fro at this level are sliding along a jump, where no number of steps would do.
+SLIDING = LADDER.index(RK4(512))
 # An error of so many tolerances, 3% of the state's movement and uncertainty, is still fit for use.
 _ROUGH = 3e4
 # A step follows a mode that grows or turns by this much in it. One that decays by this much in an interval is gone.
@@ -70,7 +70,7 @@ class Effort:
     def __init__(self, flow: Stepped, compiler: Compiler) -> None:
         model, kind, self._flow = flow.model, flow.kind, flow
         self._n, self._kinked = model.dynamics.numel_in(0), any(model.kinks[1])
-        self._may_jump = may_jump(model.dynamics)
+        self.may_jump = may_jump(model.dynamics)
         x, std, u = (kind.sym(*it) for it in (("x", self._n), ("std", self._n), ("u", model.dynamics.numel_in(1))))
         dt, level = kind.sym("dt"), kind.sym("level")
         self._probe = Buffered(
@@ -92,7 +92,7 @@ class Effort:
 
     def at_a_jump(self, levels: Iterable[int]) -> bool:
         """Whether one of these levels takes its many steps for a jump in the rate, as it seems."""
-        return self._may_jump and any(_STEPS[level] >= _STEPS[_SLIDING] for level in levels)
+        return self.may_jump and any(_STEPS[level] >= _STEPS[SLIDING] for level in levels)
 
     def change(self) -> ca.Function:
         """``(x, checked, std, u, dt)`` to above 1 if the level chosen at ``checked`` may not serve at ``x``."""
@@ -120,8 +120,8 @@ class Effort:
         best = min(trials, key=lambda trial: trial.error)
         if best.error <= 1:
             return Choice(best.level, best.level)
-        if math.isfinite(best.error) and (self._may_jump or best.flips):
-            return Choice(max(best.level, _SLIDING), _SLIDING, accurate=False, jumps=True)
+        if math.isfinite(best.error) and (self.may_jump or best.flips):
+            return Choice(max(best.level, SLIDING), SLIDING, accurate=False, jumps=True)
         return Choice(best.level, best.level, accurate=False, usable=best.error * _SLACK[best.level] <= _ROUGH)
 
     def _eased(self, trial: Trial) -> Choice:
@@ -141,7 +141,7 @@ class Effort:
     def _climb(self, trials: list[Trial], level: int, top: int) -> None:
         """Try levels above ``level``, up to ``top``, until one is accurate."""
         while level < top and trials[-1].error > 1:
-            if self._may_jump and trials[-1].flips and trials[-1].level >= _SLIDING:
+            if self.may_jump and trials[-1].flips and trials[-1].level >= SLIDING:
                 return
             level += 2 if len(trials) > 1 and trials[-1].error > 5 and level + 1 < _MANY else 1
             trials.append(self._try(level))
@@ -172,7 +172,7 @@ class Effort:
         except NotFiniteError:
             return True
         # Without a jump, rates that flip have a steep slope between them, which the path may never land on.
-        return fastest * dt > _STIFF or (trial.flips and not self._may_jump)
+        return fastest * dt > _STIFF or (trial.flips and not self.may_jump)
 
     def _modes(self, level: int) -> tuple[float, bool]:
         """The fastest mode's rate along Radau's path, per interval; and whether its steps follow all that last.

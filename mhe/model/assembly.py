@@ -54,7 +54,7 @@ class Assembly:
         columns = {
             "constraints": ca.vertcat(self._list("constraints"), *self._algebraic_bounds()),
             "soft_constraints": self._list("soft_constraints"),
-            "equalities": ca.if_else(pieces[0] > 0, self._equalities(), 0) if pieces.numel() else self._equalities(),
+            "equalities": self._equalities(pieces[0] > 0 if pieces.numel() else 1),
             "algebraic": self._z,
             noise: self._noise(noise, dynamics, w),
         }
@@ -128,11 +128,13 @@ class Assembly:
             raise ModelError(f"{what} returned a comparison. Return what must stay at {rule}.")
         return column
 
-    def _equalities(self) -> Expression:
+    def _equalities(self, at_a_sample: Expression) -> Expression:
         column = self._list("equalities")
         for i in (i for i in range(column.numel()) if not ca.depends_on(column[i], self._x)):
             raise ModelError(f"Entry {i} of equalities does not depend on the states, so no estimate could meet it.")
-        return ca.vertcat(column, *(ca.sumsqr(self._x[list(group)]) - 1 for group in self._given.rotations))
+        return ca.vertcat(
+            at_a_sample * column, *(ca.sumsqr(self._x[list(group)]) - 1 for group in self._given.rotations)
+        )
 
     def _dynamics(self, kind: str, w: Expression) -> Expression:
         given = self._given

@@ -67,20 +67,22 @@ class Cuts(Stages):
         column, data, z = linear.layout.symbol("row"), problem.data.symbol("data"), problem.iterate.symbol("iterate")
         scale, duals, other = ca.SX.sym("scale", n), self.duals.symbol("duals"), problem.iterate.symbol("other")
         stage, units = problem.stage(data, z), ca.vertcat(scale, ca.SX.ones(z.numel() - n))
-        terms = self._terms(problem.stage(data, other), stage, scale, duals)
+        frozen = problem.iterate.symbol("frozen")
+        there = problem.stage(data, other)
+        terms = self._terms(there, _next_state(there, problem.stage(data, frozen)), stage, scale, duals)
         points, groups = [ca.SX.sym("points", z.numel(), count) for count in self.counts], []
         for members, own in zip(self._groups, points, strict=True):
             lagrangian = ca.sum1(terms[members])
             slope = ca.gradient(lagrangian, other) * units
-            tangent = ca.Function("tangent", [other, data, z, scale, duals], [lagrangian, slope])
-            here, *others = ((at, *tangent(at, data, z, scale, duals)) for at in (z, *ca.horzsplit(own)))
+            tangent = ca.Function("tangent", [other, frozen, data, z, scale, duals], [lagrangian, slope])
+            here, *others = ((at, *tangent(at, at, data, z, scale, duals)) for at in (z, *ca.horzsplit(own)))
             groups.append([_cut(here, there, units) for there in others])
         wider, offset = self._widened(linear.read(column), stage, groups, units)
         cuts = ca.vertcat(*(part for group in groups for cut in group for part in (cut.distance, cut.jump, cut.nearer)))
         inputs = [column, data, z, scale, duals, ca.veccat(*points)]
         return ca.Function("stage", inputs, [self.write(wider), ca.densify(cuts), offset], {"cse": True})
 
-    def _terms(self, stage: Stage, now: Stage, scale: Expression, duals: Expression) -> Expression:
+    def _terms(self, stage: Stage, ahead: Expression, now: Stage, scale: Expression, duals: Expression) -> Expression:
         """The Lagrangian's terms at another iterate than ``now``, in the order that ``_groups`` counts them."""
         problem, system = self.problem, self.problem.system
         on_readings, on_rows, on_states = self.duals.unpack(duals).values()
@@ -91,7 +93,7 @@ class Cuts(Stages):
         return ca.vertcat(
             on_readings[: system.ny]
             * system.residual(stage.x, stage.reading, None if system.additive_output else stage.v),
-            -on_states * stage.system.step(stage.x, stage.interval, stage.w),
+            -on_states * ahead,
             -ca.dot(on_rows[: limits.numel(), 0], limits),
             problem.loss.kink * (ca.fabs(stage.nu) - ca.sign(now.nu) * stage.nu),
         )
@@ -125,6 +127,18 @@ class Cuts(Stages):
             Jw=ca.vertcat(line.Jw, Jw),
         )
         return wider, ca.densify(ca.sumsqr(sizes * _SOFTNESS) / 2)
+
+
+def _next_state(stage: Stage, frozen: Stage) -> Expression:
+    """It has the right value and slopes where the two stages are equal.
+
+    The integrator's own Jacobians take far less time than CasADi's way back through its loop of steps.
+    """
+    system = stage.system
+    if system.large or not system.equations.continuous:
+        return system.step(stage.x, stage.interval, stage.w)
+    ahead, A, G = system.linear_step(frozen.x, frozen.interval, frozen.w)
+    return ahead + A @ (stage.x - frozen.x) + G @ (stage.w - frozen.w)
 
 
 def _groups(problem: Problem) -> list[list[int]]:

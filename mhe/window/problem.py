@@ -142,7 +142,8 @@ class Problem:
         if self.manifold is None:
             return ca.SX(0, 1), ca.DM(0, 1)
         g = self.manifold.tangent(stage.x, stage.reading.u)[0] / self.manifold.size(typical, stage.reading.u, scale)
-        return ca.if_else(stage.enforced, g, 0), self.manifold.give
+        # A quaternion's length is held in every stage. Where it was free, it would stretch the arrival cost.
+        return ca.if_else(ca.fmax(stage.enforced, self.manifold.turning), g, 0), self.manifold.give
 
     def limits(self, stage: Stage, typical: Expression, scale: Expression) -> dict[str, Expression]:
         """All that is kept at or below zero beside the bounds on ``x``, under the names that users know.

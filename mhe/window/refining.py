@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array
-from mhe.integration.effort import Effort
+from mhe.integration.effort import SLIDING, Effort
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
 from mhe.window.linearization import Stages
@@ -36,3 +36,16 @@ class Refiner:
                 refined = (refined or window).at_level(k, choice.level)
             accurate &= choice.accurate
         return refined, accurate
+
+    def at_cliffs(self, window: Window, iterate: Array) -> Window | None:
+        """The window with higher levels wherever the rate jumps close to this iterate, if it does anywhere.
+
+        In few steps, such a jump is a cliff in the next state. No slope shows it, and a solver stops at its edge.
+        """
+        std, refined = self._scale, None
+        for k, x in enumerate(iterate[:-1, : len(std)]):
+            u, dt, level = window.interval(k)
+            choices = (self._effort.choose(x + side * std, std, u, dt, level, ease=False) for side in (0, -0.05, 0.05))
+            if dt and (needed := max(choice.level if choice.usable else 0 for choice in choices)) > level:
+                refined = (refined or window).at_level(k, max(needed, SLIDING))
+        return refined

@@ -63,7 +63,7 @@ class Reviser:
         inverse, spread = solve_lower(L, kind.eye(system.ny)), product(product(H, ca.reshape(P, system.n, -1)), H.T)
         weights = product(inverse.T, inverse[:, channels])
         precision = ca.sum1(inverse[:, channels] ** 2).T - ca.sum1(weights * product(spread, weights)).T
-        variance = ca.fmax(1 / precision - ca.sum2(L[channels, :] ** 2), 0) + own
+        variance = ca.fmax(1 / precision - ca.sum2(L[channels, :] ** 2) + own, 1e-6 * own)
         *_, offset, extra = cut_off(weights.T @ r / precision - (y[channels] - end), ca.sqrt(variance), side)
 
         R = kind(ca.densify(product(root, root.T)))

@@ -25,6 +25,8 @@ _UNSETTLED = "The solve did not settle, as the ode jumps within the window."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
+# Where a rate has a kink, each step of the integrator has one of its own. Its slopes are no more exact than this.
+_RIPPLED = 1e-4
 # A numeric function's own noise keeps steps from shrinking. That ends the search if they are about this short.
 _NOISY = 1e-2
 
@@ -46,6 +48,7 @@ class Riccati:
         slack = min(max(0.4 * math.sqrt(self._n * linear.stages), 1), 10) if problem.system.large else 1
         self._exact = slack * _EXACT[0], _EXACT[1]
         self._noisy = slack * _NOISY * problem.system.equations.numeric
+        self._rippled = _RIPPLED * (problem.system.equations.continuous and any(problem.system.equations.kinks[1]))
         resumes = problem.system.flow.remembers and settings.solver == "riccati" and not problem.loss.kink
         #: That of a window's ``memory``: where each stage was last linearised, and 1 if the next solve may start there.
         self.width = problem.iterate.size + 1 if resumes else 0
@@ -176,7 +179,7 @@ class Riccati:
             bundle.remember(behind)
             sweep, length, cost = bundle.solve()
             trusted = not bundle.draw_in(length)
-            if self._stalled(before, length, iteration):
+            if self._stalled(before, length, iteration) or (tolerance < length < self._rippled):
                 return sweep, cost, "", True
             if length <= tolerance or 0.7 * before < length <= 100 * tolerance:
                 # Far points leave a doubt, and so do steps that rounding keeps from shrinking. The same cost ends it.

@@ -66,6 +66,10 @@ class WindowSolver:
         started = time.perf_counter()
         window, solution = self._solve(window, newest, started)
         rounds = 0
+        if solution.failure and self._refiner and self._effort and self._effort.may_jump and self._time_left(started):
+            # The solve may have led to a jump in the rate.
+            refined = self._refiner.at_cliffs(window, solution.iterate)
+            window, solution = self._solve(refined, newest, started) if refined else (window, solution)
         while self._refiner and solution.belief is not None:
             refined, solution.accurate = self._refiner.refined(window, solution.iterate)
             if refined is None:
