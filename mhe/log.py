@@ -14,6 +14,8 @@ from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.model.values import Names, Spared, as_array, by_name, listed, no_such
 
+_FLOAT = np.dtype(float)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
@@ -82,7 +84,9 @@ def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
     """One row of data as a new flat array. With ``gaps``, NaN and names left out stand for missing readings."""
     if type(names) is Spared:
         return names.take(partial(sample, what, value))
-    if type(value) is np.ndarray and value.dtype == np.float64:
+    if type(value) is np.ndarray and value.dtype is _FLOAT:
+        if value.shape == (len(names),) and (not names or math.isfinite(sum(value.tolist()))):
+            return value.copy()
         row = value.copy()
     else:
         row = as_array(what, ordered(what, value, names, math.nan if gaps else None), DataError)

@@ -128,7 +128,8 @@ class System:
         direct = ca.DM.eye(self.n)[:, self.n - self.nw + held :]
         ahead, G = ahead + added, ca.horzcat(G, direct) if held else kind(direct)
         if self._jump:
-            ahead, G = ahead + self._jump[0] + self._jump[1] @ w, G + self._jump[1]
+            change, J = self._jump
+            ahead, G = (ahead + change + J @ w, G + J) if J.nnz() else (ahead + change, G)
         if not self._normalize:
             return ahead, A, G
         ahead, N = self._normalize(ahead)

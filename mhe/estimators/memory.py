@@ -10,7 +10,7 @@ from mhe.estimators.building import Builder, Parts
 from mhe.estimators.stepping import Innovation, Record
 from mhe.history.journal import Journal, place
 from mhe.history.state import OK, Outcome, State
-from mhe.history.timeline import Event, Read, Switch
+from mhe.history.timeline import Jump, Move, Read, Switch
 from mhe.results import Estimate
 
 logger = logging.getLogger("mhe")
@@ -40,12 +40,11 @@ class Memory:
             return self._late(Read(t, u, y, R))
         return self.take([*clock.moves(now, t - now, t, state.u, None), Read(t, held, y, R)], record)
 
-    def take(self, events: Iterable[Event], record: Record | None = None) -> Estimate:
+    def take(self, events: Iterable[Read | Move | Jump], record: Record | None = None) -> Estimate:
         state, journal, outcome, stepper = self.state, self.journal, OK, self.parts.stepper
         for event in events:
-            assert not isinstance(event, Switch)
             state, step, innovation = stepper.apply(state, event, record)
-            journal, outcome = journal.after(event, state, self.history), outcome.then(step)
+            journal, outcome = journal.after(event, state, self.history), step if outcome is OK else outcome.then(step)
         return self._commit(state, journal, outcome, innovation)
 
     def switch(self, parts: Parts) -> None:
@@ -82,7 +81,7 @@ class Memory:
         if predicted or innovation is None:
             # Limits shape the prediction that is shown, but not the one that the next reading corrects.
             shown, step = self.parts.stepper.restrain(replace(state, t=0.0) if math.isnan(state.t) else state)
-            outcome = outcome.then(step)
+            outcome = outcome if step is OK else outcome.then(step)
         estimate = self.parts.reporter.estimate(shown, outcome, innovation)
         if estimate.message:
             level = logging.WARNING if estimate.status == "fallback" else logging.INFO

@@ -37,6 +37,10 @@ class Method(ABC):
         """The state after a reading, from the plain filter's belief after it, and any saturated ``ends``."""
 
     @abstractmethod
+    def free(self, state: State) -> bool:
+        """Whether ``restrain`` would have nothing to do."""
+
+    @abstractmethod
     def restrain(self, state: State, u: Array) -> tuple[State, Outcome]:
         """The state of a sample that has no reading, within whatever limits the estimator keeps."""
 

@@ -46,9 +46,10 @@ class Projecting(Method):
             filtered = self._points(predicted, filtered, reading, u)
         return self.restrain(state.holding(filtered), u, known=True)
 
+    def free(self, state: State) -> bool:
+        return self._project is None and self.equalities is None
+
     def restrain(self, state: State, u: Array, known: bool = False) -> tuple[State, Outcome]:
-        if self._project is None and self.equalities is None:
-            return state, OK
         belief, agrees = self.equalities(state.belief, u, known) if self.equalities else (state.belief, True)
         outcome = OK if agrees else CONTRADICTED
         if self._project is None:

@@ -19,7 +19,7 @@ class Reporter:
     def __init__(self, stepper: Stepper, compiler: Compiler) -> None:
         kernels = stepper.method.filter
         self._stepper, self._system, self._model, model = stepper, kernels.system, kernels.model, kernels.model
-        # Indexing by an array copies and shapes in one call.
+        # Taking by an array copies and shapes in one call.
         places = np.arange(kernels.layout["P"].stop)
         self._x, self._P = places[kernels.layout["mean"]], places[kernels.layout["P"]].reshape(len(model.states), -1)
         self._angles, self._no_z = [i for i, name in enumerate(model.states) if name in model.angles], np.zeros(0)
@@ -35,8 +35,8 @@ class Reporter:
 
     def estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
         x, P, window = (
-            state.belief[self._x],
-            state.belief[self._P],
+            state.belief.take(self._x),
+            state.belief.take(self._P),
             None if state.window is None else state.window.states(),
         )
         z = self._algebraic(self._solve, x, state) if self._solve else self._no_z
@@ -45,10 +45,11 @@ class Reporter:
             x[i] -= turns
             if window is not None:
                 window[:, i] -= turns
-        seen, (status, message, solver, misfit) = innovation or self._stepper.no_innovation(), outcome
-        t, value, std, rejected, likelihood = state.t, seen.value, seen.std, seen.rejected.copy(), seen.log_likelihood
+        (status, message, solver, misfit), model = outcome, self._model
+        value, std, nis, likelihood, rejected = innovation or self._stepper.no_innovation()
+        rejected = rejected.copy()
         return Estimate(
-            x, P, t, z, value, std, seen.nis, likelihood, rejected, status, message, window, solver, self._model, misfit
+            x, P, state.t, z, value, std, nis, likelihood, rejected, status, message, window, solver, model, misfit
         )
 
     def _algebraic(self, solve: Kernel, x: Array, state: State) -> Array:

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -27,13 +27,8 @@ from mhe.runtime.compiler import Compiler
 _MOST_HALVINGS = 10
 
 
-@dataclass(slots=True)
-class Innovation:
-    value: Array
-    std: Array
-    nis: float
-    log_likelihood: float
-    rejected: Flags
+#: Its value and standard deviation, the NIS, the log-likelihood, and the channels rejected. A class would be slower.
+Innovation = tuple[Array, Array, float, float, Flags]
 
 
 class Moved(NamedTuple):
@@ -74,6 +69,7 @@ class Stepper:
             kind: next((function.name() for function in (*functions, own.equalities) if uses(function, 1)), None)
             for kind, functions in ((Move, (own.dynamics, own.noise)), (Read, reading), (Jump, ()))
         }
+        self._delayed = bool(self.model.delays)
         self._blank: State | None = None
 
     @property
@@ -120,6 +116,8 @@ class Stepper:
 
     def restrain(self, state: State, u: Array | None = None) -> tuple[State, Outcome]:
         """``u`` serves if the state has had no input yet."""
+        if self.method.free(state):
+            return state, OK
         return self.method.restrain(state, self.held(state, u if state.u is None else state.u)[0])
 
     def held(self, state: State, u: Array | None) -> tuple[Array, Array]:
@@ -130,7 +128,7 @@ class Stepper:
         return self._branch.follow(state.mark, state.belief[self._mean], u)[:2]
 
     def no_innovation(self) -> Innovation:
-        return Innovation(self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected)
+        return self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected
 
     def _jump(self, state: State, jump: Jump) -> tuple[State, Outcome]:
         mean, root = state.belief[self._mean] + jump.change, self._filter.layout.root(state.belief)
@@ -141,12 +139,12 @@ class Stepper:
     def _move(
         self, state: State, move: Move, record: Record | None, halvings: int = 0, weight: float = 1.0
     ) -> tuple[State, Outcome]:
-        outcome = OK
-        for u, dt in self._line.ahead(
-            state.past, self._no_input if move.u is None else move.u, move.dt, move.t, weight
-        ):
+        outcome, given = OK, self._no_input if move.u is None else move.u
+        if not self._delayed:
+            return self._cross(state, move, self._line.now(state.past, given, move.t), record, halvings)
+        for u, dt in self._line.ahead(state.past, given, move.dt, move.t, weight):
             state, step = self._cross(state, move if dt == move.dt else replace(move, dt=dt), u, record, halvings)
-            outcome = step if outcome is OK else outcome.then(step)
+            outcome = outcome.then(step)
         return state, outcome
 
     def _cross(self, state: State, move: Move, u: Array, record: Record | None, halvings: int) -> tuple[State, Outcome]:
@@ -156,8 +154,9 @@ class Stepper:
             u, mark, _ = self._branch.follow(mark, state.belief[self._mean], u)
         prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
         accurate = prediction is not None and prediction.effort.accurate
-        enough = model.dt * (2 if prediction and prediction.effort.jumps else 1 / 32)
-        whole = accurate or (prediction is not None and move.dt <= enough)
+        whole = accurate or (
+            prediction is not None and move.dt <= model.dt * (2 if prediction.effort.jumps else 1 / 32)
+        )
         if prediction and self._branch:
             # Within an interval, all solves start from one guess. So it must not be too long for that.
             last = self._filter.system.equations.pieces(u, move.dt)[-1][0]
@@ -177,14 +176,14 @@ class Stepper:
         if record is not None:
             record.append(Moved(state, prediction))
         hint, missed = prediction.effort.hint, state.missed or not accurate
-        past = self._line.after(state.past, move.u, move.dt) if model.delays else state.past
+        past = self._line.after(state.past, move.u, move.dt) if self._delayed else state.past
         state = State(move.t, move.u, False, hint, state.streaks, prediction.belief, window, mark, past, missed)
-        return state, outcome.then(step)
+        return state, outcome if step is OK else outcome.then(step)
 
     def _read(self, state: State, read: Read, record: Record | None) -> tuple[State, Outcome, Innovation]:
         y, outcome, before = read.y, MISSED if state.missed else OK, state
         complete, past = math.isfinite(sum(y.tolist())), state.past
-        if self.model.delays:
+        if self._delayed:
             past = self._line.after(past, read.u, 0)
         if not complete and np.isnan(y).all():
             state, step = self.restrain(replace(state, t=read.t, u=read.u, past=past, missed=False))
@@ -212,7 +211,7 @@ class Stepper:
                 state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)), record)
                 names = values.listed(np.array(self.model.outputs)[rejected])
                 outcome = outcome.then(outcome._replace(message=f"The gate rejected {names}."))
-                return replace(state, streaks=streaks), outcome, replace(rest, value=value, std=std, rejected=rejected)
+                return replace(state, streaks=streaks), outcome, (value, std, *rest[2:4], rejected)
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         if record is not None:
@@ -220,4 +219,5 @@ class Stepper:
         state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window, mark, past)
         state, step = self.method.refine(state, filtered, reading, ends)
         nis, log_likelihood = report.item(-2), report.item(-1)
-        return state, outcome.then(step), Innovation(value, std, nis, log_likelihood, self._none_rejected)
+        outcome = step if outcome is OK else outcome.then(step)
+        return state, outcome, (value, std, nis, log_likelihood, self._none_rejected)

@@ -127,12 +127,12 @@ class Windowing(Method):
             filtered = self.filter.correct(state.belief, reading)[0]
         return self._solve(state, _window(state).read(reading, ends), filtered, self._restarts)
 
+    def free(self, state: State) -> bool:
+        # A sample that has had a reading is solved already, and that reading must keep its own input.
+        return state.read or not (state.belief.item(self._outside) or self.solver.has_limits or self.equalities)
+
     def restrain(self, state: State, u: Array) -> tuple[State, Outcome]:
         """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
-        outside, limited = state.belief.item(self._outside), self.solver.has_limits
-        # A sample that has had a reading is solved already, and that reading must keep its own input.
-        if state.read or not (outside or limited or self.equalities):
-            return state, OK
         window, belief, outcome, off = _window(state).under(u), state.belief.copy(), OK, False
         if self.equalities:
             belief, agrees = self.equalities(belief, u)
@@ -140,7 +140,7 @@ class Windowing(Method):
                 OK if agrees else CONTRADICTED,
                 not self.equalities.near(belief, state.belief[self._mean], 1e-9),
             )
-        if off or outside > 1e-9 or max(self.solver.excess(window)) > 1e-8:
+        if off or state.belief.item(self._outside) > 1e-9 or max(self.solver.excess(window)) > 1e-8:
             state, step = self._solve(state, window, state.belief)
             return state, outcome.then(step)
         belief[self._mean] = self._clip(belief[self._mean])

@@ -32,7 +32,7 @@ class Journal:
     def after(self, event: Event, state: State, history: int) -> "Journal":
         """The journal with one more event, which led to ``state``."""
         events = (*self.events, event)
-        if len(events) < _CHAPTER and not isinstance(event, Switch):
+        if len(events) < _CHAPTER and type(event) is not Switch:
             return Journal(self.start, events, self.earlier)
         earlier = (*self.earlier, (Chapter(self.start, events), _samples(events)))
         kept = sum(samples for _, samples in earlier)

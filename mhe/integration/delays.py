@@ -22,6 +22,7 @@ class Line:
     def __init__(self, delays: Mapping[str, float], dt: float, equations: Equations) -> None:
         self._equations, self._dt, self._tail = equations, dt, equations.tail
         self._which, self._delays = list(equations.delayed), np.array(list(delays.values()))
+        self._idle = np.append(np.zeros(equations.inputs), equations.tail)
         self.empty: Array = np.zeros((0, 1 + equations.inputs))
 
     def after(self, past: Array, u: Array | None, dt: float) -> Array:
@@ -42,7 +43,10 @@ class Line:
 
     def now(self, past: Array, u: Array, t: float) -> Array:
         """What acts at the time ``t``, if ``u`` is given from then on."""
-        held = np.concatenate((u, self._tail)) if len(u) else self._tail
+        if not len(u):
+            return self._tail
+        held = self._idle.copy()
+        held[: len(u)] = u
         if self._which:
             self._fill(held, np.array([0.0, 1.0]), *self._arrivals(past, u, math.inf, t))
         return held

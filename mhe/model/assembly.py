@@ -63,14 +63,17 @@ class Assembly:
             dynamics, w = ca.substitute(dynamics, w, ca.SX.zeros(w.shape)), ca.SX(0, 1)
         ends = [self._ends(side, it) for side, it in (("lower", given.lower), ("upper", given.upper))]
 
-        x, u = self._x, ca.vertcat(self._u, self._near, pieces, self._number.symbols)
-        functions = {name: ca.Function(name, [x, u], [value]) for name, value in columns.items()}
+        (dynamics, y, lower, upper, *rest), symbols, numbers = self._number.folded(
+            [dynamics, y, *ends, *columns.values()]
+        )
+        x, u = self._x, ca.vertcat(self._u, self._near, pieces, symbols)
+        functions = {name: ca.Function(name, [x, u], [value]) for name, value in zip(columns, rest, strict=True)}
         self.equations = Equations(
             dynamics=ca.Function(kind, [x, u, w], [dynamics]),
             output=ca.Function("output", [x, u, v], [y]),
             noise=functions.pop(noise),
             **functions,
-            bounds=ca.Function("bounds", [u], ends),
+            bounds=ca.Function("bounds", [u], [lower, upper]),
             continuous=given.continuous,
             white=given.white,
             inner_noises=w.numel(),
@@ -78,7 +81,7 @@ class Assembly:
             quaternions=given.rotations,
             guesses=guesses,
             delayed=delayed,
-            numbers=self._number.values,
+            numbers=numbers,
         )
         if given.output_noises and self._checking:
             sensors.require_independent(self.equations.output, given.outputs, given.x0, given.lower, given.upper)

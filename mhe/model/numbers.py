@@ -4,11 +4,13 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
 
 import casadi as ca
+import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.model.graphs import linear, operations
 from mhe.model.tracing import Traced
 from mhe.model.values import Names, sparse
+from mhe.runtime.opaque import opaque_in
 
 _ARITHMETIC = {ca.OP_CONST, ca.OP_INPUT, ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_MUL, ca.OP_DIV, ca.OP_INV, ca.OP_SQ}
 _ARITHMETIC |= {getattr(ca, "OP_TWICE", None)}
@@ -40,13 +42,27 @@ class Numbers:
         ]
         return ca.SX(pattern, ca.vertcat(*entries))
 
-    @property
-    def symbols(self) -> Expression:
-        return ca.vertcat(ca.SX(0, 1), *(symbol for symbol, _ in self._kept.values()))
+    def folded(self, expressions: list[Expression]) -> tuple[list[Expression], Expression, tuple[float, ...]]:
+        """The expressions, the symbols that they need, and the values of those.
 
-    @property
-    def values(self) -> tuple[float, ...]:
-        return tuple(value for _, value in self._kept.values())
+        What depends on the numbers alone, such as ``p.F / p.V``, becomes one number, and so costs no time in a run.
+        """
+        symbols = ca.vertcat(ca.SX(0, 1), *(symbol for symbol, _ in self._kept.values()))
+        values = [value for _, value in self._kept.values()]
+        if not values or opaque_in(ca.Function("all", [], expressions, {"allow_free": True})):
+            return expressions, symbols, tuple(values)
+        shorter, names, parts = ca.extract_parametric(expressions, symbols)
+        # Equal parts share a symbol, and a number that nothing uses has none.
+        names, parts = [*names, *ca.vertsplit(symbols)], ca.cse([*parts, *ca.vertsplit(symbols)])
+        first: dict[int, Expression] = {}
+        shared = [first.setdefault(part.element_hash(), name) for part, name in zip(parts, names, strict=True)]
+        shorter = ca.substitute(shorter, [ca.vertcat(*names)], [ca.vertcat(*shared)])
+        used = {symbol.element_hash() for symbol in ca.symvar(ca.veccat(*shorter))}
+        kept = [i for i, name in enumerate(names) if name.element_hash() in used]
+        found = ca.Function("parts", [symbols], [ca.densify(ca.vertcat(*parts))])(values).full()[kept, 0]
+        if not np.isfinite(found).all():
+            return expressions, symbols, tuple(values)
+        return shorter, ca.vertcat(*names)[kept, 0], tuple(found.tolist())
 
 
 def structural(functions: Iterable[Traced], parameters: Mapping[str, float]) -> Names:

@@ -91,12 +91,27 @@ class Linearization(Stages):
         scale, merit = first(*inputs[:2], iterate[:n, 0])
         stage = self._stage()
         self.instructions = written_out(stage, stages)
-        along = stage.map("along", "serial", stages, [3, 4], [2])
+        along = self._along(stage)
         if problem.system.large:
             # The first stage's part calls LAPACK, so the whole cannot be compiled.
             along = compiler(ca.Function("stages", symbols := along.mx_in(), along.call(symbols)))
         table, sides, merits = along(data, iterate, problem.following(iterate), scale, blend)
         self.function = ca.Function("linearize", [*inputs, blend], [table, scale, sides, merit + merits])
+
+    def _along(self, stage: ca.Function) -> ca.Function:
+        """The stage mapped over the window. The last has no interval, and when written out it then costs little."""
+        problem, whole = self.problem, stage.map("along", "serial", self.stages, [3, 4], [2])
+        if self.stages == 1 or not stage.is_a("SXFunction"):
+            return whole
+        (data, *rest), given = stage.sx_in(), whole.mx_in()
+        still = ca.SX(data)
+        still[problem.data["interval"].start + problem.system.nu : problem.data["J"].stop] = 0
+        last = ca.Function("last", [data, *rest], stage.call([still, *rest]))
+        early, late = zip(*(ca.horzsplit(table, [0, self.stages - 1, self.stages]) for table in given[:3]), strict=True)
+        table, sides, merit = stage.map("early", "serial", self.stages - 1, [3, 4], [2])(*early, *given[3:])
+        ends = last(*late, *given[3:])
+        results = [ca.horzcat(table, ends[0]), ca.horzcat(sides, ends[1]), merit + ends[2]]
+        return ca.Function("along", given, results, {"always_inline": True})
 
     def _stage(self) -> ca.Function:
         problem, n, kind = self.problem, self.problem.system.n, self.problem.system.kind

@@ -62,6 +62,9 @@ class Columns:
             unread[self.u],
         )
         self.root, self.jump, self.J = slice(self.dt + 1, self.interval.stop), data["jump"], data["J"]
+        # Taking by flat places is the quickest way to gather from a table.
+        self.lengths = np.arange(stages - 1) * data.size + self.dt
+        self.states = np.arange(stages)[:, None] * iterate.size + np.arange(system.n)
         self.ends = data["ends"]
         self.n, self.nw = system.n, system.nw
         #: Whether ``u`` holds anything that changes from one sample to the next.
@@ -169,11 +172,11 @@ class Window:
         """
         columns = self.columns
         data, iterate = self.data.take(columns.longer, 0), self.iterate.take(columns.longer, 0)
-        data[-2, columns.held.start : columns.held.start + len(interval)], data[-2, columns.level] = interval, level
-        data[-1] = columns.blank
-        data[-1, columns.filtered] = iterate[-1, columns.x] = x
+        before, newest, start = data[-2], data[-1], columns.held.start
+        before[start : start + len(interval)], before[columns.level], newest[...] = interval, level, columns.blank
+        newest[columns.filtered] = iterate[-1, columns.x] = x
         if columns.driven:
-            data[-1, columns.u] = data[-1, columns.held] = data[-2, columns.held]
+            newest[columns.u] = before[columns.held]
         return data, iterate
 
     def oldest(self) -> tuple[Array, Array] | None:
@@ -195,8 +198,8 @@ class Window:
     def states(self) -> Array:
         """The iterate's states, one per sample time: stages of length zero repeat the next, and are left out."""
         columns = self.columns
-        if 0 not in self.data[:-1, columns.dt].tolist():
-            return self.iterate[:, columns.x].copy()
+        if 0 not in self.data.take(columns.lengths).tolist():
+            return self.iterate.take(columns.states)
         distinct = self.data[:, columns.dt] > 0
         distinct[-1] = True
         return self.iterate[distinct, columns.x]
