@@ -36,6 +36,7 @@ nav:
   - Choosing a method: choosing.md
   - Guides:
       - Writing a model: models.md
+      - Saturation, dead time and equalities: plants.md
       - Recipes: recipes.md
       - From a log to a report: tuning.md
       - Real plant data: real-data.md

@@ -50,6 +50,7 @@ class Stepper:
         self._branch = Branch(kernels.system.equations, compiler) if model.following.guesses else None
         self._saturation = Saturation(kernels, compiler) if model.saturation else None
         self._mean, self._repaired = kernels.layout["mean"], kernels.layout["repaired"].start
+        self._value, self._std = kernels.report["value"], kernels.report["std"]
         self._no_input = np.zeros(len(model.inputs))
         self._none_rejected, self._missing = np.zeros(len(model.outputs), bool), np.full(len(model.outputs), np.nan)
         self._adopt(method)
@@ -199,9 +200,9 @@ class Stepper:
         if self._saturation and (censored := self._saturation.correct(self._filter, belief, y, u, read.R)):
             reading, filtered, report, ends = censored
         else:
-            reading, ends = self._filter.reading(y, u, read.R), None
+            reading, ends = self._filter.reading(y, u, read.R, complete), None
             filtered, report = self._filter.correct(belief, reading)
-        value, std = report[: len(y)], report[len(y) : -2]
+        value, std = report[self._value], report[self._std]
         if not complete:
             value, std = np.where(np.isnan(y), np.nan, (value, std))
         streaks = state.streaks

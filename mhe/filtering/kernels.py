@@ -1,7 +1,6 @@
 """A filter rule run on arrays."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
@@ -66,9 +65,12 @@ class Filter(ABC):
         """The belief with this mean, whose covariance is the sum of those that the two square roots give."""
         return self._begin()(mean, root.T, 0 if more is None else more.T, self.idle)[0]
 
-    def reading(self, y: Array, u: Array, R: Array | None = None) -> Array:
-        """Pack a measurement. NaN stops here: a missing channel gets a mask, and noise that is its own alone."""
-        if R is None and math.isfinite(sum(y.tolist())):
+    def reading(self, y: Array, u: Array, R: Array | None = None, complete: bool = False) -> Array:
+        """Pack a measurement. NaN stops here: a missing channel gets a mask, and noise that is its own alone.
+
+        It is quicker if ``y`` is known to be ``complete``.
+        """
+        if R is None and complete:
             reading = self._usual.copy()
             reading[self._y], reading[self._u] = y, u
             return reading

@@ -79,7 +79,7 @@ class Kernel(Buffered):
         except NotFiniteError:
             raise_excuse()
             raise
-        return list(map(operator.call, self._copies))
+        return [*map(operator.call, self._copies)]
 
 
 def _array(shape: tuple[int, int]) -> Array:

@@ -77,9 +77,10 @@ class Riccati:
         if self.width:
             # The last points are as good a start as the solution that they led to, and their integration is remembered.
             start = np.where(memory[:, -1:], memory[:, :-1], start)
-        self._load(window, start, newest, blend=1)
+        self._load(window, start, newest, 1)
         try:
-            sweep, cost, limit, on_a_kink = self._iterate(started, *(_BRIEF if brief else self._exact), brief)
+            tolerance, most = _BRIEF if brief else self._exact
+            sweep, cost, limit, on_a_kink = self._iterate(started, tolerance, most, brief)
             if self.width:
                 memory = np.column_stack((self._point.reshape(self._shape), np.full(len(memory), not limit)))
                 memory[-1] = 0
@@ -147,7 +148,7 @@ class Riccati:
             rate = length / before
             if length <= tolerance or (share == 1 and length < 1e-3 and length * rate <= tolerance * (1 - rate)):
                 return sweep, cost, "", False
-            if self._stalled(before, length, iteration):
+            if self._noisy and self._stalled(before, length, iteration):
                 return sweep, cost, "", True
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
                 return sweep, cost, limit, False

@@ -49,14 +49,14 @@ class Slider:
         if memory.size:
             memory = memory.take(columns.longer[1:], 0)
         if data.item(0, columns.standing) != Standing.IDLE:
-            oldest, jump = (data[0], iterate[:2]), None
+            row, states, jump = data[0], iterate[:2], None
             # An arrival cost knows nothing of jumps. It sees an interval of length zero, and the jump is added after.
-            if not data.item(0, columns.dt) and (jump := columns.without_jump(*oldest)):
-                oldest = jump[:2]
+            if not data.item(0, columns.dt) and (jump := columns.without_jump(row, states)):
+                row, states = jump[:2]
             try:
-                (arrival,) = self._departure(arrival, *oldest)
+                (arrival,) = self._departure(arrival, row, states)
             except NotFiniteError:
-                (arrival,), sound = self._stand_in(arrival, *oldest), False
+                (arrival,), sound = self._stand_in(arrival, row, states), False
             if jump:
                 (arrival,) = self._jumped()(arrival, jump[2], jump[3].T, data[0, columns.held])
         return Window(arrival, data[1:], iterate[1:], memory, window.doubt, columns), sound

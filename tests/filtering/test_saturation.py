@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from plants import every_estimator, every_mhe, every_solver, walk
@@ -9,6 +10,7 @@ from scipy.stats import CensoredData, norm, truncnorm
 from textbook import grid_filter
 
 import mhe
+from models import tanks
 
 GRID = np.linspace(-3, 5, 801)
 STUCK = np.array([0.6, 0.8, 0.97, 1, 1, 1, 1, 1, 0.8, 0.6, 0.4, 0.2, 0, 0, 0])
@@ -140,3 +142,27 @@ def test_what_cannot_be_served_is_refused_by_name(changes, message):
 def test_so_are_bounds_on_its_noise():
     with pytest.raises(mhe.ModelError, match="saturation, so it cannot have v_bounds"):
         mhe.MHE(gauge(), 3, v_bounds=(-1, 1))
+
+
+def halves(folder):
+    table = pd.read_csv(folder / "tanks/dataBenchmark.csv")
+    return [(table[f"y{half}"].to_numpy(), table[f"u{half}"].to_numpy()) for half in ("Est", "Val")]
+
+
+@pytest.mark.parametrize("make", [mhe.EKF, lambda model: mhe.MHE(model, 10)])
+def test_the_real_tanks_have_no_fallback_and_are_predicted_to_a_twentieth_of_a_volt(make, real_data):
+    results = [make(tanks.model).run(*half) for half in halves(real_data)]
+    assert "fallback" not in {*results[0].status, *results[1].status}
+    assert np.sqrt(np.mean([result.innovation[1:] ** 2 for result in results])) < 0.05
+
+
+@every_solver
+def test_nor_do_they_with_an_overflow_that_starts_at_once(solver, real_data):
+    def ode(x, u, p):
+        rising = p.pump * u.pump - p.k1 * ca.sqrt(x.h1)
+        spill = ca.if_else(x.h1 >= tanks.RIM, ca.fmax(rising, 0), 0)
+        return [rising - spill, p.k2 * ca.sqrt(x.h1) - p.k3 * ca.sqrt(x.h2) + p.caught * spill]
+
+    parameters = {"k1": 0.045, "k2": 0.06, "k3": 0.065, "pump": 0.04, "caught": 0.5}
+    model, (y, u) = tanks.model.replace(ode=ode, parameters=parameters, Q=[1e-2, 1e-3], R=4e-4), halves(real_data)[1]
+    assert "fallback" not in mhe.MHE(model, 10, solver=solver).run(y[:150], u[:150]).status

@@ -54,7 +54,7 @@ def test_version_1_still_opens(name, solver):
 
 
 @every_solver
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_smoothed_arrival_cost_opens_in_every_version(version, solver):
     """The same readings. In version 1 it had no memory, and there were no restarts."""
     estimator = mhe.MHE(walk(bounds={"x": (-50, 50)}), 1, "smoothed", solver, w_bounds=(-50, 50))
@@ -62,6 +62,36 @@ def test_the_smoothed_arrival_cost_opens_in_every_version(version, solver):
     assert estimator.predict().x == pytest.approx(2.285714)
     assert estimator.update(2, t=1).x == pytest.approx(2.384615)
     assert estimator.update(4).x == pytest.approx(3.382353)
+
+
+def dosed():
+    """It needs all that version 4 has added."""
+    return mhe.Model(
+        **{"states": ["a", "b"], "inputs": ["u"], "outputs": ["y"], "noises": ["w"], "x0": 0, "P0": 1, "Q": 1, "R": 1},
+        ode=lambda x, u, p, w: [u.u - x.a + w.w, x.a - u.u - w.w],
+        output=lambda x, u, p: [x.a],
+        equalities=lambda x, u, p: [x.a + x.b],
+        **{"delays": {"u": 1.5}, "saturation": {"y": (None, 2)}},
+    )
+
+
+def begun(estimator):
+    estimator.run([1, np.nan, 2], [1, 2, 3])
+    estimator.jump([1, -1], P=0.5)
+    return estimator
+
+
+def test_version_4_holds_jumps_delayed_inputs_and_saturated_readings():
+    restored, original = mhe.MHE(dosed(), 4), begun(mhe.MHE(dosed(), 4))
+    restored.restore(FIXTURES / "v4-dosed.npz")
+    for t in 3, 1, 4:
+        assert_allclose(restored.update(0.5, t=t).window, original.update(0.5, t=t).window, atol=1e-7)
+
+
+@pytest.mark.parametrize("changes", [{"saturation": {"y": (0, 9)}}, {"equalities": lambda x, u, p: [x.x]}])
+def test_an_earlier_version_is_of_a_model_without_those(changes):
+    with pytest.raises(mhe.DataError, match=f"another model.* {next(iter(changes))}"):
+        mhe.EKF(walk(**changes)).restore(FIXTURES / "v1-EKF.npz")
 
 
 @pytest.mark.parametrize(

@@ -160,3 +160,23 @@ def test_a_variance_that_decays_to_nothing_keeps_the_gradient_finite():
     fit = mhe.fit_noise(model, mhe.simulate(model, 600, seed=0), Q="scale")
     assert fit.converged
     assert fit.model.Q[1, 1] == pytest.approx(0.1, rel=0.4)
+
+
+@pytest.mark.parametrize("matrices", [False, True])
+def test_the_fits_take_each_reading_s_own_covariance(matrices):
+    """The mean is the weighted one, and the variance is fitted to the readings that have none of their own."""
+    rng = np.random.default_rng(0)
+    own = np.where(np.arange(200) % 2, rng.uniform(0.1, 9, 200), np.nan)
+    variances = np.nan_to_num(own, nan=4)
+    y = rng.normal(3, np.sqrt(variances))
+    log = mhe.Log(None, None, y[:, None], R=own.reshape((-1, 1, 1) if matrices else (-1, 1)))
+    model = mhe.Model(
+        **{"states": ["x"], "outputs": ["y"], "parameters": {"mean": 0}, "x0": 0, "P0": 0, "Q": 0, "R": 4},
+        step=lambda x, u, p: [x.x],
+        output=lambda x, u, p: [p.mean],
+    )
+    fit = mhe.fit_parameters(model, log)
+    assert fit.values["mean"] == pytest.approx(mean := np.average(y, weights=1 / variances), abs=1e-4)
+    assert mhe.fit_noise(fit.model, log, Q="fixed").values["R[y]"] == pytest.approx(
+        np.mean((y[::2] - mean) ** 2), rel=1e-3
+    )
