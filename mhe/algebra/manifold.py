@@ -34,6 +34,9 @@ class Manifold:
         self._hessians, self.curved = ca.Function("bends", [x, u], hessians), any(H.nnz() for H in hessians)
         self.give = ca.DM([_GIVE[H.nnz() > 0] for H in hessians])
         self.turning = ca.DM([0] * (self.count - len(groups)) + [1] * len(groups))
+        #: Whether they come after a reading, as quaternions alone can: those tell nothing, and a belief that is flat
+        #: on their sphere could not follow a reading far around it.
+        self.last = len(groups) == self.count
 
         sizes = [
             spread(G[i, :] @ ca.diag(std + 1e-8 * ca.fabs(x))) + _length(ca.diag(std) @ H @ ca.diag(std))

@@ -188,7 +188,8 @@ class Estimator:
     def switch(self, model: Model) -> None:
         """Go on from the present estimate under another model, with the same states, inputs and outputs.
 
-        A change of parameters, noises, bounds, delays or ranges builds and compiles nothing. MHE's window starts anew.
+        MHE's window starts anew. Other values of the parameters, noises, bounds, delays or ranges need no build or
+        compilation, unless they change the form of the equations, as a bound where there was none does.
         """
         require_model(model)
         with self._lock:
@@ -223,7 +224,7 @@ class Estimator:
         """Go back to the prior, and give each row's reading, input, time and ``R``."""
         with self._lock:
             model, memory, log = self.model, self._memory, as_log(self.model, log)
-            if memory.journal.events or memory.journal.earlier or not math.isnan(memory.state.t):
+            if not memory.untouched:
                 self.reset()
         times = model.dt * np.arange(len(log)) if log.t is None else log.t
         memory.parts.clock.doubt(times)

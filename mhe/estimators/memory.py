@@ -47,9 +47,19 @@ class Memory:
             journal, outcome = journal.after(event, state, self.history), step if outcome is OK else outcome.then(step)
         return self._commit(state, journal, outcome, innovation)
 
+    @property
+    def untouched(self) -> bool:
+        """Whether nothing has happened since the prior."""
+        return math.isnan(self.state.t) and not (self.journal.events or self.journal.earlier)
+
     def switch(self, parts: Parts) -> None:
-        state = parts.stepper.resume(self.state, self.parts.stepper)
-        journal = self.journal.after(Switch(self.parts.model, parts.model), state, self.history)
+        before = self.parts.stepper
+        if self.untouched:
+            state = parts.stepper.blank if self.state is before.blank else parts.stepper.resume(self.state, before)
+            journal = Journal(state)
+        else:
+            state = parts.stepper.resume(self.state, before)
+            journal = self.journal.after(Switch(before.model, parts.model), state, self.history)
         self.parts, self.state, self.journal = parts, state, journal
 
     def begin(self, state: State) -> None:

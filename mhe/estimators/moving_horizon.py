@@ -81,7 +81,7 @@ class MHE(Estimator):
             None if given is None else values.bounds(what, given, names, shared=True)
             for what, given, names in (("w_bounds", w_bounds, model.w_names), ("v_bounds", v_bounds, model.v_names))
         )
-        self._options = Options(cost, loss, solving, on_w, on_v, on_failure)
+        self._options = Options(cost, loss, solving, on_w, on_v, on_failure, (model.w_names, model.v_names))
         super().__init__(
             model, partial(Windowing, self._options), jit, gate, max(100, horizon) if history is None else history
         )

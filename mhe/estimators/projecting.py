@@ -42,7 +42,7 @@ class Projecting(Method):
             return state.holding(filtered), OK
         u = reading[self._u]
         if self._points is not None:
-            predicted = self.equalities(state.belief, u)[0] if self.equalities else state.belief
+            predicted = self.equalities.before(state.belief, u)[0] if self.equalities else state.belief
             filtered = self._points(predicted, filtered, reading, u)
         return self.restrain(state.holding(filtered), u, known=True)
 

@@ -92,9 +92,14 @@ class Stepper:
         mean, root = state.belief[self._mean], before._filter.layout.root(state.belief)
         fresh, past = self.start(mean, root), state.past if self.model.delays else self._line.empty
         if state.u is not None and not self._line.reaches(past):
-            warnings.warn("The new delays reach back before the oldest input kept, which stands in.", stacklevel=5)
+            warnings.warn(
+                "The new delays reach back before the oldest input kept, which stands in for all before it. "
+                "Inputs are kept only under a model with delays, so give the first one a delay, if only of 0.",
+                stacklevel=5,
+            )
         same = self.model.integrator == before.model.integrator
-        mark = state.mark if state.mark.shape == fresh.mark.shape else fresh.mark
+        # A DAE stays on its branch, unless the new model has another guess.
+        mark = state.mark if self.model.following.guesses == before.model.following.guesses else fresh.mark
         past = self._line.after(past, state.u, 0)
         return replace(
             state, read=False, level=state.level * same, belief=fresh.belief, window=fresh.window, mark=mark, past=past
@@ -195,7 +200,7 @@ class Stepper:
             state, outcome = self._move(state, Move(read.t, read.u, 0.0, None), steps)
         (u, mark), belief = self.held(state, read.u), state.belief
         if self.method.equalities:
-            belief, agrees = self.method.equalities(belief, u)
+            belief, agrees = self.method.equalities.before(belief, u)
             outcome = outcome if agrees else outcome.then(CONTRADICTED)
         if self._saturation and (censored := self._saturation.correct(self._filter, belief, y, u, read.R)):
             reading, filtered, report, ends = censored

@@ -20,6 +20,7 @@ from mhe.history.state import CONTRADICTED, MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Jump
 from mhe.model.adjustable import adjustable
 from mhe.model.model import Model
+from mhe.model.values import Names, listed
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
@@ -45,10 +46,14 @@ class Options(NamedTuple):
     w_bounds: tuple[Array, Array] | None
     v_bounds: tuple[Array, Array] | None
     on_failure: str
+    noises: tuple[Names, Names]  # those that the bounds are of
 
 
 class Windowing(Method):
     def __init__(self, options: Options, model: Model, compiler: Compiler) -> None:
+        for what, names, own in zip("wv", options.noises, (model.w_names, model.v_names), strict=True):
+            if getattr(options, f"{what}_bounds") and own != names:
+                raise ModelError(f"{what}_bounds are of the noises {listed(names)}, but this model has {listed(own)}.")
         for name in model.saturation:
             if options.v_bounds and np.isfinite(options.v_bounds)[:, model.outputs.index(name)].any():
                 raise ModelError(f"{name!r} has a saturation, so it cannot have v_bounds. Drop one of the two.")
@@ -80,7 +85,7 @@ class Windowing(Method):
         return Window.first(columns, self._slider.start(system, mean, root, u), self._clip(mean), self.solver.width)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:
-        (cost, loss, solving, *bounds, _), problem = self._options, self.solver.problem
+        (cost, loss, solving, *bounds, _, _), problem = self._options, self.solver.problem
         method = {
             "estimator": "MHE",
             "horizon": solving.horizon,
@@ -136,10 +141,8 @@ class Windowing(Method):
         window, belief, outcome, off = _window(state).under(u), state.belief.copy(), OK, False
         if self.equalities:
             belief, agrees = self.equalities(belief, u)
-            outcome, off = (
-                OK if agrees else CONTRADICTED,
-                not self.equalities.near(belief, state.belief[self._mean], 1e-9),
-            )
+            outcome = OK if agrees else CONTRADICTED
+            off = not self.equalities.near(belief, state.belief[self._mean], 1e-9)
         if off or state.belief.item(self._outside) > 1e-9 or max(self.solver.excess(window)) > 1e-8:
             state, step = self._solve(state, window, state.belief)
             return state, outcome.then(step)
@@ -182,7 +185,7 @@ class Windowing(Method):
         """The EKF's update, with each innovation cut to what the loss lets through, then projected."""
         kernels, places = self.filter, self.filter.system.reading
         u = reading[self._u]
-        predicted = self.equalities(predicted, u)[0] if self.equalities else predicted
+        predicted = self.equalities.before(predicted, u)[0] if self.equalities else predicted
         report = kernels.correct(predicted, reading)[1]
         innovation, std = report[kernels.report["value"]], report[kernels.report["std"]]
         reading = reading.copy()

@@ -24,6 +24,7 @@ class Equalities:
     def __init__(self, kernels: Filter, manifold: Manifold, compiler: Compiler) -> None:
         system, layout, kind = kernels.system, kernels.layout, kernels.system.kind
         self._system, self._curved, self.mean = system, manifold.curved, layout["mean"]
+        self._last = manifold.last
         self._variances = slice(layout["P"].start, layout["P"].stop, system.n + 1)
         packed, u, at, known = symbols = [kind.sym("x", size) for size in (layout.size, system.nu, system.n, 1)]
         belief, surprise = manifold.conditioned(layout.read(packed), u, at, known)
@@ -50,6 +51,10 @@ class Equalities:
                 return after, agrees and missed < 1e-3
             at, belief = after[self.mean], belief if attempt < _ROUNDS else after
         return after, False
+
+    def before(self, belief: Array, u: Array) -> tuple[Array, bool]:
+        """The same, for a belief that is about to take a reading."""
+        return (belief, True) if self._last else self(belief, u)
 
     def near(self, belief: Array, x: Array, tolerance: float) -> bool:
         """Whether its mean lies within so many standard deviations of ``x``."""

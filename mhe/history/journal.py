@@ -88,14 +88,16 @@ def place(
     if i < 0 or _samples(events[i:]) > history:
         raise DataError(
             f"The reading at t = {late.t:g} is too late: it lies before the first sample, or more than "
-            f"history = {history} samples back. Raise history, or leave it out."
+            f"history = {history} samples back. Raise history, or leave it out. After a restore, the history reaches "
+            "back to the last switch at most."
         )
     late = replace(late, u=move.u if late.u is None else late.u)
     if not at_start:
         first = clock.moves(start, late.t - start, late.t, move.u, move.root)
         return i, [*first, late, replace(move, dt=move.t - late.t), *events[i + 1 :]], late
-    # It goes with the last reading of its time, and so comes before any jump or switch that followed that.
-    i = max((k + 1 for k in range(moves[-1][0] if moves else 0, i) if isinstance(events[k], Read)), default=i)
+    # It comes before each jump and switch of its time that no reading has followed.
+    while i and not isinstance(events[i - 1], Read | Move):
+        i -= 1
     if i and isinstance(row := events[i - 1], Read):
         late = replace(late, t=row.t)
         if _completes(row, late, sees_input):

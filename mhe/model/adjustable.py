@@ -10,8 +10,6 @@ import numpy as np
 from mhe.model.assembly import Assembly
 from mhe.model.equations import Equations
 from mhe.model.model import Model
-from mhe.model.numbers import structural
-from mhe.model.tracing import Traced
 
 _ASSEMBLED: WeakKeyDictionary[Model, Equations] = WeakKeyDictionary()
 
@@ -19,9 +17,7 @@ _ASSEMBLED: WeakKeyDictionary[Model, Equations] = WeakKeyDictionary()
 def adjustable(model: Model) -> Equations:
     """Its equations, with the parameters, the process noise and the bounds as the last entries of ``u``."""
     if model not in _ASSEMBLED:
-        functions = [it for it in model._definition.values() if isinstance(it, Traced)]
-        constants = {name: value for name, value in model.parameters.items() if name not in model.unknowns}
-        _ASSEMBLED[model] = Assembly(model._arguments, model._assembly, structural(functions, constants)).equations
+        _ASSEMBLED[model] = Assembly(model._arguments, model._assembly, adjustable=True).equations
     return _ASSEMBLED[model]
 
 

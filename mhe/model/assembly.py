@@ -1,7 +1,6 @@
 """Assembling a model's equations from its checked arguments."""
 
 import math
-from collections.abc import Collection
 
 import casadi as ca
 import numpy as np
@@ -25,15 +24,14 @@ class Assembly:
     """One form of the ``equations``.
 
     The ``first`` form takes the inputs alone. It traces and checks the user's functions, and finds their guards. The
-    later ones take all that estimators hold over an interval. That includes the model's numbers, if ``fixed`` names
-    the parameters that are to stay in the equations.
+    later ones take all that estimators hold over an interval. If ``adjustable``, that includes the model's numbers.
     """
 
     #: Whether the algebraic states are found by Newton's method.
     implicit: bool
 
-    def __init__(self, given: Arguments, first: "Assembly | None" = None, fixed: Collection[str] | None = None) -> None:
-        self._given, self._checking, self._number = given, first is None, Numbers(fixed is not None)
+    def __init__(self, given: Arguments, first: "Assembly | None" = None, adjustable: bool = False) -> None:
+        self._given, self._checking, self._number = given, first is None, Numbers(adjustable)
         self._guards: dict[str, list[domain.Guard]] = first._guards if first else {}
         self._x, self._u = ca.SX.sym("x", len(given.states)), ca.SX.sym("u", len(given.inputs))
         guesses = tuple(given.guesses.values()) if first and first.implicit else ()
@@ -41,7 +39,7 @@ class Assembly:
         self._near = ca.SX.sym("near", len(guesses))
         pieces = ca.SX.sym("pieces", 1 + len(delayed) * (1 + len(delayed)) if delayed and given.continuous else 0)
         self._parameters = {
-            name: value if name in (*(fixed or ()), *given.unknowns) else self._number(name, value)
+            name: value if name in given.unknowns else self._number(name, value)
             for name, value in given.parameters.items()
         }
         self._z, self.implicit = self._algebraic(ca.SX.sym("z", len(given.guesses)))
@@ -64,7 +62,7 @@ class Assembly:
         ends = [self._ends(side, it) for side, it in (("lower", given.lower), ("upper", given.upper))]
 
         (dynamics, y, lower, upper, *rest), symbols, numbers = self._number.folded(
-            [dynamics, y, *ends, *columns.values()]
+            [dynamics, y, *ends, *columns.values()], ca.vertcat(self._x, w, v)
         )
         x, u = self._x, ca.vertcat(self._u, self._near, pieces, symbols)
         functions = {name: ca.Function(name, [x, u], [value]) for name, value in zip(columns, rest, strict=True)}

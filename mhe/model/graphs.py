@@ -27,15 +27,20 @@ def uses(function: ca.Function, argument: int) -> bool:
 
 def linear(function: ca.Function, arguments: Container[int]) -> bool:
     """Whether it is linear in these arguments, but for a constant. Slopes cannot tell: ``floor`` has none either."""
+    return max(degrees(function, arguments), default=0) < 2
 
-    def degree(k: int, operation: int, degrees: list[int]) -> int:
+
+def degrees(function: ca.Function, arguments: Container[int]) -> list[int]:
+    """For each entry: 0 if it is constant in these arguments, 1 if it is linear, and else 2."""
+
+    def degree(k: int, operation: int, parts: list[int]) -> int:
         if operation in _SUMS:
-            return max(degrees)
-        if operation == ca.OP_MUL or (operation == ca.OP_DIV and not degrees[1]):
-            return min(sum(degrees), 2)
-        return 2 * any(degrees)
+            return max(parts)
+        if operation == ca.OP_MUL or (operation == ca.OP_DIV and not parts[1]):
+            return min(sum(parts), 2)
+        return 2 * any(parts)
 
-    return max(_marks(function, lambda which: int(which in arguments), degree), default=0) < 2
+    return _marks(function, lambda which: int(which in arguments), degree)
 
 
 def holds_matrices(function: ca.Function) -> bool:

@@ -1,15 +1,15 @@
 """A model's numbers as arguments of its equations, so that changing them builds and compiles nothing."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression
-from mhe.model.graphs import linear, operations
-from mhe.model.tracing import Traced
-from mhe.model.values import Names, sparse
+from mhe.model.graphs import degrees, operations
+from mhe.model.values import sparse
 from mhe.runtime.opaque import opaque_in
 
 _ARITHMETIC = {ca.OP_CONST, ca.OP_INPUT, ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_MUL, ca.OP_DIV, ca.OP_INV, ca.OP_SQ}
@@ -42,55 +42,68 @@ class Numbers:
         ]
         return ca.SX(pattern, ca.vertcat(*entries))
 
-    def folded(self, expressions: list[Expression]) -> tuple[list[Expression], Expression, tuple[float, ...]]:
-        """The expressions, the symbols that they need, and the values of those.
+    def folded(
+        self, expressions: list[Expression], varying: Expression
+    ) -> tuple[list[Expression], Expression, tuple[float, ...]]:
+        """The expressions, the symbols of the numbers that they need, and the values of those.
 
         What depends on the numbers alone, such as ``p.F / p.V``, becomes one number, and so costs no time in a run.
+        ``varying`` are the states and the noises.
         """
         symbols = ca.vertcat(ca.SX(0, 1), *(symbol for symbol, _ in self._kept.values()))
-        values = [value for _, value in self._kept.values()]
-        if not values or opaque_in(ca.Function("all", [], expressions, {"allow_free": True})):
-            return expressions, symbols, tuple(values)
-        shorter, names, parts = ca.extract_parametric(expressions, symbols)
-        # Equal parts share a symbol, and a number that nothing uses has none.
-        names, parts = [*names, *ca.vertsplit(symbols)], ca.cse([*parts, *ca.vertsplit(symbols)])
-        first: dict[int, Expression] = {}
-        shared = [first.setdefault(part.element_hash(), name) for part, name in zip(parts, names, strict=True)]
-        shorter = ca.substitute(shorter, [ca.vertcat(*names)], [ca.vertcat(*shared)])
-        used = {symbol.element_hash() for symbol in ca.symvar(ca.veccat(*shorter))}
-        kept = [i for i, name in enumerate(names) if name.element_hash() in used]
-        found = ca.Function("parts", [symbols], [ca.densify(ca.vertcat(*parts))])(values).full()[kept, 0]
-        if not np.isfinite(found).all():
-            return expressions, symbols, tuple(values)
-        return shorter, ca.vertcat(*names)[kept, 0], tuple(found.tolist())
+        values = np.array([value for _, value in self._kept.values()])
+        if values.size and not opaque_in(ca.Function("all", [], expressions, {"allow_free": True})):
+            expressions, symbols, values = _hoisted(expressions, symbols, values)
+        if fixed := _structural(ca.veccat(*expressions), varying, symbols, values):
+            expressions = ca.substitute(expressions, [symbols[fixed]], [ca.SX(ca.DM(values[fixed]))])
+        kept = _used(ca.veccat(*expressions), symbols)
+        return expressions, symbols[kept, 0], tuple(values[kept].tolist())
 
 
-def structural(functions: Iterable[Traced], parameters: Mapping[str, float]) -> Names:
-    """The parameters whose values must stay in the equations.
+def _hoisted(expressions: list[Expression], symbols: Expression, values: Array) -> tuple[Any, Expression, Array]:
+    shorter, names, parts = ca.extract_parametric(expressions, symbols)
+    names, parts = [*names, *ca.vertsplit(symbols)], ca.cse([*parts, *ca.vertsplit(symbols)])
+    # Equal parts share a symbol.
+    first: dict[int, Expression] = {}
+    shared = [first.setdefault(part.element_hash(), name) for part, name in zip(parts, names, strict=True)]
+    found = ca.Function("parts", [symbols], [ca.densify(ca.vertcat(*parts))])(values).full()[:, 0]
+    return ca.substitute(shorter, [ca.vertcat(*names)], [ca.vertcat(*shared)]), ca.vertcat(*names), found
 
-    A zero may switch off a term that is nonlinear, or undefined. A whole exponent has finite derivatives at zero,
-    where those of a general power are NaN.
+
+def _structural(column: Expression, varying: Expression, symbols: Expression, values: Array) -> list[int]:
+    """The numbers that must stay in the equations.
+
+    A zero may switch off a term that is nonlinear, or undefined. Another whole number may simplify one: the
+    derivatives of a whole power are finite at zero, where those of a general power are NaN.
     """
-    found: set[str] = set()
-    for function in functions:
-        for chosen, kind in ((lambda value: value == 0, _nonlinear), (float.is_integer, _powers)):
-            if names := {name: value for name, value in parameters.items() if chosen(value)}:
-                general = kind(function.function)
-                if general and kind(_filled(function, names)) != general:
-                    found |= {name for name in names if kind(_filled(function, {name: names[name]})) != general}
-    return tuple(name for name in parameters if name in found)
+    if not values.size:
+        return []
+    fixed = np.flatnonzero(~np.isfinite(values)).tolist()
+    # An entry that is only a number, such as a bound, has nothing to switch off.
+    column = ca.vertcat(ca.SX(0, 1), *(entry for entry in column.nonzeros() if not entry.is_leaf()))
+    moving = {symbol.element_hash() for symbol in varying.nonzeros()}
+    others = ca.vertcat(ca.SX(0, 1), *(it for it in ca.symvar(column) if it.element_hash() not in moving))
+
+    def graph(filled: list[int]) -> ca.Function:
+        value = ca.substitute(column, symbols[filled, 0], ca.SX(ca.DM(values[filled]))) if filled else column
+        return ca.Function("filled", [varying, others], [ca.densify(value)])
+
+    used = _used(column, symbols)
+    for chosen, kind in ((values == 0, _nonlinear), (values == np.round(values), _operations)):
+        suspects = [i for i in used if chosen[i]]
+        if suspects and (general := kind(graph([]))) and kind(graph(suspects)) != general:
+            fixed += [i for i in suspects if kind(graph([i])) != general]
+    return sorted(set(fixed))
 
 
-def _filled(traced: Traced, parameters: Mapping[str, float]) -> ca.Function:
-    x, u, p, *noise = symbols = traced.function.sx_in()
-    entries = (parameters.get(name, p[i]) for i, name in enumerate(traced.arguments[2]))
-    return ca.Function("filled", symbols, [traced.function(x, u, ca.vertcat(ca.SX(0, 1), *entries), *noise)])
+def _used(column: Expression, symbols: Expression) -> list[int]:
+    used = {symbol.element_hash() for symbol in ca.symvar(column)}
+    return [i for i, symbol in enumerate(symbols.nonzeros()) if symbol.element_hash() in used]
 
 
 def _nonlinear(function: ca.Function) -> Collection[object]:
-    counts = Counter(operation for operation in operations(function) if operation not in _ARITHMETIC)
-    return counts, linear(function, (0, 3))
+    return _operations(function), [degree == 2 for degree in degrees(function, (0,))]
 
 
-def _powers(function: ca.Function) -> int:
-    return operations(function).count(ca.OP_POW)
+def _operations(function: ca.Function) -> Collection[object]:
+    return Counter(operation for operation in operations(function) if operation not in _ARITHMETIC)

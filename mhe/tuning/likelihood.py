@@ -8,7 +8,7 @@ import numpy as np
 
 from mhe.algebra.censoring import censored
 from mhe.algebra.kalman import Linearized
-from mhe.algebra.manifold import manifold_of
+from mhe.algebra.manifold import Manifold, manifold_of
 from mhe.algebra.sequential import absorb, decorrelate
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Array, Expression
@@ -147,18 +147,12 @@ class Likelihood:
         )
         if system.additive_output:
             R = R * (seen @ seen.T) + ca.diag(1 - seen)
-        belief = self._on_equalities(Belief(mean, root), u, known=0)
-        belief, terms = self._corrected(belief, Reading(given["y"], seen, u, cholesky(R)), given["sides"])
-        belief = self._on_equalities(belief, u, known=1)
+        reading, manifold = Reading(given["y"], seen, u, cholesky(R)), manifold_of(system)
+        belief = Belief(mean, root) if manifold and manifold.last else _on(manifold, Belief(mean, root), u, known=0)
+        belief, terms = self._corrected(belief, reading, given["sides"])
+        belief = _on(manifold, belief, u, known=1)
         ahead = Linearized().predict(system, belief, Interval(held, dt, system.noise_root(belief.mean, held, dt)))
         return [self._carried.pack(theta=theta, **_fields(ahead)), terms]
-
-    def _on_equalities(self, belief: Belief, u: Expression, known: int) -> Belief:
-        manifold, after = manifold_of(self._system), belief
-        for _ in range(0 if manifold is None else _ROUNDS if manifold.curved else 1 - known):
-            assert manifold is not None
-            after = manifold.conditioned(belief, u, after.mean, known)[0]
-        return after
 
     def _corrected(self, belief: Belief, reading: Reading, sides: Expression) -> tuple[Belief, Expression]:
         """The belief after a reading; and ``e`` for each channel, then ``log σ``."""
@@ -175,6 +169,16 @@ class Likelihood:
             e.append(residual / std)
             log_std.append(ca.log(std * unit[i]))
         return belief, ca.vertcat(*e, *log_std)
+
+
+def _on(manifold: Manifold | None, belief: Belief, u: Expression, known: int) -> Belief:
+    """The belief given the equalities, as the EKF finds it."""
+    if manifold is None:
+        return belief
+    after = belief
+    for _ in range(_ROUNDS if manifold.curved else 1 - known):
+        after = manifold.conditioned(belief, u, after.mean, known)[0]
+    return after
 
 
 def _completed(usual: Expression, own: Expression) -> Expression:

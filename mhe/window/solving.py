@@ -49,7 +49,9 @@ class WindowSolver:
         general = system.equations.constraints.numel_out(0) + system.equations.soft_constraints.numel_out(0)
         self.has_limits = bool(general or system.w_bounds or system.v_bounds)
         self._excess = self._build_excess() if self.has_limits else None
-        self._led = not self._fast and (system.equations.kinked or (system.large and not problem.loss.kink))
+        # IPOPT's first steps can carry a quaternion over to its negative.
+        wary = system.large or bool(system.equations.quaternions)
+        self._led = not self._fast and (system.equations.kinked or (wary and not problem.loss.kink))
 
     def longer(self, horizon: int) -> "WindowSolver":
         """The solver of the same problem over another horizon."""

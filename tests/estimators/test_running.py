@@ -166,6 +166,37 @@ def test_a_switch_to_other_equations_or_to_a_new_bound(make):
     assert estimator.update(100).x[0] == pytest.approx(3)
 
 
+def test_a_switch_before_any_data_takes_the_new_prior_unless_one_was_given():
+    estimator = mhe.EKF(walk())
+    estimator.switch(walk(x0=4))
+    assert estimator.update(2).x[0] == pytest.approx(3)
+    estimator.reset(10, 4)
+    estimator.switch(walk(R=4))
+    assert estimator.run([14]).x[0, 0] == pytest.approx(12)
+
+
+def test_a_switch_follows_a_dae_s_new_guess():
+    model = walk(algebraic_states={"z": 1}, algebraic=lambda x, u, p: [x.z**2 - x.x], x0=4)
+    estimator = mhe.EKF(model)
+    assert estimator.update(4)["z"] == pytest.approx(2)
+    estimator.switch(model.replace(algebraic_states={"z": -1}))
+    assert estimator.update(4)["z"] == pytest.approx(-2)
+
+
+def test_bounds_on_noises_do_not_pass_to_other_noises():
+    model = walk(noises=["a", "b"], step=lambda x, u, p, w: [x.x + w.a + 2 * w.b])
+    with pytest.raises(mhe.ModelError, match="w_bounds are of the noises a, b"):
+        mhe.MHE(model, 1, w_bounds={"a": (-1, 1)}).switch(model.replace(noises=["b", "a"]))
+
+
+def test_a_late_reading_at_the_time_of_a_jump_comes_before_it():
+    estimator = mhe.EKF(walk())
+    estimator.predict()
+    estimator.jump(10)
+    estimator.predict()
+    assert estimator.update(3, t=1).x[0] == pytest.approx(12)
+
+
 def test_a_switch_to_other_names_is_refused_and_changes_nothing():
     estimator = mhe.EKF(walk())
     with pytest.raises(mhe.ModelError, match="outputs are z"):
@@ -177,7 +208,8 @@ def test_a_switch_to_other_names_is_refused_and_changes_nothing():
 def test_a_parameter_that_switches_a_term_off_or_is_a_whole_exponent_stays_exact(solver):
     """With symbols in their places, the root and the power's curvature would be NaN here."""
     model = walk(
-        step=lambda x, u, p: [x.x**p.order + p.off * ca.sqrt(x.x) + 1e-30 * x.x**2], parameters={"order": 1, "off": 0}
+        step=lambda x, u, p: [x.x**p.order + (1 - p.share) * ca.sqrt(x.x) + 1e-30 * x.x**2],
+        parameters={"order": 1, "share": 1},
     )
     result = mhe.MHE(model, 2, solver=solver).run([0, 0, -3])
     assert (set(result.status), result.x[-1, 0]) == ({"ok"}, pytest.approx(-3 * 1.6 / 2.6))

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from plants import ESTIMATORS, every_estimator, every_solver, walk
+from plants import ESTIMATORS, SOLVERS, every_estimator, every_solver, walk
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 from textbook import MultiplicativeEKF
@@ -188,13 +188,21 @@ def test_a_gyro_with_biases_and_two_directions_seen_from_the_body(make):
 
 
 @pytest.mark.parametrize("x0", [[0, 1, 0, 0], [-1, 0, 0, 0], [3, -3, 3, 3]])
-@pytest.mark.parametrize("make", [partial(mhe.MHE, horizon=3), partial(mhe.MHE, horizon=3, solver="riccati")])
-def test_mhe_finds_the_attitude_from_any_guess_and_with_euler_steps(make, x0):
+@pytest.mark.parametrize("make", [mhe.EKF, mhe.UKF, *(partial(mhe.MHE, horizon=3, solver=it) for it in SOLVERS)])
+def test_the_attitude_is_found_from_any_guess_and_with_euler_steps(make, x0):
     truth, y = turning(12)
     model = body(ode=None, step=lambda x, u, p: x.vector + 0.1 * ca.vertcat(*turned(x, u)), x0=x0, P0=1)
     result = make(model).run(y, RATE)
     assert set(result.status) == {"ok"}
     assert degrees(rotations(result.x), truth)[1:].max() < 2
+    assert (np.sum(result.x[1:] * result.x[:-1], axis=1) > 0).all()
+    assert result.x[0] @ model.x0 > -0.2
+
+
+def test_the_fit_has_the_likelihood_of_the_ekf():
+    fit = mhe.fit_noise(body(x0=[1, 1, 0, 0], P0=1), y := turning(60)[1], RATE, Q="fixed", R="scale")
+    assert fit.values["R[qw]"] == pytest.approx(1e-4, rel=0.2)
+    assert fit.log_likelihood == pytest.approx(mhe.EKF(fit.model).run(y, RATE).log_likelihood, abs=1e-4)
 
 
 def test_smoothing_it():
