@@ -22,5 +22,5 @@ docs: .venv/installed
 .venv/installed: EXTRAS := [dev]
 .venv-demo/installed .venv/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
+	$(@D)/$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS)"
 	touch $@
