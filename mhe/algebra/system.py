@@ -58,6 +58,7 @@ class System:
     """A model from one sample to the next. Its methods take and return CasADi expressions.
 
     ``n``, ``ny``, ``nw`` and ``nv`` count states, outputs, process noises and measurement noises.
+    ``saturating`` has the places of the outputs that have a range.
     ``w_bounds`` and ``v_bounds`` are ``(lower, upper)`` pairs of arrays, or None.
     """
 
@@ -73,6 +74,7 @@ class System:
         self.w_bounds, self.v_bounds = w_bounds, v_bounds
         self.n, self.nu, self.ny = len(model.states), self.equations.dynamics.numel_in(1), len(model.outputs)
         self.nw, self.nv = len(model.w_names), len(model.v_names)
+        self.saturating = [model.outputs.index(name) for name in model.saturation]
         self.large = is_large(self.n, self.ny)
         self.flow = flow_of(model, self.equations, self.large, compiler)
         self.kind: Any = ca.MX if self.large else ca.SX

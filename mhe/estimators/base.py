@@ -42,7 +42,7 @@ _INSTEAD = {
 
 
 class Row(NamedTuple):
-    """A row of a log as an estimator took it: its estimate, the state after it, and the steps since the row before."""
+    """A row of a log as an estimator took it: its estimate, the state after it, and the intervals that led to it."""
 
     estimate: Estimate
     state: State
@@ -274,7 +274,7 @@ def _jump(model: Model, change: Any, P: Any) -> tuple[Array, Array]:
 
 
 def recorded(estimator: Estimator, log: Log) -> Iterator[Row]:
-    """Run over a log, for those who need the steps as they were taken: with gaps, halvings and the gate's choices."""
+    """Run over a log, for those who need the intervals as they were crossed: with gaps, halvings and levels."""
     for y, u, t, R in estimator._begin(log):
         steps: Record = []
         estimate = estimator._memory.read(y, u, t, R, steps)

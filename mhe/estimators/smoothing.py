@@ -12,7 +12,6 @@ from mhe.arrays import Array
 from mhe.errors import SolverError
 from mhe.estimators.base import parts, recorded
 from mhe.estimators.moving_horizon import MHE
-from mhe.estimators.stepping import Moved
 from mhe.estimators.windowing import Windowing
 from mhe.history.state import MISSED, Outcome
 from mhe.logs.reading import as_log
@@ -66,7 +65,7 @@ def smooth(
     assert first is not None
     departed, forward, stage = [], [], 0
     for estimate, state, steps in recorded(guide, log):
-        windows = [step.before.window for step in steps if isinstance(step, Moved)]
+        windows = [step.before.window for step in steps]
         departed += [oldest for window in windows if window and (oldest := window.oldest())]
         stage += len(windows)
         forward.append((replace(estimate, P=estimate.x, window=None), state.holding(estimate.x), stage))

@@ -38,8 +38,8 @@ class Moved(NamedTuple):
     prediction: Prediction
 
 
-#: The steps in their order: each is an interval, or a packed reading as it was taken in.
-Record = list[Moved | Array]
+#: The intervals in their order.
+Record = list[Moved]
 
 
 class Stepper:
@@ -84,7 +84,7 @@ class Stepper:
         """The state before any data, from this prior."""
         mark, streaks = self._branch.first if self._branch else np.zeros(0), np.zeros(len(self.model.outputs))
         belief = self._filter.begin(mean, root) if belief is None else belief
-        window = self.method.first_window(mean, root, self._filter.idle)
+        window = self.method.first_window(mean, root, self._filter.system.equations.idle)
         return State(math.nan, None, False, 0, streaks, belief, window, mark, self._line.empty)
 
     def resume(self, state: State, before: "Stepper") -> State:
@@ -221,7 +221,7 @@ class Stepper:
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         if record is not None:
-            record += (*steps, reading)
+            record += steps
         state = State(read.t, read.u, True, state.level, streaks, state.belief, state.window, mark, past)
         state, step = self.method.refine(state, filtered, reading, ends)
         nis, log_likelihood = report.item(-2), report.item(-1)

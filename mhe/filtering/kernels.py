@@ -58,12 +58,10 @@ class Filter(ABC):
     def _adopt(self, system: System) -> None:
         self.system, self.model = system, system.model
         self._usual = self._pack(np.zeros(system.ny), np.zeros(system.nu), self.model.R)
-        #: A ``u`` for when none is known.
-        self.idle = np.append(np.zeros(len(self.model.inputs)), system.equations.tail)
 
     def begin(self, mean: Array, root: Array, more: Array | None = None) -> Array:
         """The belief with this mean, whose covariance is the sum of those that the two square roots give."""
-        return self._begin()(mean, root.T, 0 if more is None else more.T, self.idle)[0]
+        return self._begin()(mean, root.T, 0 if more is None else more.T, self.system.equations.idle)[0]
 
     def reading(self, y: Array, u: Array, R: Array | None = None, complete: bool = False) -> Array:
         """Pack a measurement. NaN stops here: a missing channel gets a mask, and noise that is its own alone.

@@ -26,7 +26,7 @@ class Saturation:
 
     def __init__(self, kernels: Filter, compiler: Compiler) -> None:
         system, kind, self._report = kernels.system, kernels.system.kind, kernels.report
-        self._channels = [system.model.outputs.index(name) for name in system.model.saturation]
+        self._channels = system.saturating
         sizes = kernels.layout.size, system.reading.size, kernels.report.size, len(self._channels)
         packed, reading, report, on = symbols = [kind.sym("x", size) for size in sizes]
         belief, seen = kernels.layout.read(packed), kernels.report.unpack(report)

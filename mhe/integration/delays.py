@@ -22,7 +22,7 @@ class Line:
     def __init__(self, delays: Mapping[str, float], dt: float, equations: Equations) -> None:
         self._equations, self._dt, self._tail = equations, dt, equations.tail
         self._which, self._delays = list(equations.delayed), np.array(list(delays.values()))
-        self._idle = np.append(np.zeros(equations.inputs), equations.tail)
+        self._idle = equations.idle
         self.empty: Array = np.zeros((0, 1 + equations.inputs))
 
     def after(self, past: Array, u: Array | None, dt: float) -> Array:

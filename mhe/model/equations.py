@@ -63,6 +63,11 @@ class Equations:
         pieces = [1, *[0] * (self.changes * (1 + len(self.delayed)))] if self.changes else []
         return np.array([*self.guesses, *pieces, *self.numbers], float)
 
+    @cached_property
+    def idle(self) -> Array:
+        """A whole ``u``, for when no input is known."""
+        return np.append(np.zeros(self.inputs), self.tail)
+
     def pieces(self, u: Expression, dt: Expression) -> list[tuple[Expression, Expression]]:
         """The input and the length of each piece of an interval. It takes expressions, or an array and a number."""
         later, rest, size = [], 1, 1 + len(self.delayed)

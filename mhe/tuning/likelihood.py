@@ -157,9 +157,9 @@ class Likelihood:
     def _corrected(self, belief: Belief, reading: Reading, sides: Expression) -> tuple[Belief, Expression]:
         """The belief after a reading; and ``e`` for each channel, then ``log σ``."""
         (mean, S, *_), (r, H, Sv) = belief, self._system.linear_output(belief.mean, reading)
-        if self._plan.channels:
+        if channels := self._system.saturating:
             rows = ca.horzcat(Sv, product(H, S)), ca.horzcat(ca.DM(S.shape[0], Sv.shape[1]), S)
-            change, e, log_std, _, _ = censored(r, *rows, self._plan.channels, sides)
+            change, e, log_std, _, _ = censored(r, *rows, channels, sides)
             return Belief(mean + change.mean, change.root), ca.vertcat(e, log_std)
         # One channel at a time, but all linearised at the prediction: the joint update, at a fraction of its cost.
         (r, H, unit), e, log_std = decorrelate(r, H, Sv), [], []

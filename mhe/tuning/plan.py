@@ -10,7 +10,6 @@ from mhe.algebra.system import System
 from mhe.arrays import Array, Expression
 from mhe.estimators.base import parts, recorded
 from mhe.estimators.filters import EKF
-from mhe.estimators.stepping import Moved
 from mhe.filtering.saturation import sides
 from mhe.integration.delays import Line
 from mhe.log import Log, noises_read
@@ -40,9 +39,7 @@ class Plan:
 
     def __init__(self, family: Family, system: System, log: Log, inputs: Array) -> None:
         self._family, self._system, self._log, self._inputs = family, system, log, inputs
-        #: The outputs that may saturate.
-        self.channels = [family.model.outputs.index(name) for name in family.model.saturation]
-        own = {"sides": len(self.channels), "R": 0 if log.R is None else log.R[0].size}
+        own = {"sides": len(system.saturating), "R": 0 if log.R is None else log.R[0].size}
         self.stage = Layout(y=system.ny, seen=system.ny, u=system.nu, **own, held=system.nu, dt=1, level=1)
         self._ekf, self.missed = EKF(family.model, history=0), 0
         self._rows: Array = np.zeros((0, self.stage.size))
@@ -85,14 +82,13 @@ class Plan:
         layout = ekf.method.filter.system.interval
         for k, row in enumerate(recorded(self._ekf, replace(log, u=inputs))):
             for step in row.steps:
-                if isinstance(step, Moved):
-                    interval, effort = step.prediction.interval, step.prediction.effort
-                    rows[-1][stage["dt"]], rows[-1][stage["level"]] = interval[layout["dt"]], effort.level
-                    rows.append(np.zeros(stage.size))
-                    rows[-2][stage["held"]] = rows[-1][stage["u"]] = interval[: system.nu]
-                    given[-1][-inputs.shape[1] :] = inputs[k - 1]
-                    given.append(np.concatenate(([row.state.t], inputs[k - 1], inputs[k - 1])))
-                    self.missed += not effort.accurate
+                interval, effort = step.prediction.interval, step.prediction.effort
+                rows[-1][stage["dt"]], rows[-1][stage["level"]] = interval[layout["dt"]], effort.level
+                rows.append(np.zeros(stage.size))
+                rows[-2][stage["held"]] = rows[-1][stage["u"]] = interval[: system.nu]
+                given[-1][-inputs.shape[1] :] = inputs[k - 1]
+                given.append(np.concatenate(([row.state.t], inputs[k - 1], inputs[k - 1])))
+                self.missed += not effort.accurate
             if not np.isnan(log.y[k]).all():
                 self._note(rows[-1], k)
             elif row.state.read:
@@ -105,7 +101,7 @@ class Plan:
         """Write in the log's reading ``k``. Where its ``R`` is the model's, or is of no effect, that is zero."""
         log, stage, model = self._log, self.stage, self._family.model
         row[stage["y"]], row[stage["seen"]] = np.nan_to_num(np.clip(log.y[k], *model._ranges)), ~np.isnan(log.y[k])
-        row[stage["sides"]] = sides(model, log.y[k])[self.channels]
+        row[stage["sides"]] = sides(model, log.y[k])[self._system.saturating]
         if log.R is not None:
             read = noises_read(model, log.y[k])
             known = ~np.isnan(log.R[k]) & (read if log.R.ndim == 2 else read & read[:, None])

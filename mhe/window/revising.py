@@ -55,7 +55,7 @@ class Reviser:
         problem, system, kind = solver.problem, solver.problem.system, solver.problem.system.kind
         sizes = problem.data.size, problem.iterate.size, system.n**2, 1
         data, iterate, P, share = symbols = [kind.sym("x", size) for size in sizes]
-        stage, channels = problem.stage(data, iterate), list(map(system.model.outputs.index, system.model.saturation))
+        stage, channels = problem.stage(data, iterate), system.saturating
         side, end, own = ca.vertsplit(data[problem.data["ends"]], len(channels))
         (r, H, L), (y, _, _, root) = system.linear_output(stage.x, problem.weighted(stage)), stage.reading
 

@@ -77,7 +77,7 @@ class Riccati:
         if self.width:
             # The last points are as good a start as the solution that they led to, and their integration is remembered.
             start = np.where(memory[:, -1:], memory[:, :-1], start)
-        self._load(window, start, newest, 1)
+        self._load(window, start, newest, blend=1)
         try:
             tolerance, most = _BRIEF if brief else self._exact
             sweep, cost, limit, on_a_kink = self._iterate(started, tolerance, most, brief)
