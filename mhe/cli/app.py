@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from mhe.cli import estimating, experiments, tuning
+from mhe.cli import checking, estimating, experiments, tuning
 from mhe.cli.shell import Exit, say
 from mhe.errors import DataError, ModelError, SolverError
 
@@ -21,7 +21,14 @@ app = typer.Typer(
     epilog="Exit codes: 0 done; 1 no estimate could be computed; 2 wrong usage, model or data; "
     "3 check found a problem, or tune did not converge; 130 interrupted.",
 )
-for command in (experiments.demo, estimating.run, tuning.check, tuning.tune, experiments.simulate, experiments.compare):
+for command in (
+    experiments.demo,
+    estimating.run,
+    checking.check,
+    tuning.tune,
+    experiments.simulate,
+    experiments.compare,
+):
     app.command()(command)
 
 

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import mhe
 from mhe.analysis.progress import tracked
-from mhe.cli import options
+from mhe.cli import options, reading
 from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, Output, Plot, Report, load_model
 from mhe.cli.shell import check_targets, opened, save_figure, save_report, say
 from mhe.logs.writing import write_estimates
 
 
-@options.taking(method=options.method, read=options.reader)
+@options.taking(method=options.method, read=reading.reader)
 def run(
     method: options.Method,
-    read: options.Reader,
+    read: reading.Reader,
     model_file: ModelFile,
     log_files: LogFiles,
     output: Output = STDOUT,

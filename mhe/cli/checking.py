@@ -1,0 +1,42 @@
+"""``mhe check``: can the estimates be trusted?"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import mhe
+from mhe.analysis.progress import tracked
+from mhe.cli import options, reading
+from mhe.cli.arguments import Inputs, ModelFile, Report, held_inputs, load_model
+from mhe.cli.shell import Exit, check_targets, save_report
+
+
+@options.taking(method=options.method, read=reading.reader)
+def check(
+    method: options.Method,
+    read: reading.Reader,
+    model_file: ModelFile,
+    log_files: Annotated[
+        list[Path] | None, typer.Argument(metavar="LOG", help="Without one, only the structure is checked.")
+    ] = None,
+    inputs: Inputs = None,
+    report: Report = None,
+) -> None:
+    """Say whether the estimates can be trusted, and what to change. Exits with 3 if there is a problem."""
+    sources = [model_file, *(log_files or ())]
+    check_targets(sources, report=report)
+    model = load_model(model_file)
+    if not log_files:
+        diagnosis = mhe.diagnose(model, held_inputs(inputs, model) if inputs else None)
+    elif inputs:
+        raise mhe.DataError("--input is for a check without a log. The log has its own inputs.")
+    else:
+        log = read(log_files, model)
+        estimates = tracked(method(model).iterate(log), len(log), "Estimating", shown=True)
+        diagnosis = mhe.diagnose(mhe.Trajectory.from_estimates(estimates, log))
+    typer.echo(str(diagnosis))
+    if report is not None:
+        save_report(diagnosis, report, sources)
+    if not diagnosis.passed:
+        raise typer.Exit(Exit.PROBLEMS)

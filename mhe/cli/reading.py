@@ -1,0 +1,41 @@
+"""The options that say how to read a log."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mhe
+from mhe.cli.arguments import pairs
+
+Reader = Callable[[list[Path], mhe.Model], mhe.Log]
+
+
+def _log(metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Reading the log (where it leaves a doubt)")
+
+
+def reader(
+    column: Annotated[
+        list[str] | None,
+        _log(
+            "NAME=HEADER",
+            "The header, or number, of an input, an output or t; or as OUTPUT_std=HEADER, of each reading's standard "
+            "deviation. Repeatable.",
+        ),
+    ] = None,
+    missing: Annotated[list[str] | None, _log("VALUE", "What stands for no reading, such as -999. Repeatable.")] = None,
+    encoding: Annotated[str | None, _log("NAME", "Such as cp1251.")] = None,
+    separator: Annotated[str | None, _log("CHAR", "One character, tab or space.")] = None,
+    decimal: Annotated[str | None, _log("CHAR", "The decimal mark: a point or a comma.")] = None,
+    dates: Annotated[str | None, _log("ORDER", "dmy, mdy, ymd, or serial for a spreadsheet's day counts.")] = None,
+    time_unit: Annotated[str | None, _log("UNIT", "The model's unit of time, such as ms, s, min, h or d.")] = None,
+    timezone: Annotated[str | None, _log("ZONE", "That of local dates, such as Europe/Berlin.")] = None,
+    sheet: Annotated[str | None, _log("NAME", "The sheet of a workbook.")] = None,
+    hold: Annotated[bool, _log(None, "Keep an input's last value over empty cells.", "--hold")] = False,
+    sort: Annotated[bool, _log(None, "Put the rows into the order of time.", "--sort")] = False,
+) -> Reader:
+    settled = {name: value for name, value in locals().items() if name not in ("column", "missing")}
+    return functools.partial(mhe.read_log, columns=pairs("--column", column), missing=missing or (), **settled)
