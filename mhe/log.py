@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,21 +14,26 @@ from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.model.values import Names, Spared, as_array, by_name, listed, no_such
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _FLOAT = np.dtype(float)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
-    """Samples of a plant, a row each.
+    """Samples of a plant, a row each. ``log[100:200]`` is the log of those rows.
 
     Attributes:
         t: The times, ``(samples,)``; or None for samples ``dt`` apart.
         u: The inputs, ``(samples, inputs)``. Row k is applied from ``t[k]`` to ``t[k+1]``.
         y: The measurements, ``(samples, outputs)``, NaN where a reading is missing.
-        x: The true states, ``(samples, states)``, if they are known.
+        x: The true states, ``(samples, states)``, NaN where one is not known; or None if none is. The last states
+            may be left out, as ``read_log`` leaves out the unknowns when it finds the truth of all other states.
         R: Each reading's noise, in place of the model's: variances ``(samples, outputs)``, which keep the model's
             correlation coefficients, or matrices ``(samples, outputs, outputs)``. NaN stands for the model's value.
             For a model with ``output_noises``, it is of those.
+        dates: Each row's calendar date as a ``pandas.DatetimeIndex``, if the log had dates. Estimators go by ``t``.
     """
 
     t: Array | None
@@ -36,14 +41,35 @@ class Log:
     y: Array
     x: Array | None = None
     R: Array | None = None
+    dates: "pd.DatetimeIndex | None" = None
 
     def __len__(self) -> int:
         return len(self.y)
 
+    def __getitem__(self, rows: slice) -> "Log":
+        if not isinstance(rows, slice):
+            raise TypeError(f"A Log takes a slice of rows, as in log[100:200]; got {rows!r:.60}.")
+        return Log(**{name: _rows(value, rows, len(self)) for name, value in vars(self).items()})
+
     def __repr__(self) -> str:
-        shown = {name: array for name, array in vars(self).items() if name != "R" or array is not None}
+        shown = {name: array for name, array in vars(self).items() if name not in ("R", "dates") or array is not None}
         shapes = (f"{name}={None if array is None else np.shape(array)}" for name, array in shown.items())
         return f"Log({', '.join(shapes)})"
+
+
+def _rows(value: Any, rows: slice, count: int) -> Any:
+    """In a log made by hand, a field may be a dict by name, or one row that stands for all."""
+    if isinstance(value, Mapping):
+        return {name: _rows(column, rows, count) for name, column in value.items()}
+    return getattr(value, "iloc", value)[rows] if np.shape(value)[:1] == (count,) else value
+
+
+def whole_truth(model: Model, log: Log) -> Array:
+    """The truth of a log that ``as_log`` gave, with a column for each of the model's states and no other."""
+    x = np.full((len(log), len(model.states)), np.nan)
+    if log.x is not None:
+        x[:, : log.x.shape[1]] = log.x[:, : len(model.states)]
+    return x
 
 
 def reading_covariance(model: Model, log: Log, k: int) -> Array | None:
@@ -101,7 +127,7 @@ def sample(what: str, value: Any, names: Names, gaps: bool = False) -> Array:
     return row
 
 
-def checked(model: Model, t: Any, u: Any, y: Any, x: Array | None = None) -> Log:
+def checked(model: Model, t: Any, u: Any, y: Any, x: Any = None, dates: Any = None) -> Log:
     """A log of checked copies of these arrays."""
     y = table("y", y, model.outputs, gaps=True)
     if len(y) == 0:
@@ -115,7 +141,39 @@ def checked(model: Model, t: Any, u: Any, y: Any, x: Array | None = None) -> Log
         if (backward := np.flatnonzero(np.diff(t) < 0)).size:
             k = backward[0] + 1
             raise DataError(f"t goes back from {t[k - 1]:g} to {t[k]:g} at row {k}. Sort the rows by time.")
-    return Log(t, u, y, x)
+    x = None if x is None else _truth(model, x, len(y))
+    return Log(t, u, y, x, None, None if dates is None else _dates(dates, len(y)))
+
+
+def _truth(model: Model, value: Any, rows: int) -> Array:
+    """Columns count from the first state. A log that another model made may have fewer or more of them."""
+    columns = ordered("x", value, model.states, math.nan)
+    if columns is not value:
+        columns = [np.full(rows, it) if np.ndim(it) == 0 else it for it in columns]
+    x = as_array("x", columns, DataError)
+    x = x if columns is value else x.T
+    if x.ndim == 1 and len(model.states) - len(model.unknowns) == 1:
+        x = x[:, None]
+    if x.ndim != 2 or len(x) != rows or not x.size:
+        raise DataError(
+            f"x must have shape ({rows}, {len(model.states)}), a column for each of: {listed(model.states)}; "
+            f"got {x.shape}. Use NaN where the truth is not known."
+        )
+    _require_finite("x", x[:, : len(model.states)], model.states, gaps=True)
+    return x
+
+
+def _dates(value: Any, rows: int) -> "pd.DatetimeIndex":
+    import pandas as pd
+
+    try:
+        # pandas would take numbers for nanoseconds since 1970.
+        dates = None if pd.Index(value).dtype.kind in "biuf" else pd.DatetimeIndex(value)
+    except (TypeError, ValueError):
+        dates = None
+    if dates is None or len(dates) != rows:
+        raise DataError(f"dates must hold a date for each of the {rows} rows; got {value!r:.100}.")
+    return dates
 
 
 def inputs_of(model: Model, u: Any, rows: int) -> Array:

@@ -38,11 +38,12 @@ class TimeColumn:
         for k in np.flatnonzero(cells.isna())[:1]:
             raise untimed(self.place(k))
         self.unit: str | None = None
+        self.zone = None
         self.readings: dict[str, np.ndarray]
         if all(_COMPACT.fullmatch(str(cell).strip()) for cell in cells.iloc[:20]):
             cells = cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
         if cells.dtype.kind in "mM" or is_stamp(cells.iloc[0]):
-            self.kind, self.readings = stamps(cells, self.place, options)
+            self.kind, self.readings, self.zone = stamps(cells, self.place, options)
             return
         if not is_value(cells.iloc[0]):
             raise untimed(self.place(0))
@@ -53,7 +54,7 @@ class TimeColumn:
         if options.dates == "serial":
             self.kind, t = "local dates", np.round((t - _SERIAL_1970) * (DAY // 10**6)).astype(np.int64) * 10**6
         elif self.unit is None and self._is_hhmmss(t):
-            self.kind, self.readings = times_of_day(np.round(as_seconds(t) * 1e9).astype(np.int64))
+            self.kind, self.readings, self.zone = times_of_day(np.round(as_seconds(t) * 1e9).astype(np.int64))
             return
         self.readings = dict.fromkeys(DATE_ORDERS, t)
 
@@ -100,8 +101,8 @@ def _spelled_out(match: re.Match[str]) -> str:
     return "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
 
 
-def common_axis(clocks: Sequence[TimeColumn], dt: float, options: Options) -> list[Array]:
-    """Numbers are kept as they are. Dates count from the earliest."""
+def common_axis(clocks: Sequence[TimeColumn], dt: float, options: Options) -> tuple[list[Array], list[np.ndarray]]:
+    """Each table's times, and its dates if they are such. Numbers are kept as they are. Dates count from the earliest."""
     kind = clocks[0].kind
     for clock in clocks:
         if clock.kind != kind:
@@ -110,7 +111,9 @@ def common_axis(clocks: Sequence[TimeColumn], dt: float, options: Options) -> li
                 f"Write the times alike; or for local dates, pass {flag('timezone', 'Europe/Berlin')} or yours."
             )
     times, units = _settle_order(clocks), [clock.unit for clock in clocks]
+    dates = times if "dates" in kind else []
     if kind != "numbers":
+        times = [t - min(each.min() for each in times) for t in times]
         times = _same_night(times) if kind == "times of day" else times
         times, units = [t / 1e9 for t in times], ["s"] * len(clocks)
     if options.time_unit is None and len(stated := set(units) - {None}) > 1:
@@ -121,7 +124,9 @@ def common_axis(clocks: Sequence[TimeColumn], dt: float, options: Options) -> li
         densest = max(range(len(times)), key=lambda i: len(times[i]))
         _check_unit(clocks[densest], times[densest], units[densest], dt, options.time_unit)
     pairs = zip(times, units, strict=True)
-    return [t * SECONDS[unit] / SECONDS[options.time_unit] if unit and options.time_unit else t for t, unit in pairs]
+    return [
+        t * SECONDS[unit] / SECONDS[options.time_unit] if unit and options.time_unit else t for t, unit in pairs
+    ], dates
 
 
 def _same_night(times: list[np.ndarray]) -> list[np.ndarray]:
@@ -151,7 +156,7 @@ def _settle_order(clocks: Sequence[TimeColumn]) -> list[np.ndarray]:
                     f"{clock.place(k)}, and no date shows the order of day, month and year. "
                     f"Pass {flag('dates', orders[0])} or --dates {order}."
                 )
-    return first
+    return [clock.readings[orders[0]] for clock in clocks]
 
 
 def _check_unit(clock: TimeColumn, t: Array, unit: str | None, dt: float, asked: str | None) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -36,15 +37,23 @@ def assemble(
         frames.append(pd.DataFrame(values, columns.rows, copy=False))
         clocks += [TimeColumn(columns, time, options)] if time else []
 
-    times: list[Array] = common_axis(clocks, model.dt, options) if clocks else []
+    times, stamps = common_axis(clocks, model.dt, options) if clocks else ([], [])
     for k, clock in enumerate(clocks):
         order = _order(times[k], clock, options.sort)
         times[k], frames[k] = times[k][order], frames[k].iloc[order]
+        if stamps:
+            stamps[k] = stamps[k][order]
     for table, each, frame in zip(tables, places, frames, strict=True):
         _require_inputs(table, each, frame, model.inputs, options.hold)
     frames = [_with_variances(*each, model, wanted) for each in zip(tables, places, frames, strict=True)]
-    t, frame = _merge(tables, times, frames) if len(tables) > 1 else (times[0] if times else None, frames[0])
+    t, frame, rows = (times[0] if times else None), frames[0], np.arange(len(frames[0]))
+    if len(tables) > 1:
+        t, frame, rows = _merge(tables, times, frames)
     log = _log(model, wanted, t, frame, listed(table.name for table in tables), options.hold)
+    if stamps:
+        dates = pd.DatetimeIndex(np.concatenate(stamps)[rows])
+        zone = clocks[0].zone
+        log = replace(log, dates=dates if zone is None else dates.tz_localize("UTC").tz_convert(zone))
     return log, frames[0].index[0] > frames[0].index[-1]
 
 
@@ -90,7 +99,9 @@ def _with_variances(table: Table, places: Places, frame: pd.DataFrame, model: Mo
     return frame.assign(**variances)
 
 
-def _merge(tables: Sequence[Table], times: list[Array], frames: list[pd.DataFrame]) -> tuple[Array, pd.DataFrame]:
+def _merge(
+    tables: Sequence[Table], times: list[Array], frames: list[pd.DataFrame]
+) -> tuple[Array, pd.DataFrame, np.ndarray]:
     """Rows of the same time become one. A time that a table repeats stays repeated."""
     keyed = []
     for t, frame in zip(times, frames, strict=True):
@@ -106,7 +117,7 @@ def _merge(tables: Sequence[Table], times: list[Array], frames: list[pd.DataFram
             if name in it and key in it.index
         )
         raise DataError(f"{' and '.join(rows)} give {name} different values at one time. Remove one, or rename it.")
-    return merged.index.get_level_values(0).to_numpy(float), merged
+    return merged.index.get_level_values(0).to_numpy(float), merged, np.unique(groups.ngroup(), return_index=True)[1]
 
 
 def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, source: str, hold: bool) -> Log:
@@ -126,10 +137,18 @@ def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, sou
                 )
             inputs = inputs.bfill()
         u = inputs.to_numpy(float, copy=True)
-    known = next((i for i, name in enumerate(wanted.truth) if name not in frame), len(wanted.truth))
-    whole = known >= len(model.states) - len(model.unknowns)
-    x = frame[list(wanted.truth[:known])].to_numpy(copy=True) if whole else None
+    x = _truth(model, wanted, frame, source)
     return Log(t, u, y, x, _variances(model, wanted, frame, source) if wanted.spreads else None)
+
+
+def _truth(model: Model, wanted: Wanted, frame: pd.DataFrame, source: str) -> Array | None:
+    if not (found := [name for name in wanted.truth if name in frame]):
+        return None
+    if empty := [name for name in found if frame[name].isna().all()]:
+        warnings.warn(f"{source}: {listed(empty)} holds no value, so that state cannot be scored.", stacklevel=2)
+    # The truth of all the model's own states needs no columns for the unknowns that follow them.
+    whole = len(found) >= len(model.states) - len(model.unknowns) and found == list(wanted.truth[: len(found)])
+    return frame.reindex(columns=found if whole else list(wanted.truth)).to_numpy(float, copy=True)
 
 
 def _variances(model: Model, wanted: Wanted, frame: pd.DataFrame, source: str) -> Array:

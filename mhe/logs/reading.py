@@ -80,7 +80,7 @@ def as_log(model: Model, y: Any, u: Any = None, t: Any = None, R: Any = None) ->
             raise DataError("A Log holds its own u and t. Pass either the Log alone, or arrays.")
         if R is not None and y.R is not None:
             raise DataError("This Log holds its own R. For another, pass dataclasses.replace(log, R=...) alone.")
-        log = checked(model, y.t, y.u, y.y, y.x)
+        log = checked(model, y.t, y.u, y.y, y.x, y.dates)
         return _with(model, log, R) if y.R is None else replace(log, R=per_row(model, y.R, log.y, of_log=True))
     if isinstance(y, str | os.PathLike):
         raise DataError(f"y is the name of a file. Read it first: mhe.read_log({str(y)!r}, model).")
@@ -107,7 +107,7 @@ def _of_frame(frame: Any, model: Model, u: Any, t: Any, R: Any) -> Log:
         log, backward = _read([frame], model, Options({} if t is None else {"t": "none"}), model.outputs)
     except DataError as error:
         raise DataError(f"{error} Options go to mhe.read_log(frame, model).") from None
-    return _with(model, checked(model, log.t if t is None else t, log.u, log.y, log.x), R, backward)
+    return _with(model, checked(model, log.t if t is None else t, log.u, log.y, log.x, log.dates), R, backward)
 
 
 def _is_frame(value: Any) -> bool:

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,28 +32,41 @@ _CLOCK = re.compile(
 )
 
 
-def stamps(cells: pd.Series, place: Place, options: Options) -> tuple[str, dict[str, Nanoseconds]]:
+class Stamps(NamedTuple):
     """What kind of times these are, and their values under each order of day and month that fits them all."""
+
+    kind: str
+    readings: dict[str, np.ndarray]
+    zone: datetime.tzinfo | str | None = None
+
+
+def stamps(cells: pd.Series, place: Place, options: Options) -> Stamps:
     if cells.dtype.kind == "m":
-        return "times of day", dict.fromkeys(DATE_ORDERS, cells.to_numpy("m8[ns]").view(np.int64))
+        return Stamps("times of day", dict.fromkeys(DATE_ORDERS, cells.to_numpy("m8[ns]").view(np.int64)))
     if cells.dtype.kind == "M" and _YEARS[0] < cells.min().year <= cells.max().year < _YEARS[1]:
         index = pd.DatetimeIndex(cells).as_unit("ns")
-        zoned, readings = index.tz is not None, dict.fromkeys(DATE_ORDERS, index.to_numpy("M8[ns]").view(np.int64))
+        zone, readings = index.tz, dict.fromkeys(DATE_ORDERS, index.to_numpy("M8[ns]").view(np.int64))
     else:
-        codes, dates, clock, zoned = _split(cells, place)
+        codes, dates, clock, zone = _split(cells, place)
         if not any(map(str.strip, dates)):
             return times_of_day(clock)
         readings = {order: DAY * days + clock for order, days in _days(codes, dates, place, options.dates).items()}
-    if not zoned and options.timezone:
-        zoned, readings = True, {order: _universal(it, options.timezone, place) for order, it in readings.items()}
-    return "dates with a time zone" if zoned else "local dates", readings
+    return dated(readings, zone, place, options)
 
 
-def times_of_day(clock: Nanoseconds) -> tuple[str, dict[str, Nanoseconds]]:
-    """As ``stamps``. A clock that jumps against its direction by most of a day has passed midnight."""
+def dated(readings: dict[str, Nanoseconds], zone: datetime.tzinfo | None, place: Place, options: Options) -> Stamps:
+    """Nanoseconds since 1970, which are in UTC if there is a ``zone`` and else on the local clock."""
+    if zone is None and options.timezone:
+        readings = {order: _universal(it, options.timezone, place) for order, it in readings.items()}
+    shown = options.timezone or zone
+    return Stamps("local dates" if shown is None else "dates with a time zone", readings, shown)
+
+
+def times_of_day(clock: Nanoseconds) -> Stamps:
+    """A clock that jumps against its direction by most of a day has passed midnight."""
     direction = _direction(clock)
     days = direction * np.cumsum(direction * np.diff(clock, prepend=clock[0]) < -DAY // 2)
-    return "times of day", dict.fromkeys(DATE_ORDERS, clock + DAY * days)
+    return Stamps("times of day", dict.fromkeys(DATE_ORDERS, clock + DAY * days))
 
 
 def untimed(place: str) -> DataError:
@@ -69,29 +82,36 @@ def _direction(times: Nanoseconds) -> int:
     return -1 if np.sign(steps[abs(steps) < DAY // 2]).sum() < 0 else 1
 
 
-def _split(cells: pd.Series, place: Place) -> tuple[Codes, list[str], Nanoseconds, bool]:
-    """Each cell's index into the dates; those as text; its time since midnight less any offset; and if it has zones."""
+def _split(cells: pd.Series, place: Place) -> tuple[Codes, list[str], Nanoseconds, datetime.tzinfo | None]:
+    """Each cell's index into the dates; those as text; its time since midnight less any offset; and their zone."""
     codes, clock, zones = np.empty(len(cells), np.intp), np.empty(len(cells), np.int64), set()
     dates: dict[str, int] = {}
     for k, text in enumerate(map(plain, cells)):
         if text in ABSENT:
             raise untimed(place(k))
-        date, since, zoned = _date_and_clock(text)
+        date, since, offset = _date_and_clock(text)
         if since is None:
             raise DataError(f"{place(k)}, which is no time of day. Mend that cell.")
-        zones.add(zoned)
-        if len(zones) > 1:
+        zones.add(offset)
+        if len(zones) > 1 and None in zones:
             raise DataError(f"{place(k)}, but only some of the times have a zone. Write them all alike.")
         codes[k], clock[k] = dates.setdefault(date, len(dates)), since
-    return codes, list(dates), clock, True in zones
+    # Offsets that change, as with summer time, do not say which zone it is.
+    offset = zones.pop() if len(zones) == 1 else 0
+    return codes, list(dates), clock, None if offset is None else datetime.timezone(datetime.timedelta(minutes=offset))
 
 
-def _date_and_clock(text: str) -> tuple[str, int | None, bool]:
-    """What precedes the clock in this text; the clock's value; and whether it has a zone."""
+def _date_and_clock(text: str) -> tuple[str, int | None, int | None]:
+    """What precedes the clock in this text; the clock's value; and its zone's minutes ahead of UTC."""
     match = _CLOCK.search(text := _written_out(text))
     if match is None:
-        return text, 0, False
-    return text[: match.start()], _since_midnight(*match.groups(), dated=match.start() > 0), bool(match[6])
+        return text, 0, None
+    *fields, zone = match.groups()
+    since = _since_midnight(*fields, dated=match.start() > 0)
+    if zone is None or since is None:
+        return text[: match.start()], since, None
+    offset = int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)) if zone[0] in "+-" else 0
+    return text[: match.start()], since - offset * 60 * 10**9 if abs(offset) < 24 * 60 else None, offset
 
 
 def _written_out(text: str) -> str:
@@ -104,15 +124,13 @@ def _written_out(text: str) -> str:
 
 
 def _since_midnight(*fields: Any, dated: bool) -> int | None:
-    first, second, third, fraction, half, zone = fields
+    first, second, third, fraction, half = fields
     # Only a stopwatch's mm:ss has a fraction on its second field.
     h, m, s = map(int, (0, first, second) if fraction and third is None else (first, second, third or 0))
     if s > 60 or (m > 59 and third is not None) or h > (12 if half else 24 if dated else 10**6):
         return None
     if half:
         h = h % 12 + 12 * (half == "p")
-    if zone and zone[0] in "+-":
-        m -= int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0))
     return (3600 * h + 60 * m + s) * 10**9 + int((fraction or "").ljust(9, "0")[:9])
 
 
