@@ -17,7 +17,8 @@ Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Wh
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure into this PNG, PDF or SVG file.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings and plots as one HTML page.")]
 LogFiles = Annotated[
-    list[Path], typer.Argument(metavar="LOG", help="CSV, TSV, gzip or xlsx. Several files are merged by time.")
+    list[Path],
+    typer.Argument(metavar="LOG", help="CSV, TSV, gzip, xlsx, MATLAB or Parquet. Several files are merged by time."),
 ]
 Inputs = Annotated[
     list[str] | None, typer.Option("--input", metavar="NAME=VALUE", help="Hold an input at a value. Repeatable.")

@@ -1,6 +1,7 @@
 """The interface that all estimators share. It checks each call's arguments, and lets one call in at a time."""
 
 import copy
+import datetime
 import math
 import numbers
 import threading
@@ -27,6 +28,8 @@ from mhe.logs.reading import as_log
 from mhe.model import values
 from mhe.model.model import Model, Values, require_model
 from mhe.results import Estimate, Trajectory
+
+Time = float | datetime.date | np.datetime64
 
 # Names that users of other libraries assign to, and what does that here.
 _INSTEAD = {
@@ -67,7 +70,7 @@ class Estimator:
         """The model estimated."""
         return self._memory.parts.model
 
-    def update(self, y: Values, u: Values | None = None, t: float | None = None, R: Values | None = None) -> Estimate:
+    def update(self, y: Values, u: Values | None = None, t: Time | None = None, R: Values | None = None) -> Estimate:
         """Take in a measurement, and return ``x(k|k)``.
 
         Args:
@@ -76,6 +79,7 @@ class Estimator:
                 a late reading only ``output`` sees it: past inputs are not changed.
             t: The time of the reading. A later time than the estimator's predicts up to it first. An earlier
                 one is a late reading: the past is redone with it, and the estimate is for the estimator's time.
+                A date counts as its seconds since 1970, so the model's time must be in seconds.
             R: The noise covariance of this reading, in place of the model's.
         """
         with self._lock:
@@ -83,7 +87,7 @@ class Estimator:
             y = sample("y", y, model.outputs, gaps=True)
             u = None if u is None else sample("u", u, model.inputs)
             R = None if R is None else values.sensor_covariance(R, model.v_names, DataError)
-            return self._memory.read(y, u, None if t is None else values.number("t", t, error=DataError), R)
+            return self._memory.read(y, u, None if t is None else self._memory.time(t), R)
 
     def predict(self, u: Values | None = None, dt: float | None = None, Q: Values | None = None) -> Estimate:
         """Move to the next sample, and return ``x(k+1|k)``.
@@ -112,7 +116,7 @@ class Estimator:
         Args:
             y: A ``Log``; a DataFrame, whose columns are found as by ``read_log``; or ``(samples, outputs)``.
             u: The inputs ``(samples, inputs)``, or one row for all. Row k holds from ``t[k]`` to ``t[k+1]``.
-            t: The times ``(samples,)``. By default they lie the model's ``dt`` apart, from 0.
+            t: The times ``(samples,)``. By default they lie ``dt`` apart, from 0. Dates count from the first.
             R: Each reading's noise, in place of the model's: variances ``(samples, outputs)`` or a dict of them by
                 name, which keep the model's correlation coefficients; matrices ``(samples, outputs, outputs)``; or one
                 of these for all rows. NaN, or a name left out, stands for the model's value.

@@ -4,13 +4,16 @@ import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mhe.arrays import Array
+from mhe.errors import DataError
 from mhe.estimators.building import Builder, Parts
 from mhe.estimators.stepping import Innovation, Record
 from mhe.history.journal import Journal, place
 from mhe.history.state import OK, Outcome, State
-from mhe.history.timeline import Jump, Move, Read, Switch
+from mhe.history.timeline import Jump, Move, Read, Switch, between
+from mhe.model.values import is_date, number
 from mhe.results import Estimate
 
 logger = logging.getLogger("mhe")
@@ -38,7 +41,13 @@ class Memory:
             return self.take([Read(now if t is None or state.read else t, held, y, R)], record)
         if t < now:
             return self._late(Read(t, u, y, R))
-        return self.take([*clock.moves(now, t - now, t, state.u, None), Read(t, held, y, R)], record)
+        return self.take([*clock.moves(now, between(now, t), t, state.u, None), Read(t, held, y, R)], record)
+
+    def time(self, t: Any) -> float:
+        """A number or a date on the estimator's clock."""
+        if type(t) is float or not is_date(t):
+            return number("t", t, error=DataError)
+        return self.parts.clock.dated(t, self.state.t, math.isfinite(self.journal.beside(later=False)))
 
     def take(self, events: Iterable[Read | Move | Jump], record: Record | None = None) -> Estimate:
         state, journal, outcome, stepper = self.state, self.journal, OK, self.parts.stepper

@@ -10,7 +10,7 @@ import numpy as np
 
 from mhe.errors import DataError
 from mhe.history.state import State
-from mhe.history.timeline import Clock, Event, Move, Read, Switch
+from mhe.history.timeline import Clock, Event, Move, Read, Switch, between
 
 # A state can be large, so only one in so many events is kept; the others are found again by replay.
 _CHAPTER = 16
@@ -93,8 +93,8 @@ def place(
         )
     late = replace(late, u=move.u if late.u is None else late.u)
     if not at_start:
-        first = clock.moves(start, late.t - start, late.t, move.u, move.root)
-        return i, [*first, late, replace(move, dt=move.t - late.t), *events[i + 1 :]], late
+        first = clock.moves(start, between(start, late.t), late.t, move.u, move.root)
+        return i, [*first, late, replace(move, dt=between(late.t, move.t)), *events[i + 1 :]], late
     # It comes before each jump and switch of its time that no reading has followed.
     while i and not isinstance(events[i - 1], Read | Move):
         i -= 1

@@ -1,8 +1,10 @@
 """Time: turning calls into events, in the order in which they apply."""
 
+import datetime
 import math
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from mhe.model.model import Model
 _JITTER = 0.2
 # A gap of more steps is a slip in the time's unit or origin, and would run for minutes.
 _MOST_STEPS = 1_000_000
+# A clock beyond this many seconds may count from 1970.
+_UNIX = 1e8
 
 
 @dataclass(slots=True)
@@ -57,6 +61,21 @@ class Switch:
 Event = Read | Move | Jump | Switch
 
 
+def seconds(date: Any) -> float:
+    """A date's seconds since 1970, which an estimator can go on from with no origin to remember. No zone means UTC."""
+    if date != date:
+        raise DataError("t is NaT. Give the date of the reading, or None for the estimator's time.")
+    if isinstance(date, datetime.datetime) and date.utcoffset() is not None:
+        return date.timestamp()
+    return float(np.datetime64(date, "us").astype(np.int64) / 1e6)
+
+
+def between(start: float, end: float) -> float:
+    """The interval. Seconds since 1970 lack the digits for an exact 0.01, so whole milliseconds are restored."""
+    dt = end - start
+    return round(dt, 3) if end > _UNIX and abs(round(dt, 3) - dt) <= math.ulp(end) < dt / 2 else dt
+
+
 class Clock:
     """The times that a model can tell apart, and the intervals that it can cross."""
 
@@ -89,6 +108,23 @@ class Clock:
         if not self._continuous and len(single) >= 10 and abs(single.mean() - 1) > _JITTER / 4:
             spacing = f"The samples lie {single.mean() * self._dt:.3g} apart"
             warnings.warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.", stacklevel=5)
+
+    def dated(self, date: Any, now: float, moved: bool) -> float:
+        """The time of a date, on a clock that stands at ``now`` and has ``moved`` before or not."""
+        t = seconds(date)
+        if now < _UNIX < t - now:
+            raise DataError(
+                f"t is a date, but the estimator's clock was started by numbers, and stands at {now:g}. Give t as the "
+                "time since that start, such as (date - log.dates[0]).total_seconds(); or call reset() first."
+            )
+        for unit, length in (("minutes", 60), ("hours", 3600), ("days", 86_400)):
+            if not moved and abs((t - now) / length - self._dt) < _JITTER * self._dt:
+                warnings.warn(
+                    f"Dates count in seconds, so the first readings lie {t - now:g} apart, but dt is {self._dt:g}. "
+                    f"For a model in {unit}, give t as a number of {unit}.",
+                    stacklevel=4,
+                )
+        return t
 
     def off_grid(self, start: float, end: float) -> DataError:
         return DataError(

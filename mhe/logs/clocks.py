@@ -1,8 +1,9 @@
-"""The time columns of one or more tables, on one axis in the model's unit."""
+"""One time column of a table, as numbers or as stamps."""
 
+import copy
+import datetime
 import re
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,58 +11,122 @@ import pandas as pd
 from mhe.arrays import Array
 from mhe.errors import DataError
 from mhe.logs.cells import ABSENT, is_stamp, is_value, plain
+from mhe.logs.formulas import Formula, operand
 from mhe.logs.headers import time_unit
 from mhe.logs.hhmmss import as_seconds, fits_clock, is_declared, turn_of_clock
 from mhe.logs.numbers import numbers
-from mhe.logs.options import DATE_ORDERS, SECONDS, Options, flag
-from mhe.logs.stamps import DAY, stamps, times_of_day, untimed
+from mhe.logs.options import DATE_ORDERS, SECONDS, Options, column_flag
+from mhe.logs.stamps import DAY, TIMES_OF_DAY, Stamps, dated, stamps, times_of_day, untimed
 from mhe.logs.tables import Columns
 
-# Samples this many times closer or further apart than the model's dt are suspect; and within so many, they fit.
-_SUSPECT, _FITTING = 20, 2.5
-# A spreadsheet counts days from 1899-12-30.
-_SERIAL_1970 = 25_569
+NUMBERS = "numbers"
+# A spreadsheet counts days from 1899-12-30, and MATLAB from the year 0. Here is 1970 in each count.
+_SERIALS = (25_569, 719_529)
+# The seconds from 1970 to 2000 and to 2100.
+_UNIX = 9.4e8, 4.1e9
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:([0-2]\d)([0-5]\d)([0-5]\d)?)?")
 
 
 class TimeColumn:
-    """``readings`` holds the times under each order of day and month that fits: as numbers, or nanoseconds."""
+    """Times of some ``kind``. Stamps have ``readings``: nanoseconds under each order of day and month that fits."""
 
-    def __init__(self, source: Columns, columns: tuple[int, ...], options: Options) -> None:
-        table, self._source, self._columns, self._column = source.table, source, columns, columns[-1]
-        cells = source.cells(self._column)
-        if len(columns) > 1:
-            day, clock = _texts(source.cells(columns[0])), _texts(cells)
+    def __init__(
+        self, source: Columns, columns: tuple[int, ...], options: Options, formula: Formula | None = None
+    ) -> None:
+        self._source, self._columns, self._options, self.formula = source, columns, options, formula
+        self.kind, self.readings, self.zone = self._read()
+        table, stated = source.table, self.kind == NUMBERS and formula is None
+        self.unit = self._stated_unit(table.headers[columns[-1]], table.unit(columns[-1])) if stated else None
+
+    @property
+    def dated(self) -> bool:
+        return self.kind not in (NUMBERS, TIMES_OF_DAY)
+
+    @property
+    def numbers(self) -> Array:
+        """As the file has them; or of times of day, the seconds."""
+        t = self.readings[DATE_ORDERS[0]]
+        return t if self.kind == NUMBERS else t / 1e9
+
+    @property
+    def epoch(self) -> str | None:
+        """The unit in which these numbers could be a Unix time."""
+        if self.kind != NUMBERS or self.formula:
+            return None
+        ends = np.array([self.numbers.min(), self.numbers.max()])
+        fitting = (it for it in ("s", "ms", "us", "ns") if (np.searchsorted(_UNIX, ends * SECONDS[it]) == 1).all())
+        return next((it for it in fitting if self.unit in (None, it)), None)
+
+    @property
+    def serial(self) -> bool:
+        """Whether these numbers could be a count of days."""
+        return any(-5_000 < self.numbers[0] - start < 55_000 for start in _SERIALS)
+
+    def as_dates(self) -> "TimeColumn":
+        """The dates that a Unix time stands for."""
+        tick, t = round(SECONDS[self.epoch or "s"] * 1e9), self.numbers
+        try:
+            counts = self._source.cells(self._columns[-1]).astype(str).to_numpy(object).astype(np.int64) * tick
+        except ValueError:  # They are not whole numbers, so their floats are all that there is.
+            counts = np.round(t * (tick / 1000)).astype(np.int64) * 1000
+        clock, readings = copy.copy(self), dict.fromkeys(DATE_ORDERS, counts)
+        clock.kind, clock.readings, clock.zone = dated(readings, datetime.UTC, self.place, self._options)
+        return clock
+
+    def scaled(self, operation: str) -> str:
+        """The option that makes the time a formula of this column."""
+        table, column = self._source.table, self._columns[-1]
+        return column_flag("t", f"{operand(table.label(column))} {operation}")
+
+    def text(self, k: int) -> str:
+        return " ".join(str(self._source.cells(i).iloc[k]) for i in self._columns)
+
+    def place(self, k: int) -> str:
+        return f"{self._source.table.place(self._source.rows[k], self._columns[-1])} holds {self.text(k)[:60]!r}"
+
+    @staticmethod
+    def _stated_unit(header: str, unit: str) -> str | None:
+        return time_unit(header) or time_unit(unit)
+
+    def _read(self) -> Stamps:
+        source, column, options = self._source, self._columns[-1], self._options
+        if self.formula:
+            t = self.formula.values(lambda i: numbers(source, source.cells(i), i, options, timed=True))
+            return Stamps(NUMBERS, dict.fromkeys(DATE_ORDERS, self._finite(t)))
+        cells = source.cells(column)
+        if len(self._columns) > 1:
+            day, clock = _texts(source.cells(self._columns[0])), _texts(cells)
             if re.fullmatch(r"\d+(\.\d*)?", clock.iloc[0]):
-                clock = self._with_colons(numbers(source, cells, self._column, options), clock.iloc[0])
+                clock = self._with_colons(numbers(source, cells, column, options, timed=True), clock.iloc[0])
             cells = (day.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
         for k in np.flatnonzero(cells.isna())[:1]:
             raise untimed(self.place(k))
-        self.unit: str | None = None
-        self.zone = None
-        self.readings: dict[str, np.ndarray]
         if all(_COMPACT.fullmatch(str(cell).strip()) for cell in cells.iloc[:20]):
             cells = cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
         if cells.dtype.kind in "mM" or is_stamp(cells.iloc[0]):
-            self.kind, self.readings, self.zone = stamps(cells, self.place, options)
-            return
+            return stamps(cells, self.place, options)
         if not is_value(cells.iloc[0]):
             raise untimed(self.place(0))
-        t: np.ndarray = numbers(source, cells, self._column, options)
+        t = self._finite(numbers(source, cells, column, options, timed=True))
+        if options.dates == "serial":
+            days = t - _SERIALS[bool(t[0] > 600_000)]
+            for k in np.flatnonzero(abs(days) > 100_000)[:1]:
+                raise DataError(f"{self.place(k)}, which is no count of days to a date. Mend it, or do not say serial.")
+            counts = np.round(days * (DAY // 10**6)).astype(np.int64) * 10**6
+            return dated(dict.fromkeys(DATE_ORDERS, counts), None, self.place, options)
+        if not self._stated_unit(source.table.headers[column], source.table.unit(column)) and self._is_hhmmss(t):
+            return times_of_day(np.round(as_seconds(t) * 1e9).astype(np.int64))
+        return Stamps(NUMBERS, dict.fromkeys(DATE_ORDERS, t))
+
+    def _finite(self, t: Array) -> Array:
         for k in np.flatnonzero(~np.isfinite(t))[:1]:
             raise untimed(self.place(k))
-        self.kind, self.unit = "numbers", time_unit(table.headers[self._column]) or time_unit(table.unit(self._column))
-        if options.dates == "serial":
-            self.kind, t = "local dates", np.round((t - _SERIAL_1970) * (DAY // 10**6)).astype(np.int64) * 10**6
-        elif self.unit is None and self._is_hhmmss(t):
-            self.kind, self.readings, self.zone = times_of_day(np.round(as_seconds(t) * 1e9).astype(np.int64))
-            return
-        self.readings = dict.fromkeys(DATE_ORDERS, t)
+        return t
 
     def _with_colons(self, t: Array, first: str) -> pd.Series:
         """The numbers beside a date, which are ``hhmmss``; or ``hhmm``, if none is written with over four digits."""
         digits = len(first.partition(".")[0])
-        t = t if digits > 4 or t.max() > 2400 or is_declared(self._source.table, self._column) else 100 * t
+        t = t if digits > 4 or t.max() > 2400 or is_declared(self._source.table, self._columns[-1]) else 100 * t
         self._require_clock(t)
         spelled = [f"{it // 10_000:02.0f}:{it // 100 % 100:02.0f}:{it % 100:09.6f}" for it in t.tolist()]
         return pd.Series(spelled, self._source.rows, object)
@@ -71,7 +136,7 @@ class TimeColumn:
             raise DataError(f"{self.place(k)}, which is no time of day. Mend that cell.")
 
     def _is_hhmmss(self, t: Array) -> bool:
-        if is_declared(self._source.table, self._column):
+        if is_declared(self._source.table, self._columns[-1]):
             self._require_clock(t)
             return True
         if (turn := turn_of_clock(t)) is None:
@@ -86,11 +151,6 @@ class TimeColumn:
         )
         return whole
 
-    def place(self, k: int) -> str:
-        row = self._source.rows[k]
-        text = " ".join(str(self._source.cells(i).iloc[k]) for i in self._columns)
-        return f"{self._source.table.place(row, self._column)} holds {text[:60]!r}"
-
 
 def _texts(cells: pd.Series) -> pd.Series:
     texts = map(plain, cells.astype(object).where(cells.notna(), ""))
@@ -99,96 +159,3 @@ def _texts(cells: pd.Series) -> pd.Series:
 
 def _spelled_out(match: re.Match[str]) -> str:
     return "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
-
-
-def common_axis(clocks: Sequence[TimeColumn], dt: float, options: Options) -> tuple[list[Array], list[np.ndarray]]:
-    """Each table's times, and its dates if they are such. Numbers are kept as they are. Dates count from the earliest."""
-    kind = clocks[0].kind
-    for clock in clocks:
-        if clock.kind != kind:
-            raise DataError(
-                f"{clocks[0].place(0)}, and {clock.place(0)}: {kind} and {clock.kind} share no axis. "
-                f"Write the times alike; or for local dates, pass {flag('timezone', 'Europe/Berlin')} or yours."
-            )
-    times, units = _settle_order(clocks), [clock.unit for clock in clocks]
-    dates = times if "dates" in kind else []
-    if kind != "numbers":
-        times = [t - min(each.min() for each in times) for t in times]
-        times = _same_night(times) if kind == "times of day" else times
-        times, units = [t / 1e9 for t in times], ["s"] * len(clocks)
-    if options.time_unit is None and len(stated := set(units) - {None}) > 1:
-        found = sorted(map(str, stated))
-        raise DataError(f"The files' times are in {found}. Pass the model's unit: {flag('time_unit', 's')}.")
-    # Of times of day, 58:10 may mean minutes and seconds; so their spacing is checked even with the unit given.
-    if options.time_unit is None or kind == "times of day":
-        densest = max(range(len(times)), key=lambda i: len(times[i]))
-        _check_unit(clocks[densest], times[densest], units[densest], dt, options.time_unit)
-    pairs = zip(times, units, strict=True)
-    return [
-        t * SECONDS[unit] / SECONDS[options.time_unit] if unit and options.time_unit else t for t, unit in pairs
-    ], dates
-
-
-def _same_night(times: list[np.ndarray]) -> list[np.ndarray]:
-    """Files without dates are put on the days that bring them closest to the first."""
-
-    def gap(t: np.ndarray) -> int:
-        return max(0, t.min() - times[0].max(), times[0].min() - t.max())
-
-    moved = [min((t, t + DAY, t - DAY), key=gap) for t in times]
-    return [t - min(each.min() for each in moved) for t in moved]
-
-
-def _settle_order(clocks: Sequence[TimeColumn]) -> list[np.ndarray]:
-    """The times under the one order of day and month that fits; or under any, if they all come to the same."""
-    orders = [order for order in DATE_ORDERS if all(order in clock.readings for clock in clocks)]
-    if not orders:
-        raise DataError(f"{clocks[0].place(0)}, and {clocks[-1].place(0)}. Write the day and the month in one order.")
-    if clocks[0].kind == "numbers":
-        return [clock.readings[orders[0]] for clock in clocks]
-    orders = [o for o in orders if all((np.diff(clock.readings[o]) >= 0).all() for clock in clocks)] or orders
-    starts = {order: min(clock.readings[order].min() for clock in clocks) for order in orders}
-    first, *others = ([clock.readings[order] - starts[order] for clock in clocks] for order in orders)
-    for order, other in zip(orders[1:], others, strict=True):
-        for clock, a, b in zip(clocks, first, other, strict=True):
-            for k in np.flatnonzero(a != b)[:1]:
-                raise DataError(
-                    f"{clock.place(k)}, and no date shows the order of day, month and year. "
-                    f"Pass {flag('dates', orders[0])} or --dates {order}."
-                )
-    return [clock.readings[orders[0]] for clock in clocks]
-
-
-def _check_unit(clock: TimeColumn, t: Array, unit: str | None, dt: float, asked: str | None) -> None:
-    """A model does not state its unit of time, so the spacing of the samples is the only check there is."""
-    steps = np.abs(np.diff(t[:10_000]))
-    if not steps.any():
-        return
-    step = float(np.median(steps[steps > 0]))
-    spacing = f"{clock.place(0)}, and the samples lie {step:.4g}{f' {unit}' * bool(unit)} apart, but dt is {dt:g}."
-
-    def misfit(own: str | None) -> float:
-        ratio = step / dt * (SECONDS[unit] / SECONDS[own] if unit and own else 1)
-        return max(ratio, 1 / ratio)
-
-    if asked is not None:
-        if misfit(asked) > _SUSPECT:
-            warnings.warn(f"{spacing} A time such as 58:10 is read as hours and minutes.", stacklevel=2)
-    elif unit is not None and (best := min(SECONDS, key=misfit)) != unit and misfit(best) < _FITTING:
-        raise DataError(
-            f"{spacing} For a model in {unit}, pass {flag('time_unit', unit)}; if in {best}, --time-unit {best}."
-        )
-    elif unit is None and step < dt / _SUSPECT and 20_000 < t[0] < 80_000:
-        raise DataError(
-            f"{spacing} If these are a spreadsheet's dates, pass {flag('dates', 'serial')}; else --time-unit."
-        )
-    elif (
-        unit is None
-        and step != dt
-        and t.max() >= 10_000
-        and fits_clock(t).all()
-        and np.median(np.diff(as_seconds(t))) == dt
-    ):
-        warnings.warn(f"{spacing} If they are a clock, put '(hhmmss)' in the header.", stacklevel=2)
-    elif misfit(unit) > _SUSPECT or min(map(misfit, SECONDS)) < misfit(unit):
-        warnings.warn(f"{spacing} They were taken to be in the model's unit; --time-unit settles it.", stacklevel=2)

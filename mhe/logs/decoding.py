@@ -12,7 +12,6 @@ from typing import Any
 from mhe.errors import DataError
 from mhe.logs.options import MOST_BYTES, MOST_LINE, flag, too_large
 
-ZIP = b"PK\x03\x04"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,11 +37,26 @@ def unpacked(path: Path) -> bytes:
                 size += len(block)
                 if size > MOST_BYTES:
                     raise too_large(str(path), "bytes when unpacked", MOST_BYTES)
-                if not blocks[0].startswith(ZIP) and len(block) == MOST_LINE and not re.search(rb"[\r\n]", block):
+                if not binary_format(blocks[0]) and len(block) == MOST_LINE and not re.search(rb"[\r\n]", block):
                     raise too_large(str(path), "bytes in a line", MOST_LINE)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise DataError(f"{path} is a damaged gzip file ({error}). Copy or export it again.") from None
     return b"".join(blocks)
+
+
+def binary_format(data: bytes) -> str | None:
+    """Which of the formats other than text this is, by its first bytes."""
+    if data.startswith(b"PK\x03\x04"):
+        return "xlsx"
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or data[4:5] == b"\x15"):
+        return "parquet"
+    # MATLAB's version 4 has no mark, but begins with a matrix's type, size, complexity and name.
+    if re.match(
+        rb"(?s)(?:.{124}(?:\0[\1\2]IM|[\1\2]\0MI))|\x89HDF|[\0-\x35]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]",
+        data[:128],
+    ):
+        return "mat"
+    return None
 
 
 def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]) -> tuple[bytes, str | None]:
@@ -61,7 +75,7 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
         except UnicodeError as error:
             raise DataError(f"{name} is not {encoding} ({error}). Pass {flag('encoding', 'NAME')}.") from None
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:_HEAD])) > 2 + len(data[:_HEAD]) // 50:
-        raise DataError(f"{name} is not text. A log is a CSV, TSV or xlsx file, or a gzip of the first two.")
+        raise DataError(f"{name} is not text. A log is a CSV, TSV, xlsx, MATLAB or Parquet file, or a gzip of one.")
     # Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
     data = data.replace(b"\0", b"").replace(b"\x1a", b"")
     data = _LONE_RETURN.sub(b"\n", data).replace(b"\r", b"")

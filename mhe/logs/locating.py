@@ -1,5 +1,7 @@
 """Which column of each table is which: by the headers, and where those do not say, by the cells."""
 
+import difflib
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -7,13 +9,14 @@ import numpy as np
 
 from mhe.errors import DataError
 from mhe.logs.cells import is_clock, is_stamp, number, plain
-from mhe.logs.headers import Places, Wanted
+from mhe.logs.headers import Places, Wanted, named_times
 from mhe.logs.hhmmss import is_declared
-from mhe.logs.options import column_flag, flag
+from mhe.logs.options import column_flag, column_flags, flag
 from mhe.logs.tables import Table
 from mhe.model.values import listed, no_such
 
 _COUNTERS = ("", "#", "i", "k", "n", "id", "idx", "index", "no", "nr", "record", "row", "sample", "step", "unnamed: 0")
+_TRUTH = re.compile(r"\w[_ ]true\s*([(\[].*)?$")
 
 
 def locate(tables: Sequence[Table], wanted: Wanted, needed: Sequence[str]) -> list[Places]:
@@ -21,7 +24,10 @@ def locate(tables: Sequence[Table], wanted: Wanted, needed: Sequence[str]) -> li
     places = [_locate(table, wanted, alone=len(tables) == 1) for table in tables]
     for name in (*needed, *wanted.given):
         if not any(each.chosen if name == "t" else name in each.signals for each in places):
-            raise _absent(tables, name, wanted.given.get(name, name))
+            raise _absent(tables, name, wanted)
+    if lacking := [name for name in wanted.truth if not any(name in each.signals for each in places)]:
+        for table, each in zip(tables, places, strict=True):
+            _point_out_truth(table, each, lacking, wanted)
     return places
 
 
@@ -32,58 +38,90 @@ def _locate(table: Table, wanted: Wanted, alone: bool) -> Places:
     filled = [i for i in range(len(table.headers)) if table.glimpse(i)]
     if not table.headed and not wanted.given and alone and (timed := len(filled) - len(wanted.needed)) in (0, 1):
         names = ("t", *wanted.needed)[-len(filled) :]
+        numbers = column_flags({name: str(i + 1) for name, i in zip(names, filled, strict=True)})
         warnings.warn(
             f"{table.name} has no header, so its columns were taken as {listed(names)}. "
-            f"To confirm or change that, give their numbers, as in {column_flag(names[-1], str(len(filled)))}.",
+            f"To confirm or change that, give their numbers, as in {numbers}.",
             stacklevel=2,
         )
         return Places(dict(zip(wanted.needed, filled[timed:], strict=True)), tuple(filled[:timed]))
-    if places.chosen or not places.signals:
+    if not places.signals:
         return places
-    return places._replace(time=_time(table, places.time, [i for i in filled if i not in places.signals.values()]))
+    stamps = _Stamped(table, [i for i in filled if i not in places._replace(time=()).used or i in places.time])
+    time = places.time if places.chosen else _time(table, places.time, stamps, wanted, alone)
+    return places._replace(time=time, other=_other(table, time, stamps))
 
 
-def _time(table: Table, named: tuple[int, ...], unused: list[int]) -> tuple[int, ...]:
-    """Dates and clocks speak for themselves, and complete each other. Rising numbers are only pointed out."""
-    cells = {i: table.glimpse(i)[:20] for i in unused}
-    stamped = [i for i in unused if sum(map(is_stamp, cells[i])) > len(cells[i]) / 2]
-    clocks = [i for i in stamped if any(map(is_clock, cells[i]))]
-    # A spreadsheet's date has a time, which is midnight.
-    days = [i for i in stamped if not any(":" in plain(cell).removesuffix(" 00:00:00") for cell in cells[i])]
-    whole = [i for i in stamped if i not in clocks + days]
-    chosen = next(iter((*named, *whole, *stamped)), None)
-    clocks += [i for i in unused if i not in stamped and is_declared(table, i)]
-    if chosen in days and clocks:
-        return chosen, clocks[0]
-    if chosen in clocks and days:
-        return days[0], chosen
-    if chosen is not None:
-        for other in whole[1:2] if not named else ():
-            _point_out(table, f"has several columns of times, and column {chosen + 1} was used for all signals", other)
-        return (chosen,)
-    for i in dict.fromkeys([*unused[:1], *(i for i in unused if table.headers[i] == "the index")]):
+class _Stamped:
+    """Of the ``unused`` columns, those of times of day, of days, and of both; and ``all`` of these."""
+
+    def __init__(self, table: Table, unused: list[int]) -> None:
+        cells = {i: table.glimpse(i)[:20] for i in unused}
+        self.unused, self.all = unused, [i for i in unused if sum(map(is_stamp, cells[i])) > len(cells[i]) / 2]
+        self.clocks = [i for i in self.all if any(map(is_clock, cells[i]))]
+        # A spreadsheet's date has a time, which is midnight.
+        self.days = [i for i in self.all if not any(":" in plain(it).removesuffix(" 00:00:00") for it in cells[i])]
+        self.whole = [i for i in self.all if i not in self.clocks + self.days]
+        self.clocks += [i for i in unused if i not in self.all and is_declared(table, i)]
+
+    def completed(self, column: int) -> tuple[int, ...]:
+        """Dates and clocks complete each other."""
+        if column in self.days and self.clocks:
+            return column, self.clocks[0]
+        return (self.days[0], column) if column in self.clocks and self.days else (column,)
+
+
+def _time(table: Table, named: tuple[int, ...], stamps: _Stamped, wanted: Wanted, alone: bool) -> tuple[int, ...]:
+    """Dates and clocks speak for themselves. Rising numbers are only pointed out."""
+
+    def point_out(doubt: str, column: int) -> None:
+        choice = column_flag("t", wanted.within(table.name, table.label(column)))
+        none = f"; for no times, {column_flag('t', 'none')}" * alone
+        warnings.warn(f"{table.name} {doubt}. If column {column + 1} is the time, pass {choice}{none}.", stacklevel=2)
+
+    if (chosen := next(iter((*named, *stamps.whole, *stamps.all)), None)) is not None:
+        for other in stamps.whole[1:2] if not named else ():
+            point_out(f"has several columns of times, and column {chosen + 1} was used for all signals", other)
+        return stamps.completed(chosen)
+    for i in dict.fromkeys([*stamps.unused[:1], *(i for i in stamps.unused if table.headers[i] == "the index")]):
         steps = np.diff(np.array([number(cell, ",") or number(cell, ".") for cell in table.glimpse(i)], float))
-        if len(steps) > 1 and (steps > 0).all() and not (plain(table.headers[i]) in _COUNTERS and (steps == 1).all()):
-            _point_out(table, "has no time column, so its rows were taken to lie dt apart", i)
+        counts = plain(table.headers[i]) in _COUNTERS and (steps == 1).all()
+        if alone and len(steps) > 1 and (steps > 0).all() and not counts:
+            point_out("has no time column, so its rows were taken to lie dt apart", i)
     return ()
 
 
-def _point_out(table: Table, doubt: str, column: int) -> None:
-    choice = column_flag("t", table.headers[column] or str(column + 1))
-    warnings.warn(
-        f"{table.name} {doubt}. If column {column + 1} is the time, pass {choice}; for no times, --column t=none.",
-        stacklevel=2,
-    )
+def _other(table: Table, time: tuple[int, ...], stamps: _Stamped) -> tuple[int, ...]:
+    """The dates beside an elapsed time, or the elapsed time beside dates."""
+    named = [i for each in named_times(table.headers, time) for i in each if i in stamps.unused]
+    if time and time[0] in stamps.whole + stamps.days:
+        return tuple(i for i in named if i not in stamps.all and plain(table.headers[i]) != "year")[:1]
+    likely = sorted(stamps.whole, key=lambda i: i not in named) + stamps.days + stamps.clocks
+    return next((stamps.completed(i) for i in likely if i not in time), ())
 
 
-def _absent(tables: Sequence[Table], name: str, header: str) -> DataError:
-    files = listed(table.name for table in tables)
+def _point_out_truth(table: Table, places: Places, lacking: list[str], wanted: Wanted) -> None:
+    for i, header in enumerate(table.headers):
+        if _TRUTH.search(plain(header)) and i not in places.used:
+            name = difflib.get_close_matches(header, lacking, 1, 0)[0]
+            warnings.warn(
+                f"{table.name}, column {i + 1} ({header}) was left out, as the model has no state of that name. "
+                f"If it is the truth of one, pass {column_flag(name, wanted.within(table.name, table.label(i)))}.",
+                stacklevel=2,
+            )
+            return
+
+
+def _absent(tables: Sequence[Table], name: str, wanted: Wanted) -> DataError:
+    files, header = listed(table.name for table in tables), wanted.given.get(name, [name])[0]
     if not any(table.headed for table in tables):
-        width = len(tables[0].headers)
+        example = column_flag(name, wanted.within(tables[0].name, "2"))
         return DataError(
-            f"{files} has no header. Give each of its {width} columns by number: {column_flag(name, '2')}."
+            f"{files} has no header. Give each of its {len(tables[0].headers)} columns by number: {example}."
         )
     headers = [header[:60] for table in tables for header in table.headers[:60] if header]
     pages = [f" It was read as {it.code_page}; or pass {flag('encoding', 'NAME')}." for it in tables if it.code_page]
     remedy = f"Name its header with {column_flag(name, 'HEADER')}."
+    if name in wanted.given and re.search(r"[-+*/^]", header):
+        remedy += " A formula takes + - * / **, numbers, and headers of one file; quote those that are no single word."
     return DataError(f"{files} needs the column {no_such(header, headers)} {remedy}{''.join(pages[:1])}")

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,15 @@ import pandas as pd
 from mhe.arrays import Array
 from mhe.errors import DataError
 from mhe.log import Log, noises_read
-from mhe.logs.clocks import TimeColumn, common_axis
+from mhe.logs.axis import Axis, shared_axis
+from mhe.logs.clocks import TimeColumn
+from mhe.logs.experiments import APART, doubt_one_record
 from mhe.logs.headers import Places, Wanted
 from mhe.logs.locating import locate
-from mhe.logs.numbers import readings
+from mhe.logs.numbers import computed, readings
 from mhe.logs.options import Options, column_flag, flag
-from mhe.logs.tables import Table
+from mhe.logs.span import span
+from mhe.logs.tables import Columns, Table
 from mhe.model.model import Model
 from mhe.model.values import listed
 
@@ -24,37 +28,52 @@ def assemble(
     tables: Sequence[Table], model: Model, wanted: Wanted, options: Options, needed: Sequence[str]
 ) -> tuple[Log, bool]:
     """The log, and whether it turns the first table round. Its ``u`` is None if an input not ``needed`` is absent."""
-    places = locate(tables, wanted, needed)
-    frames, clocks = [], []
-    for table, (signals, time, _) in zip(tables, places, strict=True):
-        if len(tables) > 1 and not (time and signals):
-            lack = f"time column; pass {column_flag('t', 'HEADER')}" if signals else "column that the model uses"
-            raise DataError(f"{table.name} cannot be merged with the other files, as it has no {lack}.")
-        columns = table.columns(sorted({*signals.values(), *time}), bool(time))
-        if columns.rows.empty:
-            raise DataError(f"{table.name} has a header, but no rows of data.")
-        values = {name: readings(columns, i, options) for name, i in signals.items()}
-        frames.append(pd.DataFrame(values, columns.rows, copy=False))
-        clocks += [TimeColumn(columns, time, options)] if time else []
-
-    times, stamps = common_axis(clocks, model.dt, options) if clocks else ([], [])
-    for k, clock in enumerate(clocks):
-        order = _order(times[k], clock, options.sort)
-        times[k], frames[k] = times[k][order], frames[k].iloc[order]
-        if stamps:
-            stamps[k] = stamps[k][order]
+    places, source = locate(tables, wanted, needed), listed(table.name for table in tables)
+    sources = [(_columns(*each, wanted, len(tables) == 1), each[1]) for each in zip(tables, places, strict=True)]
+    frames = [_signals(*each, options) for each in sources]
+    axis = shared_axis(sources, model.dt, options)
+    for k, clock in enumerate(axis.clocks):
+        order = _order(axis.times[k], clock, options.sort)
+        axis.times[k], frames[k] = axis.times[k][order], frames[k].iloc[order]
+        if axis.dates:
+            axis.dates[k] = axis.dates[k][order]
     for table, each, frame in zip(tables, places, frames, strict=True):
         _require_inputs(table, each, frame, model.inputs, options.hold)
     frames = [_with_variances(*each, model, wanted) for each in zip(tables, places, frames, strict=True)]
-    t, frame, rows = (times[0] if times else None), frames[0], np.arange(len(frames[0]))
+    t, frame, stamps = next(iter(axis.times), None), frames[0], next(iter(axis.dates), None)
     if len(tables) > 1:
-        t, frame, rows = _merge(tables, times, frames)
-    log = _log(model, wanted, t, frame, listed(table.name for table in tables), options.hold)
-    if stamps:
-        dates = pd.DatetimeIndex(np.concatenate(stamps)[rows])
-        zone = clocks[0].zone
-        log = replace(log, dates=dates if zone is None else dates.tz_localize("UTC").tz_convert(zone))
+        if not model.equations.continuous:
+            _put_truth_on_steps(tables, axis.times, frames, wanted, model.dt)
+        t, frame, stamps = _merge(tables, axis, frames)
+        doubt_one_record(tables, axis, frames, model.outputs)
+    dates = None if stamps is None else pd.DatetimeIndex(stamps)
+    if dates is not None and axis.zone is not None:
+        dates = dates.tz_localize("UTC").tz_convert(axis.zone)
+    log = _log(model, wanted, t, dates, frame, source, options)
     return log, frames[0].index[0] > frames[0].index[-1]
+
+
+def _columns(table: Table, places: Places, wanted: Wanted, alone: bool) -> Columns:
+    if not alone and not (places.time and places.signals):
+        lack = "column that the model uses"
+        if places.signals:
+            choice = column_flag("t", wanted.within(table.name, "HEADER"))
+            lack = f"time column. Name it with {choice}; t takes several headers, by repeating the flag or as a list"
+        raise DataError(f"{table.name} cannot be merged with the other files, as it has no {lack}.")
+    columns = table.columns(places.used, bool(places.time), places.other)
+    if columns.rows.empty:
+        raise DataError(f"{table.name} has a header, but no rows of data.")
+    return columns
+
+
+def _signals(columns: Columns, places: Places, options: Options) -> pd.DataFrame:
+    values = {
+        name: computed(columns, places.formulas[name], options)
+        if name in places.formulas
+        else readings(columns, i, options)
+        for name, i in places.signals.items()
+    }
+    return pd.DataFrame(values, columns.rows, copy=False)
 
 
 def _order(t: Array, clock: TimeColumn, sort: bool) -> slice | np.ndarray:
@@ -99,12 +118,27 @@ def _with_variances(table: Table, places: Places, frame: pd.DataFrame, model: Mo
     return frame.assign(**variances)
 
 
-def _merge(
-    tables: Sequence[Table], times: list[Array], frames: list[pd.DataFrame]
-) -> tuple[Array, pd.DataFrame, np.ndarray]:
-    """Rows of the same time become one. A time that a table repeats stays repeated."""
+def _put_truth_on_steps(
+    tables: Sequence[Table], times: list[Array], frames: list[pd.DataFrame], wanted: Wanted, dt: float
+) -> None:
+    """A step model has no state between its steps, so a file of truth alone is moved to the nearest of them."""
+    alone = [i for i, frame in enumerate(frames) if not set(frame) & set(wanted.needed)]
+    grid = np.sort(np.concatenate([t for i, t in enumerate(times) if i not in alone]))
+    for i in alone:
+        nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, times[i])]
+        moved = nearest + dt * np.round((times[i] - nearest) / dt)
+        if (far := abs(moved - times[i]).max()) > dt / 5:
+            warnings.warn(
+                f"{tables[i].name}: the truth was moved by up to {far:.3g} to the model's steps of dt = {dt:g}.",
+                stacklevel=2,
+            )
+        times[i] = moved
+
+
+def _merge(tables: Sequence[Table], axis: Axis, frames: list[pd.DataFrame]) -> tuple[Array, pd.DataFrame, Any]:
+    """Rows of the same time become one, with the longest table's date. A time that a table repeats stays repeated."""
     keyed = []
-    for t, frame in zip(times, frames, strict=True):
+    for t, frame in zip(axis.times, frames, strict=True):
         t = np.round(t, 12)  # 0.1 + 0.2 is 0.3.
         keyed.append(frame.set_axis(pd.MultiIndex.from_arrays([t, pd.Series(t).groupby(t).cumcount()])))
     groups = pd.concat(keyed).groupby(level=[0, 1])
@@ -116,29 +150,38 @@ def _merge(
             for table, frame, it in zip(tables, frames, keyed, strict=True)
             if name in it and key in it.index
         )
-        raise DataError(f"{' and '.join(rows)} give {name} different values at one time. Remove one, or rename it.")
-    return merged.index.get_level_values(0).to_numpy(float), merged, np.unique(groups.ngroup(), return_index=True)[1]
+        raise DataError(
+            f"{' and '.join(rows)} give {name} different values at one time. Remove one, or rename it. {APART}"
+        )
+    stamps = np.empty(len(merged), np.int64)
+    for i in sorted(range(len(axis.dates)), key=lambda i: len(keyed[i])):
+        stamps[merged.index.get_indexer(keyed[i].index)] = axis.dates[i]
+    return merged.index.get_level_values(0).to_numpy(float), merged, stamps if axis.dates else None
 
 
-def _log(model: Model, wanted: Wanted, t: Array | None, frame: pd.DataFrame, source: str, hold: bool) -> Log:
-    y, u = frame[list(model.outputs)].to_numpy(copy=True), None
-    if np.isnan(y).all():
-        raise DataError(f"{source} holds no reading of {listed(model.outputs)}. Formulas need their values saved.")
-    if t is not None:
-        _doubt_repeats(t, y, source)
+def _log(
+    model: Model, wanted: Wanted, t: Array | None, dates: Any, frame: pd.DataFrame, source: str, options: Options
+) -> Log:
+    log, rows = span(Log(t, None, frame[list(model.outputs)].to_numpy(copy=True), dates=dates), model.dt, options)
+    log, u = log[rows], None
+    if np.isnan(log.y).all():
+        cause = " In a workbook, formulas need their values saved." if rows == slice(None) else " Widen the range."
+        raise DataError(f"{source} holds no reading of {listed(model.outputs)}.{cause}")
+    if t is not None and log.t is not None:
+        _doubt_repeats(log.t, log.y, source, wanted.several)
     if set(model.inputs) <= set(frame):
         inputs = frame[list(model.inputs)].ffill()
-        if early := [name for name in model.inputs if np.isnan(inputs[name].iloc[0])]:
-            if not hold:
-                warnings.warn(
-                    f"{source}: the log begins before {listed(early)} is given, so its first value was used from the "
-                    f"start. To confirm that, pass {flag('hold')}.",
-                    stacklevel=2,
-                )
-            inputs = inputs.bfill()
-        u = inputs.to_numpy(float, copy=True)
-    x = _truth(model, wanted, frame, source)
-    return Log(t, u, y, x, _variances(model, wanted, frame, source) if wanted.spreads else None)
+        early = [name for name in model.inputs if np.isnan(inputs[name].iloc[rows.start or 0])]
+        if early and not options.hold:
+            warnings.warn(
+                f"{source}: the log begins before {listed(early)} is given, so its first value was used from the "
+                f"start. To confirm that, pass {flag('hold')}.",
+                stacklevel=2,
+            )
+        u = (inputs.bfill() if early else inputs).iloc[rows].to_numpy(float, copy=True)
+    frame = frame.iloc[rows]
+    R = _variances(model, wanted, frame, source) if wanted.spreads else None
+    return replace(log, u=u, x=_truth(model, wanted, frame, source), R=R)
 
 
 def _truth(model: Model, wanted: Wanted, frame: pd.DataFrame, source: str) -> Array | None:
@@ -164,13 +207,14 @@ def _variances(model: Model, wanted: Wanted, frame: pd.DataFrame, source: str) -
     return R
 
 
-def _doubt_repeats(t: Array, y: Array, source: str) -> None:
+def _doubt_repeats(t: Array, y: Array, source: str, several: bool) -> None:
     """Where most readings of an output share their time with another, the clock is coarser than the sampling."""
     t, unread = t[:10_000], np.isnan(y[:10_000])
     steps = np.diff(t[~unread[:, np.argmin(unread.sum(axis=0))]])
     if np.count_nonzero(steps == 0) > max(1, 0.6 * len(steps)):
+        none = f", or pass {column_flag('t', 'none')}" * (not several)
         warnings.warn(
             f"{source}: most rows have the time of the row above, and count as readings of one instant. If the times "
-            f"are rounded, name a finer column with {column_flag('t', 'HEADER')}, or pass --column t=none.",
+            f"are rounded, name a finer column with {column_flag('t', 'HEADER')}{none}.",
             stacklevel=2,
         )

@@ -10,10 +10,19 @@ import pandas as pd
 from mhe.arrays import Array
 from mhe.errors import DataError
 from mhe.logs.cells import number, plain, proven_marks
+from mhe.logs.formulas import Formula
 from mhe.logs.options import Options, flag
+from mhe.logs.stamps import untimed
 from mhe.logs.tables import Columns
 
 _CUSTOMARY_SENTINELS = (-999, -999.9, -999.25, -6999, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
+
+
+def computed(columns: Columns, formula: Formula, options: Options) -> Array:
+    values = formula.values(lambda i: readings(columns, i, options))
+    for k in np.flatnonzero(np.isinf(values))[:1]:
+        raise DataError(f"{columns.table.name}, row {columns.rows[k]}: {formula.text} is infinite there.")
+    return values
 
 
 def readings(columns: Columns, column: int, options: Options) -> Array:
@@ -30,7 +39,8 @@ def readings(columns: Columns, column: int, options: Options) -> Array:
     return values
 
 
-def numbers(columns: Columns, cells: pd.Series, column: int, options: Options) -> Array:
+def numbers(columns: Columns, cells: pd.Series, column: int, options: Options, timed: bool = False) -> Array:
+    """``timed`` says that they are times, which cannot be missing."""
     if cells.dtype.kind in "biuf":
         return cells.to_numpy(float, na_value=math.nan, copy=True)
     codes, uniques = pd.factorize(cells.astype(object))
@@ -43,9 +53,16 @@ def numbers(columns: Columns, cells: pd.Series, column: int, options: Options) -
     chosen, values = set(map(plain, options.missing)), [number(cell, decimal) for cell in distinct]
     for i in (i for i, value in enumerate(values) if value is None):
         if plain(distinct[i]) not in chosen:
-            if number(distinct[i], "," if decimal == "." else ".") is not None:
-                raise DataError(f"{place(i)}, but the decimal mark is {decimal!r}. Use one mark, or pass --decimal.")
-            word = str(distinct[i]).strip()[:60]
+            if number(distinct[i], other := "," if decimal == "." else ".") is not None:
+                remedy = (
+                    "Use one mark in that column."
+                    if decimal in proven_marks(distinct)
+                    else f"Pass {flag('decimal', other)}."
+                )
+                raise DataError(f"{place(i)}, but the decimal mark is {decimal!r}. {remedy}")
+            if timed:
+                raise untimed(place(i))
+            word = str(distinct[i]).strip()[:200]
             raise DataError(
                 f"{place(i)}, which is no number. Mend it; or if it means no reading, pass {flag('missing', word)}."
             )
@@ -55,15 +72,15 @@ def numbers(columns: Columns, cells: pd.Series, column: int, options: Options) -
 def _decimal(columns: Columns, cells: list[Any], place: Any) -> str:
     """The mark that the column proves, or else the table. Without proof, ``1,234`` may be either of two numbers."""
     table = columns.table
-    if len(proven := proven_marks(cells)) == 1:
-        return proven.pop()
+    if proven := proven_marks(cells):
+        return max(proven)  # Of two, the point; the cells with a comma are then refused.
     text = {i: cell.strip() for i, cell in enumerate(cells) if isinstance(cell, str)}
     seen = {mark for mark in ".," if any(mark in cell for cell in text.values())}
     # A column that is not used may hold a version 1.2 or a list 1,2, so those in use are heard first.
     used = [cell for i in columns.used for cell in table.glimpse(i)]
     if len(agreed := proven_marks(used)) == 1 and seen <= agreed:
         return agreed.pop()
-    proven = proven or proven_marks(cell for row in table.sample for cell in row)
+    proven = proven_marks(cell for row in table.sample for cell in row)
     stray = proven == {","} and table.separator not in (";", ",", None) and "," not in "".join([*seen, *used])
     proven = set() if stray else proven
     if len(proven) == 1:
@@ -72,7 +89,7 @@ def _decimal(columns: Columns, cells: list[Any], place: Any) -> str:
     for mark in ",." if table.separator == ";" or stray else ",":
         if doubtful := [i for i, cell in text.items() if mark in cell and None not in (number(cell, m) for m in ".,")]:
             doubt = f"{place(doubtful[0])}, where {mark!r} may mark decimals or thousands."
-            remedy = f"{flag('decimal', ',')} or --decimal ."
+            remedy = f"{flag('decimal', ',')} or {flag('decimal', '.')}."
             if table.separator == "," or proven or any(cell.lstrip("-").isdigit() for cell in text.values()):
                 raise DataError(f"{doubt} Pass {remedy}")
             if (mark, table.separator) != (",", ";"):

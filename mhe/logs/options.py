@@ -3,7 +3,7 @@
 import codecs
 import shlex
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,9 +21,9 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of ``read_log``, checked."""
+    """The arguments of ``read_log``, checked. A name has several headers where the files call it differently."""
 
-    columns: Mapping[str, str]
+    columns: Mapping[str, Sequence[str]]
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -34,6 +34,8 @@ class Options:
     sheet: str | None = None
     hold: bool = False
     sort: bool = False
+    start: Any = None
+    end: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in (("decimal", (".", ",")), ("dates", (*DATE_ORDERS, "serial")), ("time_unit", SECONDS)):
@@ -60,7 +62,12 @@ def flag(name: str, value: Any = True) -> str:
 
 
 def column_flag(name: str, header: str) -> str:
-    return f"--column {shlex.quote(f'{name}={header}')} (in Python, columns={{{name!r}: {header!r}}})"
+    return column_flags({name: header})
+
+
+def column_flags(columns: Mapping[str, str]) -> str:
+    flags = " ".join(f"--column {shlex.quote(f'{name}={header}')}" for name, header in columns.items())
+    return f"{flags} (in Python, columns={dict(columns)!r})"
 
 
 def too_large(name: str, what: str, limit: int) -> DataError:

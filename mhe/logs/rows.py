@@ -6,7 +6,7 @@ import statistics
 import warnings
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,15 @@ import pandas as pd
 from mhe.errors import DataError
 from mhe.logs.cells import ABSENT, is_value, plain
 from mhe.logs.headers import Wanted
-from mhe.logs.options import MOST_COLUMNS, MOST_ROWS, Options, flag, too_large
+from mhe.logs.options import MOST_COLUMNS, MOST_ROWS, Options, column_flags, flag, too_large
 from mhe.logs.packing import PackedRows
 from mhe.logs.tables import HEAD, Columns, Row, Table
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?")
 # These are also what a plant's mode may be called, so they count only at the start of a row.
 _STATISTIC = re.compile(r"(average|avg|mean|mittelwert|min|max|count):?")
+# Under the wrong separator, a whole row that begins with a date would pass for one value.
+_UNSPLIT = re.compile(r"[;|\t]|:\d\d[^,]*,[^,]*,")
 _MOST_UNIT_ROWS, _MOST_FOOTER = 5, 20
 
 
@@ -28,7 +30,7 @@ class RowTable(Table):
     """Rows as a person or an instrument laid them out. ``names`` and ``value_share`` say how like a log they are."""
 
     def __init__(self, name: str, wanted: Wanted, options: Options) -> None:
-        self.name, self._options = name, options
+        self.name, self._options, self._wanted = name, options, wanted
         head = {k: row for k, row in enumerate(itertools.islice(self.rows(), HEAD)) if not _blank(row)}
         if max(map(len, head.values()), default=0) > MOST_COLUMNS:
             raise too_large(name, "columns", MOST_COLUMNS)
@@ -60,10 +62,11 @@ class RowTable(Table):
     def rows(self) -> Iterator[Row]:
         """All rows from the top, with empty ones."""
 
-    def columns(self, used: list[int], timed: bool) -> Columns:
+    def columns(self, used: list[int], timed: bool, spare: Sequence[int] = ()) -> Columns:
         kept = PackedRows()
         last: deque[tuple[int, Row]] = deque(maxlen=_MOST_FOOTER)
-        blank, odd, width = [], [], len(self.headers)
+        blank, odd, width = [], [], len(self._header) or self.width
+        taken = [*used, *spare]
         for n, row in itertools.islice(enumerate(self.rows(), 1), self._first, None):
             if n > MOST_ROWS:
                 raise too_large(self.name, "rows", MOST_ROWS)
@@ -72,14 +75,14 @@ class RowTable(Table):
                 blank.append(n)
             # A label such as #7 in a column that is not used makes no comment.
             elif row != self._header and not (_comment(row) and (used[0] == 0 or not any(map(is_value, cells)))):
-                kept.append(n, cells)
+                kept.append(n, cells + [row[i] if i < len(row) else "" for i in spare] if spare else cells)
                 last.append((n, row))
                 if len(row) != width and (len(row) < min(width, self.width) or not _blank(row[width:])):
                     odd.append((n, row))
         footer = itertools.takewhile(lambda pair: self._is_footer(pair[1]), reversed(last))
         if remarks := dict(footer) | {n: row for n, row in odd if self._is_footer(row)}:
             self._warn_of(remarks)
-        self._check_widths([(n, row) for n, row in odd if n not in remarks])
+        self._check_widths([(n, row) for n, row in odd if n not in remarks], used)
         rows = pd.Index(np.array(kept.numbers)).drop(list(remarks))
         if not timed and len(rows) and (inner := [n for n in blank if rows[0] < n < rows[-1]]):
             if "" in self._options.missing:
@@ -90,7 +93,7 @@ class RowTable(Table):
                     f"that have no reading; if so, pass {flag('missing', '')}.",
                     stacklevel=2,
                 )
-        return Columns(self, used, rows, lambda i: kept.column(used.index(i)).reindex(rows, fill_value=""))
+        return Columns(self, used, rows, lambda i: kept.column(taken.index(i)).reindex(rows, fill_value=""))
 
     def _warn_of(self, remarks: dict[int, Row]) -> None:
         first, others = min(remarks), f", like {len(remarks) - 1} more" * (len(remarks) > 1)
@@ -103,20 +106,53 @@ class RowTable(Table):
             return not _blank(row) and not any(word and self._is_absent(word) for word in words)
         return any(map(_TOTAL.fullmatch, words)) or _STATISTIC.fullmatch(words[0]) is not None
 
-    def _check_widths(self, odd: list[tuple[int, Row]]) -> None:
-        """Where separators mark each place, a short row merely ends early. Any other row would shift its values."""
+    def _check_widths(self, odd: list[tuple[int, Row]], used: list[int]) -> None:
+        """Where separators mark each place, a short row merely ends early. Any other row may shift its values."""
+        width, numbered = len(self._header) or self.width, self._wanted.numbers(self.name, used)
+        odd = [(n, row) for n, row in odd if not (numbered and len(row) == self.width)]
         for n, row in odd:
-            if len(row) > len(self.headers) or self.separator == " ":
+            if self.separator == " " or (len(row) > width and not self._keeps_places(row, width, max(used))):
+                remedy = "Mend the row, and quote any decimal commas"
+                if self._options.separator:
+                    remedy += "; or name another separator, or none"
+                elif len(row) == self.width:
+                    remedy += "; or if the header is short, give each column by number, as in " + self._by_number(used)
                 raise DataError(
-                    f"{self.name}, row {n} has {len(row)} cells under {len(self.headers)} columns, so they cannot be "
-                    f"matched. Mend the row, quote any decimal commas, or pass {flag('separator', ';')} or another."
+                    f"{self.name}, row {n} has {len(row)} cells under {width} columns, so they cannot be "
+                    f"matched. {remedy}."
                 )
-        for n, row in odd[:1]:
+        long, short = ([it for it in odd if (len(it[1]) > width) == longer] for longer in (True, False))
+        for n, row in long[:1]:
+            remedy = (
+                f"give each column by number, as in {self._by_number(used)}" if len(row) == self.width else "mend it"
+            )
             warnings.warn(
-                f"{self.name}, row {n} has only {len(row)} of {len(self.headers)} cells; the last ones were taken as "
-                f"missing. Rows like it: {len(odd)}. If the file was cut off there, delete that row.",
+                f"{self.name}, row {n} has {len(row)} cells under {width} columns. They were matched from the left, "
+                f"and the rest left out. Rows like it: {len(long)}. To confirm or change that, {remedy}.",
                 stacklevel=2,
             )
+        for n, row in short[:1]:
+            warnings.warn(
+                f"{self.name}, row {n} has only {len(row)} of {width} cells; the last ones were taken as "
+                f"missing. Rows like it: {len(short)}. If the file was cut off there, delete that row.",
+                stacklevel=2,
+            )
+
+    def _keeps_places(self, row: Row, width: int, last: int) -> bool:
+        """Whether the cells of a long row are likely under their headers, up to the column ``last``.
+
+        An empty cell may be a separator too many. A comma may lie within a number, and a row may begin with a label.
+        """
+        empty = next((i for i, cell in enumerate(row[:width]) if _blank([cell])), None)
+        if self.separator == ",":
+            return empty is not None and empty > last
+        return empty is not None or self.width == width or not any(map(is_value, row[width:]))
+
+    def _by_number(self, used: list[int]) -> str:
+        places = self._wanted.locate(self.name, self.headers)
+        time = [str(i + 1) for i in places.time or [i for i in used if i not in places.used]]
+        columns = {name: str(i + 1) for name, i in places.signals.items()} | ({"t": "+".join(time)} if time else {})
+        return column_flags({name: self._wanted.within(self.name, it) for name, it in columns.items()})
 
 
 def _find_header(head: dict[int, Row], wanted: Wanted, width: int) -> tuple[int, int | None, int]:
@@ -141,7 +177,9 @@ def _find_header(head: dict[int, Row], wanted: Wanted, width: int) -> tuple[int,
 
 
 def _value_share(rows: list[Row]) -> float:
-    return sum(is_value(cell) for row in rows for cell in row) / max(sum(map(len, rows)), 1)
+    return sum(is_value(it) and not _UNSPLIT.search(str(it)) for row in rows for it in row) / max(
+        sum(map(len, rows)), 1
+    )
 
 
 def _blank(row: Row) -> bool:

@@ -18,6 +18,7 @@ Codes = NDArray[np.intp]
 Place = Callable[[int], str]
 
 DAY = 86_400 * 10**9
+TIMES_OF_DAY = "times of day"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _EPOCH = datetime.date(1970, 1, 1)
 _YEARS = 1677, 2262  # Nanoseconds since 1970 fit in 64 bits only between these.
@@ -42,7 +43,7 @@ class Stamps(NamedTuple):
 
 def stamps(cells: pd.Series, place: Place, options: Options) -> Stamps:
     if cells.dtype.kind == "m":
-        return Stamps("times of day", dict.fromkeys(DATE_ORDERS, cells.to_numpy("m8[ns]").view(np.int64)))
+        return Stamps(TIMES_OF_DAY, dict.fromkeys(DATE_ORDERS, cells.to_numpy("m8[ns]").view(np.int64)))
     if cells.dtype.kind == "M" and _YEARS[0] < cells.min().year <= cells.max().year < _YEARS[1]:
         index = pd.DatetimeIndex(cells).as_unit("ns")
         zone, readings = index.tz, dict.fromkeys(DATE_ORDERS, index.to_numpy("M8[ns]").view(np.int64))
@@ -66,13 +67,13 @@ def times_of_day(clock: Nanoseconds) -> Stamps:
     """A clock that jumps against its direction by most of a day has passed midnight."""
     direction = _direction(clock)
     days = direction * np.cumsum(direction * np.diff(clock, prepend=clock[0]) < -DAY // 2)
-    return Stamps("times of day", dict.fromkeys(DATE_ORDERS, clock + DAY * days))
+    return Stamps(TIMES_OF_DAY, dict.fromkeys(DATE_ORDERS, clock + DAY * days))
 
 
 def untimed(place: str) -> DataError:
     return DataError(
         f"{place}, which is no time. Write a number or a date such as 2024-01-31 23:59:59, "
-        f"or ignore all times with {column_flag('t', 'none')}."
+        f"or in a file that is read alone, ignore all times with {column_flag('t', 'none')}."
     )
 
 
@@ -143,7 +144,8 @@ def _days(codes: Codes, dates: list[str], place: Place, asked: str | None) -> di
     if fitting := {order: np.array(each, np.int64)[codes] for order, each in days.items() if None not in each}:
         return fitting
     k = int(np.argmax(codes == max(each.index(None) for each in days.values())))
-    other = "" if asked else f"; or if the month comes first, pass {flag('dates', 'mdy')}"
+    orders = (order for order in DATE_ORDERS if all(_day(text, order) is not None for text in texts))
+    other = next((f"; or if they are written {order}, pass {flag('dates', order)}" for order in orders), "")
     raise DataError(f"{place(k)}, which is no date that can be read. Write it as in 2024-01-31 23:59:59{other}.")
 
 

@@ -24,8 +24,16 @@ class Table(ABC):
     code_page: str | None = None
 
     @abstractmethod
-    def columns(self, used: list[int], timed: bool) -> "Columns":
-        """The rows of data in those columns. ``timed`` is whether the time is among them."""
+    def columns(self, used: list[int], timed: bool, spare: Sequence[int] = ()) -> "Columns":
+        """The rows of data in those columns. ``timed`` is whether the time is among them.
+
+        The ``spare`` columns come too, but have no say in which rows are data.
+        """
+
+    def label(self, column: int) -> str:
+        """What names this column in an option: its header if that is its own, and else its number."""
+        header = self.headers[column]
+        return header if header and self.headers.count(header) == 1 else str(column + 1)
 
     def glimpse(self, column: int) -> list[Any]:
         """The column's first cells that are not empty."""
@@ -51,17 +59,21 @@ class Columns(NamedTuple):
 class FrameTable(Table):
     """A DataFrame. Unless its index merely counts the rows, that gives its last columns."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, name: str = "The DataFrame") -> None:
         columns = [(str(label), frame.iloc[:, i]) for i, label in enumerate(frame.columns)]
         for level in (frame.index.get_level_values(i) for i in range(frame.index.nlevels)):
             index = level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level
             counts = index.name is None and (index.dtype.kind in "iu" or isinstance(index, pd.RangeIndex))
             if not counts and str(index.name) not in dict(columns):
                 columns.append(("the index" if index.name is None else str(index.name), pd.Series(index)))
-        self.name, self.headers = "The DataFrame", [label for label, _ in columns]
+        self.name, self.headers = name, [label for label, _ in columns]
         self._rows = pd.RangeIndex(1, len(frame) + 1)
         self._columns = [column.set_axis(self._rows) for _, column in columns]
-        self.sample = list(zip(*(column.iloc[:HEAD].tolist() for column in self._columns), strict=True))
+        self.sample = list(zip(*(_cells(column.iloc[:HEAD]) for column in self._columns), strict=True))
 
-    def columns(self, used: list[int], timed: bool) -> Columns:
+    def columns(self, used: list[int], timed: bool, spare: Sequence[int] = ()) -> Columns:
         return Columns(self, used, self._rows, self._columns.__getitem__)
+
+
+def _cells(column: pd.Series) -> list[Any]:
+    return column.astype(object).where(column.notna(), "").tolist()

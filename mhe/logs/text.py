@@ -22,13 +22,15 @@ csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE))
 
 def text_table(name: str, data: bytes, wanted: Wanted, options: Options) -> RowTable:
     """The table under the separator that makes most sense of it."""
-    data, code_page = as_utf8(name, data, options.encoding, wanted.headers.values())
+    data, code_page = as_utf8(name, data, options.encoding, wanted.words)
     if data.count(b"\n") > MOST_ROWS:
         raise too_large(name, "rows", MOST_ROWS)
     candidates = options.separator or [mark for mark in _SEPARATORS if mark.encode() in data[: 1 << 17]] + ["\t"]
     tables = [TextTable(name, data, separator, wanted, options) for separator in dict.fromkeys(candidates)]
     best = max(tables, key=lambda it: (it.names, not it.names and it.value_share, len(it.headers) == it.width))
     best.code_page = code_page
+    # Columns that the header is too short for can be named by number.
+    best.headers += [""] * (best.width - len(best.headers))
     return best
 
 

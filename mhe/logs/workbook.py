@@ -54,7 +54,7 @@ class SheetTable(RowTable):
                 return
             yield [_cell(value) for value in row]
 
-    def _check_widths(self, odd: list[tuple[int, Row]]) -> None:
+    def _check_widths(self, odd: list[tuple[int, Row]], used: list[int]) -> None:
         """A sheet's cells keep their places, whatever their neighbours hold."""
 
 

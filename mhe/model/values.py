@@ -1,9 +1,11 @@
 """Turning the numbers that users write into checked arrays. Every refusal names the argument and a remedy."""
 
 import contextlib
+import datetime
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -61,6 +63,10 @@ def number(what: str, value: Any, above: float = -math.inf, error: Error = Model
     return value
 
 
+def is_date(value: Any) -> bool:
+    return isinstance(value, datetime.date | np.datetime64)
+
+
 def count(what: str, value: Any, least: int = 0, most: float = math.inf, error: Error = ModelError) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         span = f"from {least} to {most:,}" if math.isfinite(most) else f"of at least {least}"
@@ -85,11 +91,13 @@ def names(what: str, value: Any) -> Names:
 
 
 def as_array(what: str, value: Any, error: Error = ModelError) -> Array:
-    """A new array of floats. None and masked entries become NaN."""
+    """A new array of floats. None, pandas's NA and masked entries become NaN."""
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value.full() if isinstance(value, ca.DM) else value)
+        if array.dtype.kind == "O" and (pandas := sys.modules.get("pandas")):
+            array = np.where(pandas.isna(array), np.nan, array)
         if array.dtype.kind in "biufO":
             return array.astype(float)
     except (TypeError, ValueError, RuntimeError):

@@ -1,10 +1,12 @@
 """Several files become one log."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from logfiles import (
     CLEAN,
     HEADER,
+    MODEL,
     ROWS,
     around_midnight,
     assert_clean,
@@ -48,3 +50,50 @@ def test_a_header_of_one_file(read):
     columns = {"t": "Stamp", "pump": "log.csv:Value", "level": "lab.csv:Value"}
     log = read("Stamp,Value\n0,1\n4,2\n", "Time,Value\n4,7\n", columns=columns)
     assert_array_equal(np.column_stack([log.t, log.u, log.y]), [[0, 1, np.nan], [4, 2, 7]])
+
+
+def clocked(signal, start, elapsed, unit="min", header="Date,Elapsed (min)"):
+    """A file with dates to the second and its own elapsed time, or with the one of them that its header names."""
+    dates = (pd.Timestamp(f"2024-03-21 {start}") + pd.to_timedelta(elapsed, unit)).strftime("%F %X")
+    columns = [elapsed if name.startswith(("E", "t")) else dates for name in header.split(",")]
+    return lines(f"{header},{signal}", *(",".join(map(str, (*row, 1))) for row in zip(*columns, strict=True)))
+
+
+@pytest.mark.parametrize("header", ["Date,Elapsed (min)", "t,Stamp", "Date", "Timestamp,Elapsed"])
+@pytest.mark.parametrize("options", [{}, {"time_unit": "min"}])
+def test_files_merge_on_their_dates(read, header, options):
+    log = read(clocked("pump", "08:00", [0, 4, 8, 12]), clocked("level", "08:10", [0, 4], header=header), **options)
+    assert_array_equal(log.t, [0, 4, 8, 10, 12, 14])
+    assert_array_equal(log.y[:, 0], [np.nan] * 3 + [1, np.nan, 1])
+    assert log.dates.minute.tolist() == [0, 4, 8, 10, 12, 14]
+
+
+@pytest.mark.parametrize("first", ["Date,Elapsed (min)", "Timestamp,Elapsed (min)"])
+def test_files_merge_on_an_elapsed_time_that_they_share(read, first):
+    log = read(clocked("pump", "08:00", [4, 8, 12], header=first), clocked("level", "08:00", [6, 14], header="t"))
+    assert log.t.tolist() == log.dates.minute.tolist() == [4, 6, 8, 12, 14]
+
+
+def test_elapsed_times_from_one_start_keep_their_numbers(read):
+    assert read(clocked("pump", "08:00", [4, 8]), clocked("level", "08:00", [6, 10])).t.tolist() == [4, 6, 8, 10]
+
+
+def test_an_elapsed_time_tells_apart_the_rows_of_one_second(read):
+    files = [clocked(*each, np.arange(8) / 4, "s", "Date,t") for each in (("pump", "08:00"), ("level", "08:00:01"))]
+    log = read(*files, model=MODEL.replace(dt=0.25))
+    assert_array_equal(log.t, np.arange(12) / 4)
+    assert_array_equal(log.y[:, 0], [np.nan] * 4 + [1] * 8)
+
+
+def batch(times, first):
+    return lines("t,pump,level", *(f"{t},1,{first - k}" for k, t in enumerate(times)))
+
+
+def test_separate_experiments_do_not_merge_silently(read):
+    with pytest.raises(mhe.DataError, match=r"list of logs.*--separate"):
+        read(batch([0, 4, 8], 5), batch([0, 4, 8], 6))
+    with pytest.warns(UserWarning, match=r"same start.*list of logs.*--separate"):
+        read(batch([0, 4, 8], 5), batch([0.1, 4.1, 7.9], 6))
+    with pytest.warns(UserWarning, match=r"pause.*list of logs"):
+        read(*(batch([f"2024-03-{day} 08:00:0{s}" for s in (0, 4, 8)], 5) for day in (21, 22)))
+    assert len(read(batch([0, 4, 8], 5), batch([12, 16, 20], 2))) == 6

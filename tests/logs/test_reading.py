@@ -90,7 +90,7 @@ def test_a_doubt_names_its_place_and_the_option_that_settles_it(read, content, m
         (CLEAN.replace("5.25", "about 5.25"), "row 2, column 3"),
         (CLEAN.replace("-4.125", "(4.125)"), "row 5, column 3"),
         (CLEAN.replace("-4.125", "4.125-"), "row 5, column 3"),
-        (GERMAN.replace("5,25", "5.25"), "column 3.*--decimal"),
+        (GERMAN.replace("5,25", "5.25"), "column 3.*Use one mark"),
         (CLEAN.replace("\n8,", "\n,"), "row 4, column 1.*no time"),
         (timed("2024-02-28", "2024-02-29", "2024-02-30", "2024-03-01"), "row 4, column 1.*no date"),
         (timed("10:00:00", "10:00:04", "10:61:08", "10:00:12"), "row 4, column 1.*no time of day"),
@@ -212,3 +212,13 @@ def test_first_rows_without_a_reading_are_kept(read):
         assert_array_equal(
             read(lines("pump,level,note", first, first, "0,3,"), missing="ERR").y[:, 0], [np.nan, np.nan, 3]
         )
+
+
+def test_rows_with_a_separator_too_many(read):
+    model = mhe.Model.linear(1, outputs=["gas"], x0=0, P0=1, Q=1, R=1)
+    content = lines("stamp;gas;baro", "21.03.2023 08:00:00;1;;0.99", "21.03.2023 08:00:01;2;;0.98")
+    for each in content, content.replace(";", ","), content.replace(";;", ";", 1):
+        with pytest.warns(UserWarning, match="4 cells under 3 columns"):
+            log = read(each, model=model)
+        assert_array_equal(np.column_stack([log.t, log.y]), [[0, 1], [1, 2]])
+    assert read(content, model=model, columns={"t": 1, "gas": 4}).y.tolist() == [[0.99], [0.98]]

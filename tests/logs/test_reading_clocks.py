@@ -114,3 +114,24 @@ def test_a_date_beside_a_clock_without_colons(read, header, clocks, columns):
 def test_whole_minutes_that_fit_dt_only_as_a_clock_are_pointed_out(read):
     with pytest.warns(UserWarning, match="If they are a clock"):
         read(timed(100000, 100100, 100200, 100300), model=MODEL.replace(dt=60))
+
+
+@pytest.mark.parametrize("options", [{}, {"time_unit": "s"}])
+@pytest.mark.parametrize("per_second", [10**3, 10**6, 10**9])
+def test_a_unix_time(read, per_second, options):
+    times = [1_700_000_000 * per_second + k * per_second // 100 for k in range(4)]
+    log = read(counted(times), model=MODEL.replace(dt=0.01), **options)
+    assert log.t.tolist() == [0, 0.01, 0.02, 0.03]
+    assert str(log.dates[1]) == "2023-11-14 22:13:20.010000+00:00"
+
+
+def test_a_unix_time_in_the_unit_of_the_model_keeps_its_numbers(read):
+    times = [1_700_000_000 + t for t in T]
+    assert_clean(log := read(timed(*times)), times)
+    assert str(log.dates[0]) == "2023-11-14 22:13:20+00:00"
+    assert_clean(read(timed(*(1_700_000_000 + 60 * t for t in T)), time_unit="min"))
+
+
+def test_ticks_of_no_stated_unit(read):
+    with pytest.warns(UserWarning, match="taken to be in ns"):
+        assert_clean(read(timed(*(10**9 * (1500 + t) for t in T)), time_unit="s"), [1500 + t for t in T])

@@ -1,0 +1,53 @@
+"""Telling the files of one record from separate experiments, which are not to be merged."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mhe.logs.axis import Axis
+from mhe.logs.tables import Table
+from mhe.logs.units import spacing
+
+APART = (
+    "If they are separate experiments, read each alone: a fit takes a list of logs, "
+    "and mhe fit and mhe tune take --separate."
+)
+# A pause of so many times the files' own length is no gap in one record. Between dates it must last an hour, too.
+_PAUSE, _HOUR = 5, 3600 * 10**9
+
+
+def doubt_one_record(
+    tables: Sequence[Table], axis: Axis, frames: Sequence[pd.DataFrame], outputs: Sequence[str]
+) -> None:
+    """Warn of two files that read the same outputs, from one start on their own clocks or long after each other."""
+    read = [{name for name in outputs if name in frame and frame[name].notna().any()} for frame in frames]
+    starts = sorted((i for i, t in enumerate(axis.times) if read[i] and len(t) > 2), key=lambda i: axis.times[i][0])
+    alike = ([i for i in starts if read[i] == names] for names in dict.fromkeys(map(frozenset, read)))
+    for i, j in itertools.chain.from_iterable(map(itertools.pairwise, alike)):
+        a, b, dated = axis.times[i], axis.times[j], axis.clocks[i].dated
+        long = not (dated and axis.dates) or axis.dates[j][0] - axis.dates[i][-1] > _HOUR
+        if b[0] - a[-1] > _PAUSE * max(np.ptp(a), np.ptp(b)) and long:
+            sign = "with a pause between them that is far longer than either"
+        elif not dated and b[0] - a[0] < min(spacing(a), spacing(b)) / 2 and not _copies(a, b) and _as_dense(a, b):
+            sign = "each on its own clock from the same start"
+        else:
+            continue
+        warnings.warn(
+            f"{tables[i].name} and {tables[j].name} hold the same outputs, {sign}, and were merged into one "
+            f"record. {APART}",
+            stacklevel=2,
+        )
+        return
+
+
+def _copies(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether one has only times of the other. The merge has then found their values to agree."""
+    return bool(np.isin(a, b).all() or np.isin(b, a).all())
+
+
+def _as_dense(a: np.ndarray, b: np.ndarray) -> bool:
+    """A few samples for the lab beside a running sensor are no experiment of their own."""
+    return max(len(a), len(b)) < 10 * min(len(a), len(b))
