@@ -6,18 +6,25 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError
-from mhe.log import Log
+from mhe.log import Log, whole_truth
 from mhe.model.model import Model
 from mhe.model.values import no_such
 
 # Longer series are drawn as an image inside vector formats, which would otherwise grow without limit.
 _MOST_VECTOR_POINTS = 5000
 _MOST_OUTPUT_PANELS = 6
+# Of a longer series, so many even samples are drawn, and the extremes in each of so many spans: about one per pixel.
+_MOST_POINTS, _SPANS = 10_000, 1000
+# The truth is a line if this share of it is known, and else points, which are large if they are no more than so many.
+_DENSE, _FEW = 0.9, 100
 
 
 class Curves(NamedTuple):
@@ -60,8 +67,45 @@ def shared_legend(figure: Figure, columns: int = 6) -> None:
     figure.legend(entries.values(), list(entries), loc="outside upper center", ncols=columns, frameon=False)
 
 
+def time_axis(log: Log, t: Array) -> Array:
+    """Where each row is drawn: at its date if the log has dates, and else at ``t``."""
+    if log.dates is None:
+        return t
+    return np.asarray(dates.date2num((log.dates.tz_convert(None) if log.dates.tz else log.dates).to_numpy()))
+
+
+def label_time(axes: Axes, log: Log) -> None:
+    """Label an abscissa that ``time_axis`` gave."""
+    if log.dates is None:
+        axes.set_xlabel("time")
+        return
+    zone = log.dates.tz
+    axes.xaxis.set_major_locator(ticks := dates.AutoDateLocator(zone, minticks=3, maxticks=8))
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, zone))
+    axes.set_xlabel(f"date ({zone})" if zone else "date")
+
+
+def thinned(t: Array, *series: Array) -> NDArray[np.intp]:
+    """The rows to draw: few enough for any length of log, but with each series' peaks. Gaps are left out."""
+    keep = np.zeros(len(t), bool)
+    for values in series:
+        rows = np.flatnonzero(~np.isnan(values))
+        keep[rows[:: len(rows) // _MOST_POINTS + 1]] = keep[rows[-1:]] = True
+        if len(rows) >= _MOST_POINTS:
+            starts = np.searchsorted(t[rows], np.linspace(t[rows[0]], t[rows[-1]], _SPANS, endpoint=False))
+            for span in np.split(rows, np.unique(starts[starts > 0])):
+                keep[span[[values[span].argmin(), values[span].argmax()]]] = True
+    return np.flatnonzero(keep)
+
+
+def _draw(axes: Axes, t: Array, values: Array, **style: Any) -> Any:
+    rows = thinned(t, values)
+    return axes.plot(t[rows], values[rows], **style)[0]
+
+
 def plot_trajectory(model: Model, log: Log, curves: Curves, names: Sequence[str] | None) -> Figure:
-    t = curves.t
+    curves = curves._replace(t=time_axis(log, curves.t))
+    t, truth = curves.t, whole_truth(model, log)
     sensors = _direct_sensors(model)
     others = [name for i, name in enumerate(model.outputs) if i not in sensors and name not in model.states]
     known = [*model.states, *model.algebraic_states, *others, *model.inputs]
@@ -74,45 +118,60 @@ def plot_trajectory(model: Model, log: Log, curves: Curves, names: Sequence[str]
     with_inputs = log.u is not None and bool(model.inputs) and not set(names) & set(model.inputs)
     figure, axes = panels(len(names) + with_inputs, "time")
     dots: Any = {"color": "0.55", "ms": 2.5, "ls": "", "marker": ".", "rasterized": len(t) > _MOST_VECTOR_POINTS}
+    fitted = _outputs(model, curves.x, log.u) if set(names) & set(others) else log.y
 
     for name, panel in zip(names, axes, strict=False):
         panel.set_ylabel(name, parse_math=False)
         if name in model.states:
             for output in (o for o, state in sensors.items() if model.states[state] == name):
-                panel.plot(t, log.y[:, output], label="measured", **dots)
-            _state(panel, model, curves, log.x, model.states.index(name))
+                _draw(panel, t, log.y[:, output], label="measured", **dots)
+            _state(panel, model, curves, truth, model.states.index(name))
         elif name in model.algebraic_states:
-            panel.plot(t, curves.z[:, model.algebraic_states.index(name)], color="C0")
+            _draw(panel, t, curves.z[:, model.algebraic_states.index(name)], color="C0")
         elif name in others:
             output = model.outputs.index(name)
-            panel.plot(t, log.y[:, output], label="measured", **dots)
-            panel.plot(t, model.measure(curves.x, log.u)[:, output], color="C0")
+            _draw(panel, t, log.y[:, output], label="measured", **dots)
+            _draw(panel, t, fitted[:, output], color="C0")
         elif log.u is not None:
-            panel.step(t, log.u[:, model.inputs.index(name)], where="post", color="C2")
+            _draw(panel, t, log.u[:, model.inputs.index(name)], drawstyle="steps-post", color="C2")
     if with_inputs and log.u is not None:
-        lines = axes[-1].step(t, log.u, where="post", lw=1.1)
-        for i, line in enumerate(lines):
-            line.set_color(f"C{2 + 2 * i}")
+        steps: Any = {"drawstyle": "steps-post", "lw": 1.1}
+        lines = [_draw(axes[-1], t, u, color=f"C{2 + 2 * i}", **steps) for i, u in enumerate(log.u.T)]
         axes[-1].set_ylabel("inputs")
         axes[-1].legend(lines, [name.replace("$", r"\$") for name in model.inputs], fontsize="small", framealpha=0.6)
+    for panel in axes:
+        if panel.get_xlabel():
+            label_time(panel, log)
     shared_legend(figure)
     return figure
 
 
-def _state(axes: Axes, model: Model, curves: Curves, truth: Array | None, i: int) -> None:
+def _outputs(model: Model, x: Array, u: Array | None) -> Array:
+    pieces = (slice(first, first + _MOST_POINTS) for first in range(0, len(x), _MOST_POINTS))
+    return np.vstack([model.measure(x[rows], None if u is None else u[rows]) for rows in pieces])
+
+
+def _state(axes: Axes, model: Model, curves: Curves, truth: Array, i: int) -> None:
     t, x, lower, upper = curves.t, curves.x[:, i], curves.lower[:, i], curves.upper[:, i]
-    axes.plot(t, x, color="C0", label="estimate")
-    if truth is not None and i < truth.shape[1]:
-        axes.plot(t, truth[:, i], color="k", ls="--", lw=1, label="truth")
-    if (flagged := curves.flagged).any():
-        axes.plot(t[flagged], x[flagged], "x", color="C1", ms=5, label="not ok")
+    _draw(axes, t, x, color="C0", label="estimate")
+    known = ~np.isnan(truth[:, i])
+    if known.mean() >= _DENSE:
+        rows = thinned(t, truth[:, i], np.where(known, np.nan, 0))  # The gaps break the line.
+        axes.plot(t[rows], truth[rows, i], color="k", ls="--", lw=1, label="truth")
+    elif known.any():
+        size = 4 if known.sum() <= _FEW else 1.5
+        _draw(axes, t, truth[:, i], color="k", ls="", marker="o", ms=size, label="true values")
+    if curves.flagged.any():
+        _draw(axes, t, np.where(curves.flagged, x, np.nan), color="C1", ls="", marker="x", ms=5, label="not ok")
     # The prior's band can dwarf all that follows, so the first tenth of it does not set the scale.
     settled = slice(len(t) // 10, None)
     axes.update_datalim([(t[0], lower[settled].min()), (t[0], upper[settled].max())])
     axes.autoscale_view()
     axes.set_ylim(axes.get_ylim())
-    raster = len(t) > _MOST_VECTOR_POINTS
-    axes.fill_between(t, lower, upper, color="C0", alpha=0.2, lw=0, label="95% interval", rasterized=raster)
+    raster, rows = len(t) > _MOST_VECTOR_POINTS, thinned(t, lower, upper)
+    axes.fill_between(
+        t[rows], lower[rows], upper[rows], color="C0", alpha=0.2, lw=0, label="95% interval", rasterized=raster
+    )
     low, high = axes.get_ylim()
     for bound in (model.lower[i], model.upper[i]):
         if low <= bound <= high:

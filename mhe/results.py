@@ -1,24 +1,31 @@
 """What estimators return. Results own their arrays."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mhe.accuracy import nearest
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError
-from mhe.log import Log
+from mhe.log import Log, whole_truth
 from mhe.model.model import Model
-from mhe.model.values import no_such, number
+from mhe.model.values import count, no_such, number
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 Status = Literal["ok", "unconverged", "fallback"]
+#: The last column of a table of estimates, if their log has dates.
+DATE = "date"
+# An estimate as an object takes ten times the memory of its numbers, so no more than these are kept at once.
+_BATCH = 256
+_STACKED = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver", "_misfit")
 
 
 def headers(model: Model) -> list[str]:
@@ -135,16 +142,25 @@ class Trajectory(_Named):
     @classmethod
     def from_estimates(cls, estimates: Iterable[Estimate], log: Log) -> Self:
         """Gather one estimate for each row of the log."""
-        rows = list(estimates)
-        stacked = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver")
+        batches: dict[str, list[Any]] = {name: [] for name in _STACKED}
+        messages: list[str] = []
+        windows: list[Array] = []
+        likelihood, coming, model = 0.0, iter(estimates), None
+        while rows := list(itertools.islice(coming, _BATCH)):
+            for name, arrays in batches.items():
+                arrays.append(np.array([getattr(row, name) for row in rows]))
+            messages += (row.message for row in rows)
+            windows += (row.window for row in rows if row.window is not None)
+            likelihood, model = sum((row.log_likelihood for row in rows), likelihood), model or rows[0].model
+        if model is None:
+            raise DataError("There are no estimates to gather.")
         return cls(
-            **{name: np.array([getattr(row, name) for row in rows]) for name in stacked},
-            log_likelihood=sum(row.log_likelihood for row in rows),
-            message=tuple(row.message for row in rows),
-            window=tuple(row.window for row in rows if row.window is not None) or None,
-            model=rows[0].model,
+            **{name: np.concatenate(batches.pop(name)) for name in _STACKED},
+            log_likelihood=likelihood,
+            message=tuple(messages),
+            window=tuple(windows) or None,
+            model=model,
             log=log,
-            _misfit=np.array([row._misfit for row in rows]),
         )
 
     def __len__(self) -> int:
@@ -154,13 +170,47 @@ class Trajectory(_Named):
         return self._column(name)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A table of ``t``, each state (algebraic ones last), each ``<state>_std``, and ``status``."""
+        """A table of ``t``, each state (algebraic ones last), each ``<state>_std``, ``status``, and any ``date``."""
         import pandas as pd
 
         names = headers(self.model)[:-1]
         frame = pd.DataFrame(np.column_stack([self.t, self.x, self.z, self.std]), columns=names)
         frame.insert(len(names), "status", self.status, allow_duplicates=True)
+        if self.log.dates is not None:
+            frame.insert(len(names) + 1, DATE, self.log.dates, allow_duplicates=True)
         return frame
+
+    def score(self, skip: int = 0, level: float = 0.95) -> "pd.DataFrame":
+        """A table of the errors against the log's truth, with a row for each state that has any.
+
+        Its columns are ``rmse``; ``nees``, the mean of the squared error over the variance, which is near 1 if that is
+        honest (and NaN for a state without variance); ``coverage``, the share of the truth inside ``interval(level)``;
+        and ``known``, the number of true values. Angles and quaternions are compared the short way.
+
+        Args:
+            skip: The number of first samples to leave out.
+            level: That of the interval.
+        """
+        import pandas as pd
+
+        truth = nearest(self.model, whole_truth(self.model, self.log), self.x)
+        if np.isnan(truth).all():
+            column = f"{self.model.states[0]}_true"
+            raise DataError(f"The log has no true states to score against. Give it x, or a column such as {column}.")
+        truth[: count("skip", skip, error=DataError)] = np.nan
+        if np.isnan(truth).all():
+            raise DataError(f"skip = {skip} leaves none of the samples whose truth is known.")
+        (lower, upper), std, rows = self.interval(level), self.std, {}
+        for i in np.flatnonzero(~np.isnan(truth).all(axis=0)).tolist():
+            at = np.flatnonzero(~np.isnan(truth[:, i])), i
+            error, free, rounding = self.x[at] - truth[at], std[at] > 0, 1e-14 * np.abs(truth[at])
+            rows[self.model.states[i]] = {
+                "rmse": np.sqrt(np.mean(error**2)),
+                "nees": np.mean((error[free] / std[at][free]) ** 2) if free.any() else np.nan,
+                "coverage": np.mean((lower[at] <= truth[at] + rounding) & (truth[at] - rounding <= upper[at])),
+                "known": len(error),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index")
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
         """Draw each state with its 95% ``interval``, beside the truth, the measurements and the bounds.

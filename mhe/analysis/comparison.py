@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mhe.analysis import metrics
-from mhe.analysis.progress import tracked
 from mhe.arrays import Array
 from mhe.errors import DataError, ModelError
 from mhe.estimators.base import Estimator
@@ -21,6 +20,7 @@ from mhe.estimators.moving_horizon import MHE
 from mhe.log import Log
 from mhe.model import values
 from mhe.results import Trajectory
+from mhe.runtime.progress import tracked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +43,7 @@ class Comparison:
     Attributes:
         table: A row per estimator. ``mse`` is the mean over the runs, and ``mse_se`` its standard error.
             ``difference`` and ``difference_se`` are the same for the run-by-run difference from the baseline.
-            ``nees`` is the mean of ``e' inv(P) e``, near the number of states if the covariance is honest.
+            ``nees`` is the mean of ``e' inv(P) e``, near the number of states known if the covariance is honest.
             ``converged`` and ``failed_runs`` count runs. ``violations`` (estimates out of bounds) and
             ``failed_steps`` (a status other than ok) count samples. ``step_ms`` is the median run's time per sample.
         runs: A row per estimator and run. ``error`` holds the exception's text if the run failed.
@@ -89,10 +89,10 @@ def compare(
 
     Args:
         estimators: By name, an estimator, or a function from a ``Log`` to a ``Trajectory``.
-        logs: Logs with true states, as ``simulate`` gives.
+        logs: Logs with true states, as ``simulate`` gives. Where one is NaN, it is left out of the scores.
         jobs: The number of processes, or -1 for all cores. By default one, or what ``joblib.parallel_config`` sets.
         skip: The number of first samples that the MSE leaves out.
-        tolerance: A run has converged if each state's last error is below it. Without it, that is not reported.
+        tolerance: A run has converged if each state's last known error is below it. Without it, that is not reported.
         baseline: The estimator from which differences are taken. By default the first.
         progress: Show a progress bar on standard error.
     """
@@ -147,6 +147,8 @@ def _check(estimators: Mapping[str, Method], logs: list[Log], skip: int) -> None
             raise DataError(f"logs[{run}] must be a Log with true states x, as mhe.simulate gives.")
         if skip >= len(log):
             raise DataError(f"skip = {skip} leaves none of the {len(log)} samples of logs[{run}].")
+        if isinstance(log.x, np.ndarray) and log.x.dtype.kind == "f" and np.isnan(log.x[skip:]).all():
+            raise DataError(f"logs[{run}] has no true value{f' after skip = {skip}' * bool(skip)}, so it has no error.")
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,12 @@ from mhe.plotting import panels, shared_legend
 def plot_errors(errors: Mapping[str, Sequence[Array | None]]) -> Figure:
     figure, (axes,) = panels(1, "sample", height=3.6)
     for name, runs in errors.items():
-        if squares := [np.mean(run**2, axis=1) for run in runs if run is not None]:
-            shortest = min(map(len, squares))
-            axes.semilogy(np.sqrt(np.mean([each[:shortest] for each in squares], axis=0)), label=name)
+        if done := [run for run in runs if run is not None]:
+            shortest = min(map(len, done))
+            squares = np.hstack([run[:shortest] for run in done]) ** 2
+            known = np.flatnonzero(~np.isnan(squares).all(axis=1))
+            style = "-" if len(known) == shortest else "."
+            axes.semilogy(known, np.sqrt(np.nanmean(squares[known], axis=1)), style, label=name)
     axes.set_ylabel("root mean squared error")
     shared_legend(figure)
     return figure

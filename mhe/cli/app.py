@@ -19,11 +19,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit codes: 0 done; 1 no estimate could be computed; 2 wrong usage, model or data; "
-    "3 check found a problem, or tune did not converge; 130 interrupted.",
+    "3 check found a problem, or fit or tune did not converge or made things worse; 130 interrupted.",
 )
 for command in (
     experiments.demo,
     estimating.run,
+    estimating.smooth,
     checking.check,
     tuning.tune,
     experiments.simulate,

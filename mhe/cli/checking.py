@@ -6,16 +6,17 @@ from typing import Annotated
 import typer
 
 import mhe
-from mhe.analysis.progress import tracked
 from mhe.cli import options, reading
 from mhe.cli.arguments import Inputs, ModelFile, Report, held_inputs, load_model
 from mhe.cli.shell import Exit, check_targets, save_report
+from mhe.runtime.progress import tracked
 
 
 @options.taking(method=options.method, read=reading.reader)
 def check(
     method: options.Method,
     read: reading.Reader,
+    context: typer.Context,
     model_file: ModelFile,
     log_files: Annotated[
         list[Path] | None, typer.Argument(metavar="LOG", help="Without one, only the structure is checked.")
@@ -28,6 +29,8 @@ def check(
     check_targets(sources, report=report)
     model = load_model(model_file)
     if not log_files:
+        given = options.given(context, but=("model_file", "inputs", "report"))
+        options.warn_of(given, "without a log, as only the model's structure is checked")
         diagnosis = mhe.diagnose(model, held_inputs(inputs, model) if inputs else None)
     elif inputs:
         raise mhe.DataError("--input is for a check without a log. The log has its own inputs.")

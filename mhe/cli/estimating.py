@@ -1,16 +1,19 @@
-"""``mhe run``: from a log to estimates."""
+"""``mhe run`` and ``mhe smooth``: from a log to estimates."""
 
 import sys
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 import mhe
-from mhe.analysis.progress import tracked
 from mhe.cli import options, reading
 from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, Output, Plot, Report, load_model
 from mhe.cli.shell import check_targets, opened, save_figure, save_report, say
-from mhe.logs.writing import write_estimates
+from mhe.logs.writing import write_trajectory, written
+from mhe.runtime.progress import tracked
 
 
 @options.taking(method=options.method, read=reading.reader)
@@ -23,47 +26,86 @@ def run(
     plot: Plot = None,
     report: Report = None,
 ) -> None:
-    """Estimate the states along a log, and write t, each state, each <state>_std and status as CSV."""
+    """Estimate the states along a log, and write t, each state, each <state>_std, status and any date as CSV."""
     sources = [model_file, *log_files]
     check_targets(sources, output, image=plot, report=report)
     model = load_model(model_file)
     estimator, log = method(model), read(log_files, model)
-    if estimates := estimate(estimator, log, output, keep=plot is not None or report is not None):
-        trajectory = mhe.Trajectory.from_estimates(estimates, log)
-        if plot is not None:
-            save_figure(trajectory.plot, plot)
-        if report is not None:
-            diagnosis = mhe.diagnose(trajectory)
-            save_report(diagnosis, report, sources)
-            say(f"{diagnosis.verdict} See {report}.")
+    if trajectory := estimate(estimator, log, output, keep=plot is not None or report is not None):
+        _show(trajectory, plot, report, sources)
 
 
-def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -> list[mhe.Estimate]:
+@options.taking(read=reading.reader)
+def smooth(
+    read: reading.Reader,
+    model_file: ModelFile,
+    log_files: LogFiles,
+    output: Output = STDOUT,
+    plot: Plot = None,
+    report: Report = None,
+    solver: Annotated[
+        str | None, typer.Option(metavar="NAME", help="ipopt or riccati. By default riccati, if the problem is large.")
+    ] = None,
+    loss: Annotated[str, typer.Option(metavar="NAME", help="squared; or against outliers, huber or l1.")] = "squared",
+    jit: Annotated[bool, typer.Option("--jit", help="Compile to machine code.")] = False,
+) -> None:
+    """Estimate each state from the whole log, earlier and later readings alike, and write the same CSV as run."""
+    sources = [model_file, *log_files]
+    check_targets(sources, output, image=plot, report=report)
+    model = load_model(model_file)
+    options.check_solver(solver, loss)
+    trajectory = mhe.smooth(model, read(log_files, model), loss=loss, solver=solver, jit=jit, progress=True)
+    with opened(output) as file:
+        write_trajectory(file, trajectory)
+    statuses = Counter(trajectory.status.tolist())
+    for status in statuses.keys() - {"ok"}:
+        k = int((trajectory.status == status).argmax())
+        say(f"First {status} step, at t = {trajectory.t[k]:g}: {trajectory.message[k]}")
+    say(f"Smoothed {len(trajectory)} samples: {_summary(statuses)}.")
+    _show(trajectory, plot, report, sources)
+
+
+def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -> mhe.Trajectory | None:
     """Write the estimates, and return them if asked. A run that stops early keeps the rows that it finished."""
-    kept: list[mhe.Estimate] = []
     statuses: Counter[str] = Counter()
-    stopped: list[BaseException] = []
+    trajectory, stopped = None, None
 
-    def rows() -> Iterator[mhe.Estimate]:
-        for row in tracked(
-            estimator.iterate(log), len(log), "Estimating", shown=output != STDOUT or not sys.stdout.isatty()
-        ):
-            yield row
+    def counted(rows: Iterator[mhe.Estimate]) -> Iterator[mhe.Estimate]:
+        for row in rows:
             if row.status != "ok" and not statuses[row.status]:
                 say(f"First {row.status} step, at t = {row.t:g}: {row.message}")
             statuses[row.status] += 1
-            if keep:
-                kept.append(row)
+            yield row
 
     with opened(output) as file:
+        shown = output != STDOUT or not sys.stdout.isatty()
+        estimates = tracked(estimator.iterate(log), len(log), "Estimating", shown)
+        rows = counted(written(file, estimates, estimator.model, log))
         try:
-            write_estimates(file, rows(), estimator.model)
+            if keep:
+                trajectory = mhe.Trajectory.from_estimates(rows, log)
+            else:
+                deque(rows, maxlen=0)
         except (KeyboardInterrupt, mhe.SolverError, mhe.DataError) as error:
             if not statuses:
                 raise
-            stopped.append(error)
-    summary = ", ".join(f"{count} {status}" for status, count in statuses.items())
-    say(f"{'Stopped after' if stopped else 'Estimated'} {statuses.total()} of {len(log)} samples: {summary}.")
+            stopped = error
+    say(
+        f"{'Stopped after' if stopped else 'Estimated'} {statuses.total()} of {len(log)} samples: {_summary(statuses)}."
+    )
     if stopped:
-        raise stopped[0]
-    return kept
+        raise stopped
+    return trajectory
+
+
+def _summary(statuses: Counter[str]) -> str:
+    return ", ".join(f"{count} {status}" for status, count in statuses.items())
+
+
+def _show(trajectory: mhe.Trajectory, plot: Path | None, report: Path | None, sources: list[Path]) -> None:
+    if plot is not None:
+        save_figure(trajectory.plot, plot)
+    if report is not None:
+        diagnosis = mhe.diagnose(trajectory)
+        save_report(diagnosis, report, sources)
+        say(f"{diagnosis.verdict} See {report}.")

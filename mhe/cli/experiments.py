@@ -43,15 +43,16 @@ def demo(folder: Annotated[Path | None, typer.Argument(help="A new folder. By de
         write_log(file, logs[0], model)
 
     estimator = mhe.MHE(model, horizon=10, arrival_cost="smoothed")
-    estimates = estimate(estimator, logs[0], folder / "estimates.csv", keep=True)
-    save_figure(mhe.Trajectory.from_estimates(estimates, logs[0]).plot, folder / "estimates.png")
+    if trajectory := estimate(estimator, logs[0], folder / "estimates.csv", keep=True):
+        save_figure(trajectory.plot, folder / "estimates.png")
     table = mhe.compare({"MHE": estimator, "EKF": mhe.EKF(model)}, logs, skip=20, tolerance=0.02, progress=True).table
     text = table[["mse", "converged", "violations", "step_ms"]].to_string(float_format="{:.2g}".format)
     text = f"A batch reactor from a poor first guess, {len(logs)} runs. Violations are negative estimates.\n\n{text}\n"
     (folder / "comparison.txt").write_text(text, encoding="utf-8")
     typer.echo(f"\n{text}\nThe plot is {folder / 'estimates.png'}. Edit the model, then estimate again with:\n")
     flags = "--arrival-cost smoothed -o estimates.csv --plot estimates.png"
-    typer.echo(f"  mhe run {folder / 'model.py'} {folder / 'log.csv'} {flags}")
+    files = (f'"{it}"' if " " in str(it) else str(it) for it in (folder / "model.py", folder / "log.csv"))
+    typer.echo(f"  mhe run {' '.join(files)} {flags}")
 
 
 def simulate(

@@ -2,10 +2,12 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Collection, Sequence
 from enum import StrEnum
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import mhe
@@ -42,19 +44,57 @@ def _method(metavar: str | None, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, case_sensitive=False, rich_help_panel="The estimator")
 
 
+def given(context: typer.Context, but: Collection[str]) -> list[str]:
+    """The flags that were typed, even with their default values; but for the parameters of those names."""
+    sources = {
+        it.opts[0]: context.get_parameter_source(it.name or "") for it in context.command.params if it.name not in but
+    }
+    return [flag for flag, source in sources.items() if source is not None and source.name == "COMMANDLINE"]
+
+
+def warn_of(flags: Sequence[str], reason: str) -> None:
+    """Say that these flags, if there are any, have no effect."""
+    if flags:
+        warnings.warn(f"{', '.join(flags)} {'has' if len(flags) == 1 else 'have'} no effect {reason}.", stacklevel=2)
+
+
+def check_solver(solver: str | None, loss: str | None) -> None:
+    if (solver, loss) == ("riccati", "l1"):
+        warn_of(["--solver riccati"], "with --loss l1, which needs IPOPT. For the faster solver, use --loss huber")
+
+
 def method(
     estimator: Annotated[Kind, _method(None, "The method.")] = Kind.MHE,
-    horizon: Annotated[int, _method("N", "MHE's window, in intervals.")] = 10,
+    horizon: Annotated[int | None, _method("N", "MHE's window, in intervals. By default 10.")] = None,
     arrival_cost: Annotated[
-        str, _method("NAME", "smoothed (recommended), ekf, ukf, ukf-matched, fixed, or a plug-in's.")
-    ] = "ekf",
-    solver: Annotated[str, _method("NAME", "MHE's solver: ipopt, or the faster riccati.")] = "ipopt",
-    loss: Annotated[str, _method("NAME", "MHE's loss: squared; or against outliers, huber or l1.")] = "squared",
+        str | None,
+        _method("NAME", "MHE's: smoothed (recommended), ekf (the default), ukf, ukf-matched, fixed, or a plug-in's."),
+    ] = None,
+    solver: Annotated[str | None, _method("NAME", "MHE's solver: ipopt (the default), or the faster riccati.")] = None,
+    loss: Annotated[
+        str | None, _method("NAME", "MHE's loss: squared (the default); or against outliers, huber or l1.")
+    ] = None,
     gate: Annotated[float | None, _method("SIGMAS", "Reject readings this far from their prediction.")] = None,
     jit: Annotated[bool, _method(None, "Compile to machine code.", "--jit")] = False,
+    constrain: Annotated[
+        bool, _method(None, "Keep the EKF or the UKF within the model's bounds and constraints.", "--constrain")
+    ] = False,
 ) -> Method:
-    if estimator is Kind.MHE:
-        return lambda model: mhe.MHE(model, horizon, arrival_cost, solver, jit, loss, gate=gate)
-    if loss != "squared":
-        raise mhe.ModelError(f"--loss is for MHE. Against outliers, give the {estimator.upper()} --gate 5.")
-    return functools.partial(mhe.EKF if estimator is Kind.EKF else mhe.UKF, jit=jit, gate=gate)
+    every = {"horizon": horizon, "arrival_cost": arrival_cost, "solver": solver, "loss": loss}
+    windowed: dict[str, Any] = {name: value for name, value in every.items() if value is not None}
+
+    def build(model: mhe.Model) -> mhe.Estimator:
+        if estimator is Kind.MHE:
+            warn_of(["--constrain"] * constrain, "on MHE, which always keeps the bounds and constraints")
+            check_solver(solver, loss)
+            return mhe.MHE(model, **{"horizon": 10} | windowed, jit=jit, gate=gate)
+        if loss not in (None, "squared"):
+            raise mhe.ModelError(f"--loss is for MHE. Against outliers, give the {estimator.upper()} --gate 5 instead.")
+        flags = [f"--{name.replace('_', '-')}" for name in windowed]
+        warn_of(flags, f"on the {estimator.upper()}, only with --estimator mhe")
+        limits = model.equations.constraints.numel_out(0) + model.equations.soft_constraints.numel_out(0)
+        if constrain and not (limits or np.isfinite([model.lower, model.upper]).any()):
+            warn_of(["--constrain"], "on this model, which has no bounds or constraints")
+        return (mhe.EKF if estimator is Kind.EKF else mhe.UKF)(model, constrain=constrain, jit=jit, gate=gate)
+
+    return build

@@ -1,4 +1,4 @@
-"""Whether the innovations and the errors are what the estimator's own covariances promise."""
+"""Whether the innovations are what the estimator's own covariances promise."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import fft, stats
 
-from mhe.analysis import metrics
 from mhe.arrays import Array, Flags
-from mhe.diagnosis.finding import SMOOTHED, Finding
+from mhe.diagnosis.finding import Finding
 from mhe.filtering.saturation import sides
 from mhe.model.values import listed
 from mhe.results import Trajectory
@@ -87,7 +86,7 @@ def _beside_outliers(trajectory: Trajectory, findings: list[Finding], outliers: 
     if spiky := {name: int(far.sum()) for name, far in outliers.items() if name not in blamed}:
         spoiled = {name for it in findings if it.level == "problem" for name in it.names} & set(spiky)
         text = f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in spiky.items())}."
-        remedy = "If a sensor spikes, pass --gate 5 or --loss huber (in Python, gate= and loss=), and check again."
+        remedy = "If a sensor spikes, pass --gate 5, or give MHE --loss huber (in Python, gate= and loss=)."
         yield Finding("problem" if spoiled else "note", "outliers", text, remedy, tuple(spiky))
         blamed |= spoiled
     for finding in findings:
@@ -97,7 +96,8 @@ def _beside_outliers(trajectory: Trajectory, findings: list[Finding], outliers: 
             yield finding
 
 
-def _beyond(ratio: float, dof: float, chance: float) -> bool:
+def beyond(ratio: float, dof: float, chance: float) -> bool:
+    """Whether a variance over the one expected is beyond chance, and far enough from 1 to matter."""
     low, high = band(dof, chance)
     return not min(low, 1 / _VARIANCE_FACTOR) <= ratio <= max(high, _VARIANCE_FACTOR)
 
@@ -108,8 +108,8 @@ def _size(trajectory: Trajectory, series: dict[str, Array], chance: float, clean
     mean, (low, high) = float(np.nansum(trajectory.nis[rows])) / dof, band(dof, CHANCE)
     text = f"The mean NIS per reading is {mean:.3g}, where chance allows {low:.2f} to {high:.2f}."
     ratios = {name: float(np.mean(z**2)) for name, z in series.items()}
-    off = {name: ratio for name, ratio in ratios.items() if _beyond(ratio, len(series[name]), chance)}
-    if not off and clean and _beyond(mean, dof, CHANCE):
+    off = {name: ratio for name, ratio in ratios.items() if beyond(ratio, len(series[name]), chance)}
+    if not off and clean and beyond(mean, dof, CHANCE):
         remedy = "Each output alone is in order, so fit the correlations too: mhe tune --Q full --R full."
         return Finding("problem", "NIS", text, remedy)
     if not off:
@@ -168,35 +168,3 @@ def _bias(series: dict[str, Array], chance: float) -> Finding:
     text = f"On average the readings lie off their predictions: {listed(sides)}."
     remedy = "Check the sensor's zero and the parameters. Estimate a doubtful one with with_unknowns, or add an offset."
     return Finding("problem", "bias", text, remedy, tuple(biased))
-
-
-def errors(trajectory: Trajectory) -> Iterator[Finding]:
-    """Errors are correlated in time, so the band is that of as many independent samples as they are worth."""
-    if trajectory.log.x is None:
-        return
-    rows = settled(trajectory)
-    nees, error = metrics.nees(trajectory)[rows], metrics.errors(trajectory)[rows]
-    std = trajectory.std[rows, : error.shape[1]]
-    known, free = ~np.isnan(nees), (std > 0).any(axis=0)
-    if known.sum() < _LEAST_READINGS or not free.any():
-        return
-    z = (error / np.where(std > 0, std, np.inf))[known][:, free]
-    memory = max(1 + 2 * np.sum(autocorrelation(column, len(z) - 1) ** 2) for column in z.T)
-    n, mean = max(int(free.sum()) - trajectory.model.equations.equalities.numel_out(0), 1), float(nees[known].mean())
-    dof = max(n * len(z) / float(memory), 1)
-    low, high = band(dof, CHANCE)
-    text = f"The mean NEES is {mean:.3g} for {n} states, where chance allows {n * low:.2g} to {n * high:.3g}."
-    if not _beyond(mean / n, dof, CHANCE):
-        yield Finding("ok", "NEES", f"{text} The true errors fit the covariance.")
-    elif mean < n:
-        yield Finding(
-            "note", "NEES", f"{text} The bands are wider than the errors.", "Unless bounds are active, lower Q."
-        )
-    else:
-        worst = trajectory.model.states[np.flatnonzero(free)[np.argmax((z**2).mean(axis=0))]]
-        remedy = f"Raise Q or P0 for {worst}, or look for a bias in the sensors or the model."
-        if not trajectory.model.equations.affine:
-            remedy += f" A model that bends can cause this too: compare with MHE and {SMOOTHED}."
-        yield Finding(
-            "problem", "NEES", f"{text} The errors exceed the bands, most of all for {worst}.", remedy, (worst,)
-        )

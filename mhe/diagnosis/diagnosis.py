@@ -21,11 +21,13 @@ if TYPE_CHECKING:
 
 # Observability is tried from so many places, each for at least so many samples.
 _STARTS, _LENGTH = 6, 200
+# What so many samples show, more would show too. The rest of a long log is looked at only if a state is still unseen.
+_MOSTLY_ENOUGH = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """What ``diagnose`` found. Printing it shows each finding and its remedy.
+    """What ``diagnose`` found. Printing it shows each finding and its remedy, and the score on any truth.
 
     Attributes:
         findings: The problems first, then the notes, then what is in order.
@@ -70,6 +72,8 @@ class Diagnosis:
             file.write(text)
 
     def __repr__(self) -> str:
+        from mhe.diagnosis.truth import scores
+
         lines = []
         for level, topic, text, remedy, _ in self.findings:
             label = f"{level.upper() if level == 'problem' else level:9}"
@@ -77,6 +81,8 @@ class Diagnosis:
                 lines += textwrap.wrap(
                     words, 110, initial_indent=first, subsequent_indent=" " * 9, break_on_hyphens=False
                 )
+        if self.trajectory is not None and (scored := scores(self.trajectory)):
+            lines += ["", scored[0], scored[1].to_string(float_format="{:.3g}".format), ""]
         return "\n".join([*lines, self.verdict])
 
 
@@ -92,16 +98,20 @@ def diagnose(subject: Trajectory | Model, u: Any = None) -> Diagnosis:
         return _sorted(_of_model(subject, u), subject, None)
     if not isinstance(subject, Trajectory) or u is not None:
         raise DataError("diagnose takes a Trajectory, as in mhe.diagnose(estimator.run(log)); or a Model and its u.")
-    from mhe.diagnosis import consistency, minima
+    from mhe.diagnosis import consistency, minima, truth
 
-    checks = [minima.stranded, consistency.innovations, minima.fit, consistency.errors]
+    checks = [minima.stranded, consistency.innovations, minima.fit, truth.errors, truth.unvouched]
     checks += [limits.bounds, limits.saturated, limits.solves, limits.learning]
     findings = [finding for check in checks for finding in check(subject)]
     model, count = subject.model, len(subject)
     structure = Structure(model, replace(subject.log, t=subject.t, u=inputs_of(model, subject.log.u, count)), subject.z)
     rows = np.unique(np.linspace(0, count, _STARTS, endpoint=False, dtype=int)).tolist()
     starts = [Start(k, subject.x[k], subject.P[k]) for k in rows]
-    findings += structure.observability(starts, max(_LENGTH, -(-count // _STARTS)))
+    length = max(_LENGTH, -(-count // _STARTS))
+    seen = list(structure.observability(starts, min(length, _MOSTLY_ENOUGH)))
+    if length > _MOSTLY_ENOUGH and any(finding.level != "ok" for finding in seen):
+        seen = list(structure.observability(starts, length))
+    findings += seen
     findings += structure.linearity(starts)
     return _sorted(findings, model, subject)
 

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 Level = Literal["ok", "note", "problem"]
 #: How remedies name the arrival cost that is recommended.
-SMOOTHED = '--arrival-cost smoothed (in Python, arrival_cost="smoothed")'
+SMOOTHED = '--estimator mhe --arrival-cost smoothed (in Python, MHE with arrival_cost="smoothed")'
 
 
 class Finding(NamedTuple):

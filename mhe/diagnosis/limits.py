@@ -38,7 +38,7 @@ def bounds(trajectory: Trajectory) -> Iterator[Finding]:
     outside = ((trajectory.x < model.lower) | (trajectory.x > model.upper)).mean(axis=0)
     if beyond := {name: share for name, share in zip(model.states, outside, strict=True) if share}:
         text = f"Estimates lie outside their bounds: {listed(f'{n} in {_percent(s)}' for n, s in beyond.items())}."
-        remedy = f"Use MHE with {SMOOTHED}, or give the filter constrain=True."
+        remedy = f"Give the filter --constrain (in Python, constrain=True), or use {SMOOTHED}."
         yield Finding("problem", "bounds", text, remedy, tuple(beyond))
     elif shares:
         touched = listed(f"{name} {side} {_percent(share)}" for (name, side), share in shares.items() if share)

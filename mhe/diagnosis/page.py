@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from mhe.diagnosis.finding import Finding
 from mhe.diagnosis.limits import time_on_bounds
 from mhe.diagnosis.plots import plot_consistency
+from mhe.diagnosis.truth import scores
 from mhe.model.model import Model
 from mhe.results import Trajectory
 
@@ -54,7 +55,12 @@ def page(title: str, verdict: str, findings: Sequence[Finding], model: Model, tr
     parts += [_tag("p", verdict, kind=f"verdict {tone}"), _tag("h2", "Findings"), *map(_finding, findings)]
     if trajectory is not None:
         parts += [_tag("h2", "Estimates"), _image(trajectory.plot(), "Each state with its 95% interval")]
-        parts += [_states(trajectory), _tag("h2", "Consistency")]
+        parts.append(_states(trajectory))
+        if scored := scores(trajectory):
+            caption, table = scored
+            parts += [_tag("h2", "Score"), _tag("p", caption, kind="aside")]
+            parts.append(_table(["State", *table.columns], table.itertuples()))
+        parts.append(_tag("h2", "Consistency"))
         caption = "An innovation is a reading less its prediction. If model and noises are right, they are white noise."
         parts += [_tag("p", caption, kind="aside"), _image(plot_consistency(trajectory), "Innovations in their bands")]
     parts += [_tag("h2", "Noise in the model"), *_noises(model), _tag("p", f"mhe {version('mhe')}", kind="aside")]

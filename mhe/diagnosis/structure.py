@@ -149,7 +149,7 @@ class Structure:
         lost = {name: share for name, share in zip(labels, np.median(shares, axis=0), strict=True) if share > 0.5}
         if lost:
             text = f"Linearisation loses most of the variance of {listed(f'{n} ({s:.0%})' for n, s in lost.items())}."
-            remedy = f"The covariance may be too small. Narrow P0, use MHE with {SMOOTHED}, or compare with the UKF."
+            remedy = f"The covariance may be too small. Narrow P0, use {SMOOTHED}, or compare with the UKF."
             yield Finding("note", "linearity", text, remedy, tuple(lost))
 
     def _lost(self, start: Start) -> Array | None:

@@ -1,7 +1,7 @@
 """The full-information estimate: one window over a whole log."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +13,14 @@ from mhe.errors import SolverError
 from mhe.estimators.base import parts, recorded
 from mhe.estimators.moving_horizon import MHE
 from mhe.estimators.windowing import Windowing
-from mhe.history.state import MISSED, Outcome
+from mhe.history.state import MISSED, Outcome, State
 from mhe.logs.reading import as_log
 from mhe.model.model import Bounds, Model, require_model
 from mhe.results import Estimate, Trajectory
+from mhe.runtime.progress import tracked
 from mhe.runtime.size import is_large
 from mhe.window.losses import Loss
-from mhe.window.problem import Solution
+from mhe.window.problem import LONG, Solution
 from mhe.window.restarts import FOUND, Restarts, may_have_several_minima
 from mhe.window.revising import Reviser
 from mhe.window.solving import WindowSolver
@@ -27,7 +28,7 @@ from mhe.window.window import Window
 
 # The problem may have several minima. An MHE of this horizon starts it near the right one at little cost.
 _GUIDE = 5
-# The restarts of the whole log solve about so many stages in all.
+# The restarts of the whole log solve about so many stages in all. A longer log has only those of the short MHE.
 _BUDGET = 10_000
 # A log with saturated readings is solved at most so many times more.
 _REVISIONS = 30
@@ -44,6 +45,9 @@ def smooth(
     v_bounds: Bounds | tuple[Any, Any] | None = None,
     restarts: bool = True,
     R: Any = None,
+    solver: str | None = None,
+    jit: bool = False,
+    progress: bool = False,
 ) -> Trajectory:
     """Estimate every state from all the data, earlier and later, within the bounds and constraints.
 
@@ -51,46 +55,63 @@ def smooth(
     Innovations and the likelihood belong to a pass forward in time, and are those of a short MHE. A lower minimum
     is noted in ``message``: in the row at which that MHE found it, or in the first if a restart of the whole log did.
 
+    Args:
+        solver: ``"riccati"``, whose time and memory are linear in the rows; or ``"ipopt"``. By default IPOPT serves
+            a small model on up to 2,000 rows, and ``riccati`` all else. Both solve the same problem.
+        jit: Compile the pass forward to machine code.
+        progress: Show a progress bar on standard error.
+
     Raises:
         SolverError: If the problem cannot be solved.
     """
     require_model(model)
-    solver = "riccati" if is_large(len(model.states), len(model.outputs)) else "ipopt"
-    guide = MHE(
-        model, _GUIDE, "smoothed", solver, loss=loss, w_bounds=w_bounds, v_bounds=v_bounds, history=0, restarts=restarts
-    )
-    (_, stepper, reporter, _), log = parts(guide), as_log(model, y, u, t, R)
+    log = as_log(model, y, u, t, R)
+    if solver is None:
+        solver = "riccati" if len(log) > LONG or is_large(len(model.states), len(model.outputs)) else "ipopt"
+    guide = MHE(model, _GUIDE, "smoothed", solver, jit, loss, w_bounds, v_bounds, history=0, restarts=restarts)
+    _, stepper, reporter, _ = parts(guide)
     method, first = stepper.method, stepper.blank.window
     assert isinstance(method, Windowing)
     assert first is not None
-    departed, forward, stage = [], [], 0
-    for estimate, state, steps in recorded(guide, log):
-        windows = [step.before.window for step in steps]
-        departed += [oldest for window in windows if window and (oldest := window.oldest())]
-        stage += len(windows)
-        forward.append((replace(estimate, P=estimate.x, window=None), state.holding(estimate.x), stage))
-    assert state.window is not None
-    solution, P = _solve(method.solver, state.window.after(departed, first.arrival), state.belief)
+    departed: list[tuple[Array, Array]] = []
+    places: list[tuple[State, int]] = []
+    last = stepper.blank
 
-    estimates: list[Estimate] = []
-    for estimate, state, stage in forward:
-        message = estimate.message if estimate.message.startswith(FOUND) else ""
-        outcome = Outcome("ok", message if estimates else f"{message} {solution.note}".strip(), solution.solver)
-        if MISSED.message in estimate.message or not solution.accurate:
-            outcome = MISSED.then(outcome)
-        belief = np.concatenate((solution.iterate[stage, : len(model.states)], P[stage]))
-        kept = {name: getattr(estimate, name) for name in ("innovation", "innovation_std", "nis", "log_likelihood")}
-        estimates.append(replace(reporter.estimate(state.holding(belief), outcome, None), **kept))
-    return Trajectory.from_estimates(estimates, log)
+    def forward() -> Iterator[Estimate]:
+        nonlocal last
+        stage = 0
+        for estimate, last, steps in tracked(recorded(guide, log), len(log), "Estimating", progress):
+            windows = [step.before.window for step in steps]
+            departed.extend(oldest for window in windows if window and (oldest := window.oldest()))
+            stage += len(windows)
+            places.append((last.holding(stepper.blank.belief), stage))
+            yield replace(estimate, window=None)
+
+    def smoothed() -> Iterator[Estimate]:
+        assert last.window is not None
+        window = last.window.after(departed, first.arrival)
+        departed.clear()
+        solution, P = _solve(method.solver.longer(len(window.data) - 1), window, last.belief)
+        for k, ((state, stage), message) in enumerate(zip(places, guided.message, strict=True)):
+            found = message if message.startswith(FOUND) else ""
+            outcome = Outcome("ok", found if k else f"{found} {solution.note}".strip(), solution.solver)
+            if MISSED.message in message or not solution.accurate:
+                outcome = MISSED.then(outcome)
+            belief = np.concatenate((solution.iterate[stage, : len(model.states)], P[stage]))
+            yield reporter.estimate(state.holding(belief), outcome, None)
+
+    guided = Trajectory.from_estimates(forward(), log)
+    result = Trajectory.from_estimates(tracked(smoothed(), len(log), "Smoothing", progress), log)
+    kept = ("innovation", "innovation_std", "nis", "log_likelihood")
+    return replace(result, **{name: getattr(guided, name) for name in kept})
 
 
-def _solve(short: WindowSolver, window: Window, newest: Array) -> tuple[Solution, Array]:
-    """The solution of the whole log's window, and its covariances. ``short`` solved the guide's."""
-    solver = short.longer(len(window.data) - 1)
+def _solve(solver: WindowSolver, window: Window, newest: Array) -> tuple[Solution, Array]:
+    """The solution of the whole log's window, and its covariances."""
     window, solution = solver.solve(replace(window, memory=np.zeros((len(window.data), solver.width))), newest)
     if solution.failure:
         raise SolverError(f"{solution.failure}.")
-    if solver.settings.restarts and may_have_several_minima(solver.problem):
+    if len(window.data) <= _BUDGET and solver.settings.restarts and may_have_several_minima(solver.problem):
         restarts = Restarts(solver)
         starts = restarts.starts(window, solution, newest)[: math.ceil(_BUDGET / len(window.data))]
         window, solution = restarts.lower(window, solution, newest, starts) or (window, solution)

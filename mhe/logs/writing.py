@@ -1,7 +1,8 @@
 """Logs and estimates as CSV, with every digit kept."""
 
 import csv
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import IO
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from mhe.errors import DataError
 from mhe.log import Log
 from mhe.model.model import Model
-from mhe.results import Estimate, headers
+from mhe.results import DATE, Estimate, Trajectory, headers
 
 
 def write_log(file: IO[str], log: Log, model: Model) -> None:
@@ -26,11 +27,31 @@ def write_log(file: IO[str], log: Log, model: Model) -> None:
     writer.writerows(np.column_stack(parts).tolist())
 
 
-def write_estimates(file: IO[str], estimates: Iterable[Estimate], model: Model) -> None:
-    """The columns of ``Trajectory.to_frame``, each row written as it comes."""
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(map(_inert, headers(model)))
-    writer.writerows([it.t, *it.x.tolist(), *it.z.tolist(), *it.std.tolist(), it.status] for it in estimates)
+def written(file: IO[str], estimates: Iterable[Estimate], model: Model, log: Log) -> Iterator[Estimate]:
+    """The estimates of a log's rows, each passed on once it is written in the columns of ``Trajectory.to_frame``."""
+    writer, dates = csv.writer(file, lineterminator="\n"), _dates(log)
+    writer.writerow(map(_inert, headers(model) + [DATE] * (log.dates is not None)))
+    for it in estimates:
+        writer.writerow([it.t, *it.x.tolist(), *it.z.tolist(), *it.std.tolist(), it.status, *islice(dates, 1)])
+        yield it
+
+
+def write_trajectory(file: IO[str], trajectory: Trajectory) -> None:
+    """The same columns, from estimates that are all known."""
+    writer, dates = csv.writer(file, lineterminator="\n"), _dates(trajectory.log)
+    writer.writerow(map(_inert, headers(trajectory.model) + [DATE] * (trajectory.log.dates is not None)))
+    numbers = np.column_stack([trajectory.t, trajectory.x, trajectory.z, trajectory.std])
+    for row, status in zip(numbers, trajectory.status, strict=True):
+        writer.writerow([*row.tolist(), status, *islice(dates, 1)])
+
+
+def _dates(log: Log) -> Iterator[str]:
+    """In ISO 8601, all to the same digit, as readers take the format from the first. There may be none."""
+    if log.dates is not None:
+        parts = np.asarray(log.dates.microsecond, np.int64) * 1000 + np.asarray(log.dates.nanosecond)
+        units = {"seconds": 10**9, "milliseconds": 10**6, "microseconds": 1000, "nanoseconds": 1}
+        digits = next(name for name, unit in units.items() if not (parts % unit).any())
+        yield from (date.isoformat(timespec=digits) for date in log.dates)
 
 
 def _inert(text: str) -> str:

@@ -55,6 +55,7 @@ class Cuts(Stages):
         # Where p kinks meet it takes p cuts, and room to try others.
         self.counts = [3 if len(group) == 1 else 2 * min(system.n, 4) + 1 for group in self._groups]
         self.soft, self.rows = linear.soft, linear.rows + len(self.counts) + sum(self.counts)
+        self.lasting = linear.rows
         self.duals = Layout(readings=problem.readings, rows=self.rows, following=system.n)
         self.needs_duals = not system.additive_output or max(map(max, self._groups)) >= system.ny
         stage = self._stage(linear)

@@ -8,13 +8,18 @@ A row that is held at its limit is one more reading, with a noise ``η`` of almo
 is that of the row's multiplier, and the little variance lets rows that repeat each other share it.
 """
 
+from collections.abc import Callable
+
 import casadi as ca
+import numpy as np
 
 from mhe.algebra.system import Belief
-from mhe.arrays import Expression
+from mhe.arrays import Array, Expression
 from mhe.linalg.householder import factorize, triangular
 from mhe.linalg.roots import solve_lower
+from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout
+from mhe.window.chain import Chain
 from mhe.window.linearization import Linear, Stages
 from mhe.window.verdict import FIELDS, give, unknowns, verdict
 
@@ -35,17 +40,20 @@ class Sweep:
 
     def __init__(self, linear: Stages, holding: bool) -> None:
         self._linear, self._held, self._duals = linear, linear.rows if holding else 0, linear.duals is not None
-        problem, stages = linear.problem, linear.stages
-        n, lower = problem.system.n, ca.Sparsity.lower(problem.system.n)
-        self._carried = Layout(mean=n, S=lower)
-        forward, backward = self._forward(), self._backward()
-        self.instructions = stages * (forward.n_instructions() + backward.n_instructions())
+        n = linear.problem.system.n
+        self._carried = Layout(mean=n, S=ca.Sparsity.lower(n))
+        self.forward, self.backward = self._forward(), self._backward()
+        self.instructions = linear.stages * (self.forward.n_instructions() + self.backward.n_instructions())
 
         packed, x, carried = linear.arrival.symbol("arrival"), ca.SX.sym("x", n), self._carried.symbol("S")
         prior = linear.arrival.read(packed)
-        first = ca.Function("first", [packed, x], [self._carried.pack(mean=prior.mean - x, S=prior.root)])
-        last = ca.Function("last", [carried, x], [linear.newest.write(Belief(x, self._carried.unpack(carried)["S"]))])
+        self.first = ca.Function("first", [packed, x], [self._carried.pack(mean=prior.mean - x, S=prior.root)])
+        newest = Belief(x, self._carried.unpack(carried)["S"])
+        self.last = ca.Function("last", [carried, x], [linear.newest.write(newest)])
 
+    def function(self) -> ca.Function:
+        linear, first, forward, backward, last = self._linear, self.first, self.forward, self.backward, self.last
+        problem, stages, n = linear.problem, linear.stages, linear.problem.system.n
         arrival, iterate = ca.MX.sym("arrival", linear.arrival.size), problem.tables(stages)[1]
         table, sides = ca.MX.sym("table", linear.layout.size, stages), ca.MX.sym("sides", linear.rows, stages)
         scale, u = ca.MX.sym("scale", n), ca.MX.sym("u", problem.system.nu)
@@ -56,7 +64,7 @@ class Sweep:
         )
         step, target, wrong, *more = (each[:, ::-1] for each in results)
         outputs = [step, target, last(carried[:, -1], target[:n, -1]), wrong, passed[-4:, -1], *more]
-        self.function = ca.Function("sweep", [arrival, iterate, table, scale, u, sides], outputs)
+        return ca.Function("sweep", [arrival, iterate, table, scale, u, sides], outputs)
 
     def _forward(self) -> ca.Function:
         linear, held = self._linear, self._held
@@ -106,7 +114,30 @@ class Sweep:
         return [adjoint, ca.vertcat(own, following)]
 
 
-def smoothed_covariances(linear: Stages) -> ca.Function:
+class LongSweep:
+    """A ``Sweep`` over a whole log, piece by piece. ``given`` hold its arguments but for the ``sides``."""
+
+    def __init__(self, sweep: Sweep, given: list[Array], sides: Array) -> None:
+        stages, (arrival, iterate, table, scale, u) = len(sides), given
+        self._iterate, self._table, self._sides = iterate.reshape(stages, -1), table.reshape(stages, -1), sides
+        self._first, self._last = Buffered(sweep.first, [arrival, self._iterate[0, : len(scale)]]), Buffered(sweep.last)
+        self._forward, self._backward = Chain(sweep.forward, stages), Chain(sweep.backward, stages)
+        self._kept, self._passed = np.zeros((stages, sweep.forward.nnz_out(1))), np.zeros(sweep.backward.nnz_in(0))
+        self._shared = [np.broadcast_to(it, (stages, len(it))) for it in (scale, u)]
+        self._results = [np.zeros((stages, sweep.backward.nnz_out(i))) for i in range(1, sweep.backward.n_out())]
+        self.step, self.target, self.wrong, self.forces, *self.duals = self._results
+        self.belief, self.summary = self._last.outputs[0], np.zeros(4)
+
+    def evaluate(self) -> None:
+        self._first.evaluate()
+        carried = self._forward(self._first.outputs[0], [self._table, self._sides], [self._kept])
+        given = [it[::-1] for it in (self._kept, self._iterate, self._sides, *self._shared)]
+        self.summary[...] = self._backward(self._passed, given, [it[::-1] for it in self._results])[-4:]
+        self._last.load(carried, self.target[-1, : self._shared[0].shape[1]])
+        self._last.evaluate()
+
+
+def smoothed_covariances(linear: Stages) -> Callable[[Array, Array], Array]:
     """``(root of the arrival cost, table)`` to each stage's covariance given the whole window."""
     system, stages = linear.problem.system, linear.stages
     n, lower = system.n, ca.Sparsity.lower(system.n)
@@ -115,26 +146,28 @@ def smoothed_covariances(linear: Stages) -> ca.Function:
     # ξ in terms of what the reading fixes, the next stage's ξ, and what no data will ever tell.
     width = factors.reflections.shape[0] - 1
     blend = ca.densify(factors.restore(ca.SX.eye(width)[:, linear.problem.readings :])[width - n :, :])
-    forward = ca.Function("forward", [S, column], [ca.project(factors.lower[-n:, -n:], lower), S, blend])
+    roots, kept = Layout(S=lower), Layout(S=lower, blend=blend.sparsity())
+    ahead = [roots.pack(S=factors.lower[-n:, -n:]), kept.pack(S=S, blend=blend)]
+    forward = Chain(ca.Function("forward", [roots.pack(S=S), column], ahead), stages)
 
-    later, weights = ca.SX.sym("later", lower), ca.SX.sym("blend", *blend.shape)
-    root = ca.project(triangular(weights[:, :n] @ later, weights[:, n:]), lower)
-    backward = ca.Function("backward", [later, S, weights], [root, ca.vec(ca.densify((S @ root) @ (S @ root).T))])
+    later, column = roots.symbol("later"), kept.symbol("kept")
+    S, weights = kept.unpack(column).values()
+    root = ca.project(triangular(weights[:, :n] @ roots.unpack(later)["S"], weights[:, n:]), lower)
+    behind = [roots.pack(S=root), ca.vec(ca.densify((S @ root) @ (S @ root).T))]
+    backward, identity = Chain(ca.Function("backward", [later, column], behind), stages), np.eye(n)[np.triu_indices(n)]
 
-    first, table = ca.MX.sym("root", S.nnz()), ca.MX.sym("table", linear.layout.size, stages)
-    _, *kept = forward.mapaccum(stages)(ca.sparsity_cast(first, lower), table)
-    reverse = (_reversed(blocks, stages) for blocks in kept)
-    return ca.Function("smoothed", [first, table], [backward.mapaccum(stages)(ca.DM.eye(n), *reverse)[1][:, ::-1]])
+    def covariances(first: Array, table: Array) -> Array:
+        between, P = np.zeros((stages, kept.size)), np.zeros((stages, n * n))
+        forward(first, [table.reshape(stages, -1)], [between])
+        backward(identity, [between[::-1]], [P[::-1]])
+        return P
+
+    return covariances
 
 
 def _along(stage: ca.Function, stages: int) -> ca.Function:
     """``mapaccum`` nests its calls in groups, and copies each group's results. Short windows do without."""
     return stage.mapaccum(stages, {"base": 32})
-
-
-def _reversed(blocks: Expression, stages: int) -> Expression:
-    """The stages' blocks in reverse, copied whole. Indexing would take a table with an entry for each number."""
-    return ca.horzcat(*ca.horzsplit(blocks, blocks.shape[1] // stages)[::-1])
 
 
 def _stage_map(stage: Linear, S: Expression, on: Expression, give: Expression) -> Expression:

@@ -49,6 +49,8 @@ class Stages:
 
     rows: int
     soft: int
+    #: So many of the first rows are the problem's own limits, which are mostly reached for many stages on end.
+    lasting: int
     #: The layout of a stage's multipliers, if they are wanted.
     duals: Layout | None = None
 
@@ -190,5 +192,5 @@ class Linearization(Stages):
                 for end, finite, free in zip(box[:2], box.finite, (-np.inf, np.inf), strict=True)
             ]
             rows.append(((stage.x[i] - self._typical[i]) / scale[i], *ends))
-        self.soft, self.rows = soft.numel(), len(rows)
+        self.soft, self.rows, self.lasting = soft.numel(), len(rows), len(rows)
         return tuple(ca.vertcat(ca.SX(0, 1), *(row[k] for row in rows)) for k in range(3))

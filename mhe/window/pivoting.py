@@ -10,11 +10,14 @@ from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.size import is_large
 from mhe.window.dense import DenseSweep
-from mhe.window.elimination import Sweep
+from mhe.window.elimination import LongSweep, Sweep
 from mhe.window.linearization import Stages
+from mhe.window.problem import LONG
 
 # After so many sweeps, a window of more stages than this is better served by a fresh guess.
 _SLOW, _LONG = 8, 40
+# A search by peaks halves each stretch of wrong rows in a sweep, so it should need far fewer than this.
+_MOST_BY_PEAKS = 60
 
 
 class StuckError(Exception):
@@ -25,13 +28,13 @@ class WrittenSweep(Buffered):
     """A ``Sweep`` bound to its arrays, with its results by name. Those that have a row per stage are shaped so."""
 
     def __init__(self, sweep: Sweep, given: list[Array], sides: Array, compiler: Compiler) -> None:
-        super().__init__(compiler.staged(sweep.function, sweep.instructions), [*given, sides])
+        super().__init__(compiler.staged(sweep.function(), sweep.instructions), [*given, sides])
         self.step, target, self.belief, wrong, self.summary, forces, *self.duals = self.outputs
         self.target = target.reshape(len(sides), -1)
         self.wrong, self.forces = wrong.reshape(sides.shape), forces.reshape(sides.shape)
 
 
-Swept = WrittenSweep | DenseSweep
+Swept = WrittenSweep | LongSweep | DenseSweep
 
 
 class Pivoting:
@@ -42,7 +45,7 @@ class Pivoting:
     """
 
     def __init__(self, linear: Stages, given: list[Array], compiler: Compiler) -> None:
-        self.sides = np.zeros((linear.stages, linear.rows))
+        self.sides, self._lasting = np.zeros((linear.stages, linear.rows)), linear.lasting
         self.holding = _swept(linear, linear.rows > 0, given, self.sides, compiler)
         #: The sweep that holds no row. Multipliers come only from the other.
         self.free = (
@@ -54,6 +57,10 @@ class Pivoting:
 
         All wrong rows change side at once. That is quick but can cycle, so when it stops gaining, care takes over.
         """
+        if len(self.sides) > LONG:
+            if (sweep := self._by_peaks()) is not None:
+                return sweep, math.sqrt(sweep.summary[0]), sweep.summary.item(1)
+            held = bool(self.sides.any())
         fewest, patience, sides, forces = math.inf, 0, self.sides, None
         for passes in range(40 + 2 * sides.size):
             sweep = self.holding if held else self.free
@@ -75,6 +82,27 @@ class Pivoting:
                 forces = self._with_care(sweep.wrong, sweep.forces, forces)
             held = bool(sides.any())
         raise StuckError("it could not tell which limits are active")
+
+    def _by_peaks(self) -> Swept | None:
+        """The sweep that holds the solution, if holding only the worst row of each stretch beyond a limit leads there.
+
+        In a whole log, a state may graze its limit for thousands of stages, and yet be held there in only a few.
+        """
+        sides = self.sides
+        for _ in range(_MOST_BY_PEAKS):
+            sweep = self.holding if sides.any() else self.free
+            sweep.evaluate()
+            square, cost, count, yielded = sweep.summary.tolist()
+            if not (count and math.isfinite(square + cost)):
+                return sweep if math.isfinite(square + cost) and yielded <= 1e-10 else None
+            sides[:, self._lasting :] += np.sign(sweep.wrong[:, self._lasting :])
+            for own, wrong in zip(sides.T[: self._lasting], sweep.wrong.T, strict=False):
+                beyond = np.where(own, 0, np.abs(wrong))
+                own[wrong != 0], rows = 0, np.flatnonzero(beyond)
+                stretch = np.cumsum(np.diff(rows, prepend=-2) > 1)
+                peaks = rows[np.lexsort((-beyond[rows], stretch))][np.diff(stretch, prepend=0) > 0]
+                own[peaks] = np.sign(wrong[peaks])
+        return None
 
     def _stiffen(self) -> None:
         """Guess the sides by holding rows softly at first, then ever more firmly.
@@ -107,4 +135,6 @@ class Pivoting:
 def _swept(linear: Stages, holding: bool, given: list[Array], sides: Array, compiler: Compiler) -> Swept:
     if is_large(linear.problem.system.n, linear.problem.readings + linear.rows * holding):
         return DenseSweep(linear, holding, given, sides, compiler)
+    if linear.stages > LONG:
+        return LongSweep(Sweep(linear, holding), given, sides)
     return WrittenSweep(Sweep(linear, holding), given, sides, compiler)

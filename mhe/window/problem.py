@@ -21,6 +21,9 @@ from mhe.linalg.roots import safe_inverse, solve_lower, spread
 from mhe.window.losses import Loss
 from mhe.window.window import Standing, layouts
 
+#: A window of more stages than this is a whole log. Whatever costs time or memory in each stage is spared there.
+LONG = 2000
+
 
 class Settings(NamedTuple):
     """How windows are solved."""

@@ -28,24 +28,24 @@ class Refiner:
         std, (changes, worst) = self._scale, self._changes.outputs
         self._changes.load(window.data, iterate, std)
         self._changes.evaluate()
-        refined, accurate = None, True
+        levels, accurate = {}, True
         for k in np.flatnonzero(changes > 1).tolist() if worst.item() > 1 else ():
             u, dt, level = window.interval(k)
             choice = self._effort.choose(iterate[k, : len(std)], std, u, dt, level, ease=False)
             if choice.accurate and choice.level != level:
-                refined = (refined or window).at_level(k, choice.level)
+                levels[k] = choice.level
             accurate &= choice.accurate
-        return refined, accurate
+        return window.at_levels(levels), accurate
 
     def at_cliffs(self, window: Window, iterate: Array) -> Window | None:
         """The window with higher levels wherever the rate jumps close to this iterate, if it does anywhere.
 
         In few steps, such a jump is a cliff in the next state. No slope shows it, and a solver stops at its edge.
         """
-        std, refined = self._scale, None
+        std, levels = self._scale, {}
         for k, x in enumerate(iterate[:-1, : len(std)]):
             u, dt, level = window.interval(k)
             choices = (self._effort.choose(x + side * std, std, u, dt, level, ease=False) for side in (0, -0.05, 0.05))
             if dt and (needed := max(choice.level if choice.usable else 0 for choice in choices)) > level:
-                refined = (refined or window).at_level(k, max(needed, SLIDING))
-        return refined
+                levels[k] = max(needed, SLIDING)
+        return window.at_levels(levels)

@@ -2,7 +2,8 @@
 
 import math
 import time
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mhe.window.elimination import smoothed_covariances
 from mhe.window.linearization import Linearization
 from mhe.window.losses import Squared
 from mhe.window.pivoting import Pivoting, StuckError, Swept
-from mhe.window.problem import Settings, Solution
+from mhe.window.problem import LONG, Settings, Solution
 from mhe.window.window import Window
 
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
@@ -25,6 +26,8 @@ _UNSETTLED = "The solve did not settle, as the ode jumps within the window."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
+# So many iterations of a whole log go without cuts. Steps to and fro across its kinks end them, once this short.
+_PATIENCE, _CLOSE = 40, 0.02
 # Where a rate has a kink, each step of the integrator has one of its own. Its slopes are no more exact than this.
 _RIPPLED = 1e-4
 # A numeric function's own noise keeps steps from shrinking. That ends the search if they are about this short.
@@ -56,10 +59,12 @@ class Riccati:
         u = self._data.reshape(linear.stages, -1)[-1, problem.data["reading"]][problem.system.reading["u"]]
         given = [self._arrival, self._point, self._table, self.scale, u]
         self._pivoting = Pivoting(linear, given, compiler)
-        self._free, self._bundle = self._pivoting.free, None
+        self._free, self._kinked = self._pivoting.free, problem.system.equations.kinked
         self._at_limit = self._at_limit.reshape(self._pivoting.sides.shape)
-        if problem.system.equations.kinked:
-            self._bundle = Bundle(linear, self._data, given, compiler)
+        self._bundle = cache(partial(Bundle, linear, self._data, given, compiler))
+        self._long = linear.stages > LONG
+        if self._kinked and not self._long:
+            self._bundle()  # No later step is to wait for it.
 
     @property
     def misfit(self) -> tuple[float, float]:
@@ -118,13 +123,11 @@ class Riccati:
         self.table(window, iterate, newest)
         if isinstance(self._free, DenseSweep):
             return self._free.covariances()
-        self._smoother.evaluate()
-        return self._smoother.outputs[0].reshape(len(iterate), -1).copy()
+        return self._smoother(self._arrival[self._linear.arrival["root"]], self._table)
 
     @cached_property
-    def _smoother(self) -> Buffered:
-        root = self._arrival[self._linear.arrival["root"]]
-        return Buffered(smoothed_covariances(self._linear), [root, self._table])
+    def _smoother(self) -> Callable[[Array, Array], Array]:
+        return smoothed_covariances(self._linear)
 
     def table(self, window: Window, iterate: Array, newest: Array) -> Array:
         """The linearisation in which each reading has the weight that the loss gives it."""
@@ -139,11 +142,12 @@ class Riccati:
         self._linearize.evaluate()
 
     def _iterate(self, started: float, tolerance: float, most: int, brief: bool = False) -> _End:
-        pivoting, bundle, held = self._pivoting, self._bundle, self.at_a_limit
-        pivoting.sides[...] = self._at_limit
-        before, last, share, penalty, behind = math.nan, None, 1.0, 0.0, self._point
+        pivoting, kinked, held = self._pivoting, self._kinked, self.at_a_limit
+        # A whole log starts from filtered estimates, whose long stretches on a limit would let go one row per sweep.
+        pivoting.sides[...] = 0 if self._long else self._at_limit
+        before, last, share, penalty, behind, dithers = math.nan, None, 1.0, 0.0, self._point, False
         for iteration in range(1, (most := self._settings.max_iterations or most) + 1):
-            sweep, length, cost = pivoting.settle(held)
+            sweep, length, cost = self._measured(*pivoting.settle(held))
             # Steps shrink by a steady ratio, so the last two tell how far is left to go.
             rate = length / before
             if length <= tolerance or (share == 1 and length < 1e-3 and length * rate <= tolerance * (1 - rate)):
@@ -154,20 +158,25 @@ class Riccati:
                 return sweep, cost, limit, False
             if brief and (iteration == most or not share):
                 return sweep, cost, _UNSETTLED, False
-            if bundle and not brief and (rate > 0.5 or share < 1):
+            # A whole log crosses many kinks on its way, which slows the first steps, and its cuts are dear.
+            early = self._long and share and iteration < _PATIENCE
+            dithers = dithers or (rate > 0.5 and before < 10 * _CLOSE)
+            if early and kinked and dithers and length < _CLOSE and self._settings.solver == "riccati":
+                return sweep, cost, "", True
+            if kinked and not (brief or early) and (rate > 0.5 or share < 1):
                 rest = range(iteration, (self._settings.max_iterations or 2 * most) + 1)
-                return self._with_cuts(bundle, behind, started, tolerance, rest)
+                return self._with_cuts(self._bundle(), behind, started, tolerance, rest)
             step, held = sweep.step, sweep is not self._free
             self._trust_newton()
             if length > _SHORT:
                 (share, penalty), last = self._search(step, cost, penalty), None
-                if not (share or bundle or brief):
+                if not (share or kinked or brief):
                     raise StuckError("no step along its direction lowered the cost")
             else:
                 share, last = self._damped(step, last, share), step.copy() if iteration > 2 else None
                 self._point += step if share == 1 else share * step
                 self._linearize.evaluate()
-            if bundle:
+            if kinked:
                 behind = self._across(step, share)
             before = length
         raise StuckError(f"it had not converged after {most} iterations")
@@ -178,7 +187,7 @@ class Riccati:
         penalty, before, settled = 0.0, math.inf, math.nan
         for iteration in iterations:
             bundle.remember(behind)
-            sweep, length, cost = bundle.solve()
+            sweep, length, cost = self._measured(*bundle.solve())
             trusted = not bundle.draw_in(length)
             if self._stalled(before, length, iteration) or (tolerance < length < self._rippled):
                 return sweep, cost, "", True
@@ -198,6 +207,13 @@ class Riccati:
                 self._linearize.evaluate()
             behind = self._across(step, share)
         raise StuckError(f"it had not converged after {iterations[-1]} iterations")
+
+    def _measured(self, sweep: Swept, length: float, cost: float) -> tuple[Swept, float, float]:
+        """A whole log's step is as long as its longest stage's. Their sum would grow with the rows."""
+        if self._long:
+            step, x = (each.reshape(self._shape)[:, : self._n] for each in (sweep.step, self._point))
+            length = math.sqrt(np.square(step / (self.scale + 1e-6 * np.abs(x))).sum(axis=1).max())
+        return sweep, length, cost
 
     def _stalled(self, before: float, length: float, iteration: int) -> bool:
         """Whether a numeric function's noise has the last word. A long search allows for more of it."""

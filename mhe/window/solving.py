@@ -54,11 +54,9 @@ class WindowSolver:
         self._led = not self._fast and (system.equations.kinked or (wary and not problem.loss.kink))
 
     def longer(self, horizon: int) -> "WindowSolver":
-        """The solver of the same problem over another horizon."""
-        layouts = self.linear.arrival, self.linear.newest
-        return WindowSolver(
-            self.problem, self.settings._replace(horizon=horizon), *layouts, self._effort, self.compiler
-        )
+        """The solver of the same problem over a whole log. It runs too few times to be worth compiling."""
+        layouts, settings = (self.linear.arrival, self.linear.newest), self.settings._replace(horizon=horizon)
+        return WindowSolver(self.problem, settings, *layouts, self._effort, Compiler(False))
 
     def solve(self, window: Window, newest: Array) -> tuple[Window, Solution]:
         """The solution, with its belief unless it failed; and the window, changed if limits had to be given up.

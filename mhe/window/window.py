@@ -213,10 +213,12 @@ class Window:
         """The integrator's level in each stage."""
         yield from map(int, self.data[:, self.columns.level].tolist())
 
-    def at_level(self, k: int, level: int) -> "Window":
-        """With that interval integrated at this level."""
+    def at_levels(self, levels: dict[int, int]) -> "Window | None":
+        """With the intervals after those stages integrated at these levels; or None if there are none."""
+        if not levels:
+            return None
         window = replace(self, data=self.data.copy())
-        window.data[k, self.columns.level] = level
+        window.data[list(levels), self.columns.level] = list(levels.values())
         return window
 
     def saturated(self) -> list[int]:

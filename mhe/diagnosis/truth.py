@@ -1,0 +1,114 @@
+"""Whether the true errors are what the covariances promise, and which states nothing vouches for."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from mhe.analysis import metrics
+from mhe.arrays import Array, Flags
+from mhe.diagnosis.consistency import CHANCE, autocorrelation, band, beyond, settled
+from mhe.diagnosis.finding import SMOOTHED, Finding
+from mhe.log import whole_truth
+from mhe.model.values import listed
+from mhe.results import Trajectory
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Fewer true values than this are too few to spare any, or to show how they are correlated.
+_FEW = 10
+_MOST_NAMED = 8
+
+
+def judged(trajectory: Trajectory) -> Trajectory | None:
+    """With only the truth that is judged, if there is any. A state's first values count only if it has few others."""
+    truth, first = whole_truth(trajectory.model, trajectory.log), settled(trajectory).start
+    truth[:first, np.sum(~np.isnan(truth[first:]), axis=0) >= _FEW] = np.nan
+    return None if np.isnan(truth).all() else replace(trajectory, log=replace(trajectory.log, x=truth))
+
+
+def scores(trajectory: Trajectory) -> "tuple[str, pd.DataFrame] | None":
+    """A caption, and the score on the truth that is judged."""
+    if (subject := judged(trajectory)) is None:
+        return None
+    table = subject.score()
+    whole = table["known"].sum() == np.sum(~np.isnan(whole_truth(trajectory.model, trajectory.log)))
+    rows = "" if whole else f", after a warm-up of {settled(trajectory).start} samples"
+    return f"Against the truth{rows}. An honest estimate has a nees near 1, and a coverage near 0.95.", table
+
+
+def degrees(trajectory: Trajectory) -> Array:
+    """What each sample's NEES should average: the uncertain states that are known, less the equalities among them."""
+    known = ~np.isnan(whole_truth(trajectory.model, trajectory.log))
+    ties = _depends(trajectory.model.equations.equalities)
+    count = np.sum(known & (trajectory.std > 0), axis=1)
+    return np.maximum(count - np.sum(~(~known @ ties.T), axis=1), count > 0)
+
+
+def errors(trajectory: Trajectory) -> Iterator[Finding]:
+    """Errors are correlated in time, so the band is that of as many independent samples as they are worth."""
+    if (subject := judged(trajectory)) is None or not (dof := degrees(subject)).any():
+        return
+    model, std = subject.model, subject.std
+    z = metrics.errors(subject) / np.where(std > 0, std, np.nan)
+    series = {name: it[~np.isnan(it)] for name, it in zip(model.states, z.T, strict=True) if not np.isnan(it).all()}
+    ratios = {name: float(np.mean(it**2)) for name, it in series.items()}
+    memory = {name: _memory(it) for name, it in series.items()}
+    n, mean = float(dof[dof > 0].mean()), float(metrics.nees(subject)[dof > 0].mean())
+    worth, chance = max(dof.sum() / max(memory.values()), 1), CHANCE
+    what = f"{n:.2g} state{'s' * (n != 1)}" if n < 10 else f"{n:.0f} states"
+    worst = max(ratios, key=ratios.__getitem__)
+    if len({len(it) for it in series.values()}) > 1 and not (mean > n and beyond(mean / n, worth, chance)):
+        # A few lab values of one state would be lost among the many true values of another.
+        for name in sorted(series, key=ratios.__getitem__):
+            alone = len(series[name]) / memory[name], CHANCE / len(series)
+            if ratios[name] > 1 and beyond(ratios[name], *alone):
+                n, mean, (worth, chance), what, worst = 1, ratios[name], alone, f"{name} alone", name
+    low, high = band(worth, chance)
+    text = f"The mean NEES is {mean:.3g} for {what}, where chance allows {n * low:.2g} to {n * high:.3g}."
+    if not beyond(mean / n, worth, chance):
+        few = max(map(len, series.values())) < _FEW
+        verdict = "So few true values show only gross errors." if few else "The true errors fit the covariance."
+        yield Finding("ok", "NEES", f"{text} {verdict}")
+    elif mean < n:
+        text += " The bands are wider than the errors."
+        yield Finding("note", "NEES", text, "Unless bounds are active, lower Q.")
+    else:
+        remedy = (
+            'Fit Q and R to the true values: mhe tune --against truth (in Python, fit_noise with against="truth"). '
+            f"If the first estimates are the ones that are off, correct x0 or raise P0 for {worst}."
+        )
+        if not model.equations.affine:
+            remedy += f" A model that bends can cause this too: compare with {SMOOTHED}."
+        text += f" The errors exceed the bands, most of all for {worst}."
+        yield Finding("problem", "NEES", text, remedy, (worst,))
+
+
+def unvouched(trajectory: Trajectory) -> Iterator[Finding]:
+    """A sensor reads a state if its output depends on no other. Else an error in one can hide behind another."""
+    model, log = trajectory.model, trajectory.log
+    sensors = _depends(model.equations.output)[~np.isnan(log.y).all(axis=0)]
+    vouched = sensors[sensors.sum(axis=1) == 1].any(axis=0) | ~np.isnan(whole_truth(model, log)).all(axis=0)
+    if names := tuple(np.array(model.states)[~vouched & (trajectory.std > 0).any(axis=0)].tolist()):
+        more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        text = (
+            f"Innovations cannot vouch for states that no sensor reads directly: {listed(names[:_MOST_NAMED])}{more}. "
+            "An error in the model can leave them far off while all readings fit."
+        )
+        remedy = f"Add true values, if only a few, in a column such as {names[0]}_true, and check again."
+        yield Finding("note", "truth", text, remedy, names)
+
+
+def _memory(z: Array) -> float:
+    """How many of these errors are worth one independent one. A few may as well all be the same."""
+    return len(z) if len(z) < _FEW else float(1 + 2 * np.sum(autocorrelation(z, len(z) - 1) ** 2))
+
+
+def _depends(function: ca.Function) -> Flags:
+    """Which states each of its entries depends on."""
+    depends = np.zeros((function.numel_out(0), function.numel_in(0)), bool)
+    depends[tuple(function.jac_sparsity(0, 0).get_triplet())] = True
+    return depends

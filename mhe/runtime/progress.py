@@ -1,0 +1,24 @@
+"""The progress bar, for callers that ask for one."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+
+def tracked(items: Iterable[Item], total: int | None, label: str, shown: bool) -> Iterable[Item]:
+    """The items, with a bar on standard error while they come, if ``shown`` and that is a terminal or a notebook."""
+    if not shown:
+        return items
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):
+        return items  # Older versions of rich print a blank line even for a disabled bar.
+
+    def follow() -> Iterable[Item]:
+        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+            yield from bar.track(items, total, description=label)
+
+    return follow()

@@ -1,0 +1,55 @@
+"""``smooth`` on logs that are solved piece by piece."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import lsq_linear
+
+import mhe
+from mhe.window import chain, pivoting, riccati
+
+WALK = mhe.Model.linear(1, x0=0, P0=1, Q=0.01, R=0.25)
+
+
+@pytest.fixture
+def _short_is_long(monkeypatch):
+    for module in (pivoting, riccati):
+        monkeypatch.setattr(module, "LONG", 20)
+    monkeypatch.setattr(chain, "_PIECE", 16)
+
+
+def least_squares(y):
+    """The walk's problem as one matrix and its right-hand side."""
+    eye = np.eye(len(y))
+    return np.vstack((eye[:1], np.diff(eye, axis=0) / 0.1, eye / 0.5)), np.append(np.zeros(len(y)), y / 0.5)
+
+
+@pytest.mark.usefixtures("_short_is_long")
+@pytest.mark.parametrize("rows", [96, 97, 150])
+def test_many_stretches_on_a_bound(rows):
+    y = np.sin(np.arange(rows) / 7) + 0.5 * np.random.default_rng(0).standard_normal(rows)
+    result = mhe.smooth(WALK.replace(bounds={"x1": (-0.2, 0.4)}), y, solver="riccati")
+    A, b = least_squares(y)
+    assert_allclose(result["x1"], lsq_linear(A, b, (-0.2, 0.4), "bvls", tol=1e-13).x, atol=1e-7)
+    assert_allclose(result.P.ravel(), np.linalg.inv(A.T @ A).diagonal(), rtol=1e-9)
+    assert set(result.solver) == {"riccati"}
+
+
+@pytest.mark.usefixtures("_short_is_long")
+@pytest.mark.parametrize(("solver", "tolerance"), [("riccati", 2e-3), ("ipopt", 1e-6)])
+def test_a_constant_whose_minimum_lies_on_a_knot(solver, tolerance):
+    """Below the knot the readings pull up harder than the prior pulls down, and above it less."""
+    table = mhe.lookup([-9, 1, 11], [-9, 1, 1.1])
+    model = mhe.Model.linear(1, x0=0, P0=0.5, Q=0, R=1).replace(output=lambda x, u, p: [table(x.x1)])
+    assert_allclose(mhe.smooth(model, np.full(60, 1.1), solver=solver).x, 1, atol=tolerance)
+
+
+def test_the_default_solver_goes_by_the_length_of_the_log():
+    y = np.arange(2100.0)
+    long = mhe.smooth(WALK, y, progress=True)
+    assert (set(mhe.smooth(WALK, y[:5]).solver), set(long.solver)) == ({"ipopt"}, {"riccati"})
+    # Away from its ends, the smoother of a walk passes a ramp unchanged, at the steady variance Q R / √(Q² + 4 Q R).
+    assert_allclose(long["x1"][200:-200], y[200:-200], atol=1e-8)
+    assert_allclose(long.P[200:-200], 0.0025 / np.sqrt(0.0101), rtol=1e-9)
+    with pytest.raises(mhe.ModelError, match="solver"):
+        mhe.smooth(WALK, y, solver="fast")
