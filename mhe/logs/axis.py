@@ -61,6 +61,8 @@ def shared_axis(tables: Sequence[tuple[Columns, Places]], dt: float, options: Op
     _require_one_kind(used)
     if used[0].kind == NUMBERS:
         times = [it.numbers for it in used]
+        for clock, own in zip(used, each, strict=True) if options.time_unit else ():
+            clock.unit = clock.unit or _shown_unit(own, options)
     else:
         stamps = _stamps(used, [it.elapsed for it in each], options)[0]
         if not settled:
@@ -122,13 +124,23 @@ def _tie(stamps: Nanoseconds, elapsed: TimeColumn | None, options: Options) -> _
     if elapsed is None:
         return None
     digit = next(it for it in (DAY, 60 * 10**9, 10**9, 10**6, 1) if not (stamps % it).any())
+    # Stamps that never repeat may be round only because the samples were taken so.
+    coarse = not np.diff(stamps).all()
     stated = "s" if elapsed.kind == TIMES_OF_DAY else elapsed.unit
     for unit in [stated] if stated else [options.time_unit or "s", *reversed(SECONDS)]:
         if abs(elapsed.numbers).max() * SECONDS[unit] < 5e9:
             counted = np.round(elapsed.numbers * (SECONDS[unit] * 1e9)).astype(np.int64)
             length = int(np.ptp(counted))
-            if np.ptp(stamps - counted) <= min(digit, length) + 0.01 * length:
+            if np.ptp(stamps - counted) <= (digit if coarse else min(digit, length)) + 0.01 * length:
                 return _Tie(unit, stamps - counted, digit)
+    return None
+
+
+def _shown_unit(own: _Clocks, options: Options) -> str | None:
+    """The unit of an elapsed time, if the calendar beside it runs long enough to show that."""
+    for stamps in own.calendar.readings.values() if own.calendar and own.elapsed and not own.elapsed.formula else ():
+        if (tie := _tie(stamps, own.elapsed, options)) and np.ptp(stamps) >= 5 * tie.digit:
+            return tie.unit
     return None
 
 
@@ -136,8 +148,8 @@ def _start_together(ties: Sequence[_Tie | None]) -> bool:
     """Whether the starts differ by less than the calendars can show, or than one file's clocks drift apart."""
     if len(known := [it for it in ties if it]) < len(ties):
         return False
-    slack = max(max(it.digit, 2 * np.ptp(it.starts), 1000) for it in known)
-    return bool(np.ptp([it.starts.max() for it in known]) < slack)
+    drift = max((2 * np.ptp(it.starts) for it in known if np.ptp(it.starts) > it.digit), default=1000)
+    return bool(np.ptp(np.concatenate([it.starts for it in known])) < max(min(it.digit for it in known), drift))
 
 
 def _refined(stamps: Nanoseconds, elapsed: TimeColumn | None, options: Options) -> Nanoseconds:

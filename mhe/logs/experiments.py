@@ -15,8 +15,8 @@ APART = (
     "If they are separate experiments, read each alone: a fit takes a list of logs, "
     "and mhe fit and mhe tune take --separate."
 )
-# A pause of so many times the files' own length is no gap in one record. Between dates it must last an hour, too.
-_PAUSE, _HOUR = 5, 3600 * 10**9
+# A shorter pause between dates may be a logger's restart.
+_HOUR = 3600 * 10**9
 
 
 def doubt_one_record(
@@ -29,8 +29,8 @@ def doubt_one_record(
     for i, j in itertools.chain.from_iterable(map(itertools.pairwise, alike)):
         a, b, dated = axis.times[i], axis.times[j], axis.clocks[i].dated
         long = not (dated and axis.dates) or axis.dates[j][0] - axis.dates[i][-1] > _HOUR
-        if b[0] - a[-1] > _PAUSE * max(np.ptp(a), np.ptp(b)) and long:
-            sign = "with a pause between them that is far longer than either"
+        if b[0] - a[-1] > max(np.ptp(a), np.ptp(b)) and long:
+            sign = "with a pause between them that is longer than either"
         elif not dated and b[0] - a[0] < min(spacing(a), spacing(b)) / 2 and not _copies(a, b) and _as_dense(a, b):
             sign = "each on its own clock from the same start"
         else:

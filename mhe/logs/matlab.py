@@ -54,7 +54,8 @@ def matlab_tables(name: str, data: bytes, wanted: Wanted, options: Options) -> l
         table = FrameTable(pd.DataFrame(matrix, columns=range(1, matrix.shape[1] + 1)), name)
         table.headed = False
         return [table]
-    return [tables[label] for label in used] or list(tables.values())
+    whole = wanted.several or set(wanted.needed) <= set().union(*signals.values())
+    return [tables[label] for label in used] if used and whole else list(tables.values())
 
 
 def _load(name: str, data: bytes) -> dict[str, Any]:

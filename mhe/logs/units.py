@@ -98,11 +98,10 @@ def _check_numbers(clock: TimeColumn, t: Array, dt: float) -> None:
     elif misfit(step, dt) > _SUSPECT:
         factor = min(_FACTORS, key=lambda it: misfit(it, misfit(step, dt)))
         converted = clock.scaled(f"/ {factor}" if step > dt else f"* {factor}")
-        warnings.warn(
-            f"{apart} They were taken to be in the model's unit. To convert them, pass "
-            f"{converted}; to keep them, {clock.scaled('* 1')}.",
-            stacklevel=2,
-        )
+        remedy = f"To convert them, pass {converted}; to keep them, {clock.scaled('* 1')}."
+        if misfit(factor, misfit(step, dt)) > _TELLING:
+            remedy = f"To confirm that, pass {clock.scaled('* 1')}; another factor converts them."
+        warnings.warn(f"{apart} They were taken to be in the model's unit. {remedy}", stacklevel=2)
 
 
 def _fine_unit(clock: TimeColumn, t: Array, dt: float, asked: str) -> str | None:

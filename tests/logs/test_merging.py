@@ -78,8 +78,21 @@ def test_elapsed_times_from_one_start_keep_their_numbers(read):
     assert read(clocked("pump", "08:00", [4, 8]), clocked("level", "08:00", [6, 10])).t.tolist() == [4, 6, 8, 10]
 
 
+def test_days_alone_leave_the_merge_to_the_elapsed_times(read):
+    pump, level = (
+        ("t,Day,pump", "0,2024-03-21,1", "4,2024-03-21,1", "8,2024-03-22,1"),
+        ("t,Day,level", "6,2024-03-22,1"),
+    )
+    assert read(lines(*pump), lines(*level)).t.tolist() == [0, 4, 6, 8]
+
+
+def test_dates_show_the_unit_of_an_elapsed_time(read):
+    content = clocked("level", "08:00", [0, 4, 8], header="t,Stamp")
+    assert read(content, model=mhe.Model.linear(1, outputs=["level"], x0=0, P0=1, Q=1, R=1), time_unit="s").t[1] == 240
+
+
 def test_an_elapsed_time_tells_apart_the_rows_of_one_second(read):
-    files = [clocked(*each, np.arange(8) / 4, "s", "Date,t") for each in (("pump", "08:00"), ("level", "08:00:01"))]
+    files = [clocked(*each, np.arange(8) / 4, "s", "Stamp,t") for each in (("pump", "08:00"), ("level", "08:00:01"))]
     log = read(*files, model=MODEL.replace(dt=0.25))
     assert_array_equal(log.t, np.arange(12) / 4)
     assert_array_equal(log.y[:, 0], [np.nan] * 4 + [1] * 8)
