@@ -81,14 +81,25 @@ def _clocks(main: TimeColumn | None, source: Columns, places: Places, options: O
             if not settled and not (main and main.dated):
                 raise
             logger.info("The log's second clock was left out: %s", error)
-    if main and other and (main.dated or other.kind == NUMBERS):
-        return _Clocks(main, None if other.dated else other, main if main.kind != NUMBERS else None)
+    if other and other.kind == NUMBERS and not (main and main.dated):
+        other = other.as_dates() if other.epoch else _as_days(other, main, options)
+    if main and other and main.dated:
+        return _Clocks(main, None if other.dated else other, main)
     if main is None or (other and other.kind != main.kind):
         return _Clocks(main, main, other)
     if main.kind != NUMBERS:
         return _Clocks(main, None, main)
     unix = main.epoch == (main.unit or options.time_unit or "s")
     return _Clocks(main, main, main.as_dates() if unix else None)
+
+
+def _as_days(clock: TimeColumn, elapsed: TimeColumn | None, options: Options) -> TimeColumn | None:
+    """Numbers are a spreadsheet's dates if, as days, they keep step with an elapsed time in a finer unit."""
+    if clock.serial and clock.unit in (None, "d") and np.ptp(clock.numbers) < 10_000:
+        dates = clock.as_dates()
+        if _shown_unit(_Clocks(elapsed, elapsed, dates), options) not in (None, "d"):
+            return dates
+    return None
 
 
 def _choose(each: list[_Clocks], options: Options) -> tuple[list[TimeColumn | None], str | None]:
@@ -139,7 +150,11 @@ def _tie(stamps: Nanoseconds, elapsed: TimeColumn | None, options: Options) -> _
 def _shown_unit(own: _Clocks, options: Options) -> str | None:
     """The unit of an elapsed time, if the calendar beside it runs long enough to show that."""
     for stamps in own.calendar.readings.values() if own.calendar and own.elapsed and not own.elapsed.formula else ():
-        if (tie := _tie(stamps, own.elapsed, options)) and np.ptp(stamps) >= 5 * tie.digit:
+        if (
+            (tie := _tie(stamps, own.elapsed, options))
+            and len(np.unique(stamps)) > 2
+            and np.ptp(stamps) >= 5 * tie.digit
+        ):
             return tie.unit
     return None
 

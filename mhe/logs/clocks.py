@@ -4,6 +4,7 @@ import copy
 import datetime
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -63,8 +64,10 @@ class TimeColumn:
         return any(-5_000 < self.numbers[0] - start < 55_000 for start in _SERIALS)
 
     def as_dates(self) -> "TimeColumn":
-        """The dates that a Unix time stands for."""
-        tick, t = round(SECONDS[self.epoch or "s"] * 1e9), self.numbers
+        """The dates that a Unix time stands for, or else a count of days."""
+        if self.epoch is None:
+            return TimeColumn(self._source, self._columns, replace(self._options, dates="serial"))
+        tick, t = round(SECONDS[self.epoch] * 1e9), self.numbers
         try:
             counts = self._source.cells(self._columns[-1]).astype(str).to_numpy(object).astype(np.int64) * tick
         except ValueError:  # They are not whole numbers, so their floats are all that there is.

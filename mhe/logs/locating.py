@@ -97,7 +97,9 @@ def _other(table: Table, time: tuple[int, ...], stamps: _Stamped) -> tuple[int, 
     if time and time[0] in stamps.whole + stamps.days:
         return tuple(i for i in named if i not in stamps.all and plain(table.headers[i]) != "year")[:1]
     likely = sorted(stamps.whole, key=lambda i: i not in named) + stamps.days + stamps.clocks
-    return next((stamps.completed(i) for i in likely if i not in time), ())
+    # Dates may be counts of days or of seconds, too.
+    counts = [i for i in named if i not in stamps.all and re.match(r"\d{5}(\d{5}|\d?[.,])", plain(table.glimpse(i)[0]))]
+    return next((stamps.completed(i) for i in likely + counts if i not in time), ())
 
 
 def _point_out_truth(table: Table, places: Places, lacking: list[str], wanted: Wanted) -> None:

@@ -149,9 +149,13 @@ class RowTable(Table):
         return empty is not None or self.width == width or not any(map(is_value, row[width:]))
 
     def _by_number(self, used: list[int]) -> str:
+        """The columns' likely numbers. If as many are filled as there are headers, the headers are theirs."""
         places = self._wanted.locate(self.name, self.headers)
-        time = [str(i + 1) for i in places.time or [i for i in used if i not in places.used]]
-        columns = {name: str(i + 1) for name, i in places.signals.items()} | ({"t": "+".join(time)} if time else {})
+        filled = [i for i in range(self.width) if self.glimpse(i)]
+        at = dict(enumerate(filled)) if len(filled) == len(self._header) else {}
+        time = [str(at.get(i, i) + 1) for i in places.time or [i for i in used if i not in places.used]]
+        columns = {name: str(at.get(i, i) + 1) for name, i in places.signals.items()}
+        columns |= {"t": "+".join(time)} if time else {}
         return column_flags({name: self._wanted.within(self.name, it) for name, it in columns.items()})
 
 

@@ -167,9 +167,18 @@ def _day(text: str, order: str) -> int | None:
 
 
 def _universal(local: Nanoseconds, zone: str, place: Place) -> Nanoseconds:
+    rising = slice(None, None, _direction(local))
     try:
-        rising = slice(None, None, _direction(local))
-        zoned = pd.DatetimeIndex(local[rising]).tz_localize(zone, ambiguous="infer")
-        return zoned.to_numpy("M8[ns]").view(np.int64)[rising]
-    except Exception as error:  # Its class depends on the version of pandas.
-        raise DataError(f"{place(0)}, and not all of the times fit the zone {zone}: {error}") from None
+        zoned = pd.DatetimeIndex(local[rising]).tz_localize(zone, ambiguous="infer", nonexistent="NaT")[rising]
+    except Exception:  # Its class depends on the version of pandas.
+        k = int(np.argmax(pd.DatetimeIndex(local).tz_localize(zone, "NaT", "shift_forward").isna()))
+        raise DataError(
+            f"{place(k)}, which came twice in {zone} as summer time ended, and the rows do not show which is meant. "
+            f"Write the times with their offsets, or read them as they stand with {flag('timezone', 'UTC')}."
+        ) from None
+    for k in np.flatnonzero(zoned.isna())[:1].tolist():
+        raise DataError(
+            f"{place(k)}, which {zone} skipped as summer time began. Name the zone that the clock kept; "
+            f"for one with no summer time, {flag('timezone', 'UTC')} reads the times as they stand."
+        )
+    return zoned.to_numpy("M8[ns]").view(np.int64)

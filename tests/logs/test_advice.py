@@ -93,6 +93,12 @@ CASES = {
     "two units": (apart(T, [1000 * t for t in T], "t (s)", "t (ms)"), {}),
     "local and zoned": (apart(MIDNIGHT, around_midnight("%FT%X+01:00")), {}),
     "a short header": (lines(HEADER, *(f"{row},7" for row in ROWS)), {}),
+    "an empty column too many": (
+        lines("t;pump;level", *(";;".join(row.rsplit(",", 1)).replace(",", ";") for row in ROWS)),
+        {},
+    ),
+    "a skipped hour": (timed(*(f"2024-03-31 02:30:{t:02}" for t in T)), {"timezone": "Europe/Berlin"}),
+    "a repeated hour": (timed(*(f"2024-10-27 02:30:{t:02}" for t in T)), {"timezone": "Europe/Berlin"}),
     "a separator too many": (lines("t;pump;level", *(f"{row};x" for row in GERMAN.splitlines()[1:])), {}),
 }
 

@@ -86,6 +86,14 @@ def test_days_alone_leave_the_merge_to_the_elapsed_times(read):
     assert read(lines(*pump), lines(*level)).t.tolist() == [0, 4, 6, 8]
 
 
+def test_a_unix_time_beside_an_elapsed_one_is_the_shared_clock(read):
+    pump, level = (
+        ("time,timestamp,pump", "0,1700000000,1", "4,1700000004,2"),
+        ("time,timestamp,level", "0,1700000006,1"),
+    )
+    assert read(lines(*pump), lines(*level)).t.tolist() == [0, 4, 6]
+
+
 def test_dates_show_the_unit_of_an_elapsed_time(read):
     content = clocked("level", "08:00", [0, 4, 8], header="t,Stamp")
     assert read(content, model=mhe.Model.linear(1, outputs=["level"], x0=0, P0=1, Q=1, R=1), time_unit="s").t[1] == 240

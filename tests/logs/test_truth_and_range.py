@@ -97,6 +97,14 @@ def test_a_log_keeps_its_dates(read, form, options, first):
     assert (dates - dates[0]).total_seconds().tolist() == T
 
 
+def test_a_count_of_days_beside_an_elapsed_time(read):
+    def dates(numbers):
+        return read(timed(*(f"{it},{t}" for it, t in zip(numbers, T, strict=True)), header="date,elapsed")).dates
+
+    assert str(dates([45_000.5 + t / 86_400 for t in T])[1]) == "2023-03-15 12:00:04"
+    assert dates([45_000.5 + t for t in T]) is None
+
+
 def test_dates_are_not_guessed(read):
     content = timed(*(f"02/03/2024 10:00:{t:02}" for t in T))
     assert read(content).dates is read(CLEAN).dates is read(timed(*around_midnight("%X"))).dates is None
