@@ -1,39 +1,45 @@
-"""What the fits share: the search for the maximum, the standard errors, and the result."""
+"""What the fits share: the way from logs to a result."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 
-from mhe.analysis.progress import tracked
-from mhe.arrays import Array, Expression
-from mhe.errors import DataError, SolverError
-from mhe.log import Log, inputs_of
-from mhe.model.model import Model
-from mhe.model.values import Names, listed
+from mhe.arrays import Array
+from mhe.errors import DataError
+from mhe.log import Log
+from mhe.logs.reading import as_log
+from mhe.model.model import Model, require_model
+from mhe.model.values import Names
 from mhe.tuning.likelihood import Likelihood
-from mhe.tuning.plan import Family
-from mhe.tuning.scoring import Iterate, Limits, climb
+from mhe.tuning.notes import notes
+from mhe.tuning.scoring import Iterate, invert
+from mhe.tuning.search import Search, find
+from mhe.tuning.validation import validate
 
-# A variance this many times what it would be with all else known marks an entry that others can stand in for.
-_INFLATED = 10
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The maximum of the likelihood. Printing it shows the values with their standard errors.
+    """The maximum of the likelihood. Printing it shows the values, the validation and the notes.
 
     Attributes:
         model: The model with the fitted values.
         values: By name. A noise's are such as ``"Q[h1]"``, ``"R[level]"`` and ``"Q[h1,h2]"``.
         standard_errors: By name, from the Fisher information; infinite for what the data do not determine.
         covariance: Of the values, in the order of ``names``.
-        log_likelihood: That of the log under an EKF on ``model``.
+        log_likelihood: That of the readings, less any outliers, under an EKF on ``model`` that keeps its bounds.
         converged: Whether the maximum was reached. If not, there was a warning.
-        notes: The warnings given, and remarks on values that lie at a bound or cannot be told from zero.
+        notes: The warnings given, and then remarks on the values and the data.
+        validation: A table of measures ``before`` and ``after``, on the last part of the data, for values that were
+            fitted to the rest alone. None if there are too few data. The ``values`` above are fitted to all.
+        worse: Whether that table shows the fit to have made things worse. If so, there was a warning.
     """
 
     model: Model
@@ -43,6 +49,8 @@ class Fit:
     log_likelihood: float
     converged: bool
     notes: tuple[str, ...]
+    validation: "pd.DataFrame | None" = field(default=None)
+    worse: bool = False
 
     @property
     def names(self) -> Names:
@@ -51,96 +59,92 @@ class Fit:
 
     def __repr__(self) -> str:
         width = max(map(len, self.values))
-        rows = (
-            f"{name:{width}}  {value:11.5g} ± {self.standard_errors[name]:.2g}" for name, value in self.values.items()
+        lines = [f"{name:{width}}  {it:11.5g} ± {self.standard_errors[name]:.2g}" for name, it in self.values.items()]
+        lines.append(f"Log-likelihood: {self.log_likelihood:.3f}")
+        if self.validation is not None:
+            table = self.validation.to_string(float_format="{:.4g}".format, na_rep="fails")
+            lines += ["", f"On {self.validation.attrs['rows']}, after a fit to the rest:", table, ""]
+        return "\n".join([*lines, *self.notes]).rstrip()
+
+
+def as_logs(model: Model, y: Any, u: Any, t: Any) -> list[Log]:
+    """One log, as ``run`` takes it; or a list of experiments, with a list for ``u`` and ``t`` or one for all."""
+    require_model(model)
+    if not _several(model, y):
+        return [as_log(model, y, u, t)]
+    logs = []
+    for i, each in enumerate(y):
+        try:
+            logs.append(as_log(model, each, _own(u, i, y), _own(t, i, y)))
+        except DataError as error:
+            raise DataError(f"In experiment {i + 1} of {len(y)}: {error}") from None
+    return logs
+
+
+def _several(model: Model, y: Any) -> bool:
+    """A list's entries are experiments unless they can be rows."""
+    if not isinstance(y, list | tuple):
+        return False
+    if any(isinstance(each, Log | str) or hasattr(each, "columns") or hasattr(each, "__fspath__") for each in y):
+        return True
+    return (
+        bool(y)
+        and all(
+            isinstance(each, Mapping) or (_depth(each) and np.size(np.array(each, object)) > len(model.outputs))
+            for each in y
         )
-        return "\n".join([*rows, f"Log-likelihood: {self.log_likelihood:.3f}", *self.notes])
+        and (len(model.outputs) == 1 or all(isinstance(each, Mapping) or _depth(each) > 1 for each in y))
+    )
 
 
-class Search(NamedTuple):
-    """What to fit. ``labels`` name θ's entries, ``report`` gives the values to show, and ``model_at`` the result."""
-
-    family: Family
-    labels: Names
-    starts: list[Array]
-    limits: Limits
-    report: Callable[[Expression], Mapping[str, Expression]]
-    model_at: Callable[[Array], Model]
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
 
 
-def fit(model: Model, log: Log, search: Search, jit: bool, progress: bool) -> Fit:
-    if not np.isfinite(log.y).any():
+def _own(value: Any, i: int, experiments: Sequence[Any]) -> Any:
+    listed = isinstance(value, list | tuple) and len(value) == len(experiments)
+    return value[i] if listed and all(isinstance(it, Mapping | None) or _depth(it) for it in value) else value
+
+
+def fit(model: Model, logs: list[Log], search: Search, against_truth: bool, jit: bool, progress: bool) -> Fit:
+    if not any(np.isfinite(log.y).any() for log in logs):
         raise DataError("y holds no readings, so there is nothing to fit to.")
-    likelihood = Likelihood(search.family, log, inputs_of(model, log.u, len(log)), jit)
-    _plan_at_first(likelihood, search.starts)
-    theta = min(search.starts, key=lambda start: likelihood.cost(start, glimpse=True))
-    if theta is not search.starts[0]:
-        _plan_at_first(likelihood, [theta, *search.starts])
-    # The fitted values may call for more integration steps than the first guess did.
-    for _ in range(3):
-        *_, best = tracked(climb(likelihood, theta, search.limits), None, "Fitting", progress)
-        theta = best.theta
-        if not likelihood.plan(theta):
-            break
-
-    covariance, inflation = _invert(best.information)
-    doubts, remarks = _doubts(search, best, covariance, inflation)
-    if likelihood.missed:
-        doubts.append(
-            f"The integration missed its tolerance on {likelihood.missed} intervals; the ode may jump or chatter."
+    likelihood = Likelihood(model, search.family, logs, search.given, against_truth, jit)
+    if not len(likelihood):
+        raise DataError(
+            "against='truth' needs true states, but the log has none. Give Log.x, or a column <state>_true "
+            "(--column STATE_true=HEADER); it may be empty in most rows."
         )
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
-    symbol = ca.SX.sym("theta", len(theta))
+    found = find(likelihood, search, progress)
+    validation, theta = validate(likelihood, search, found), found.best.theta
+    courses = [each.course(theta) for each in likelihood.experiments]
+    said = notes(likelihood, search, found, courses, validation)
+    for note in said:
+        if note.doubt:
+            warnings.warn(note.text, stacklevel=3)
+    if validation:
+        validation.table.attrs["rows"] = validation.rows
+    return Fit(
+        search.model_at(theta),
+        *_shown(search, found.best),
+        -sum(float(np.nansum((it.e**2 + math.log(2 * math.pi)) / 2 + it.log_std)) for it in courses),
+        found.best.converged,
+        tuple(note.text for note in said),
+        validation.table if validation else None,
+        bool(validation and validation.losses),
+    )
+
+
+def _shown(search: Search, best: Iterate) -> tuple[dict[str, float], dict[str, float], Array]:
+    """The values that θ stands for, their standard errors, and their covariance."""
+    (covariance, inflation), symbol = invert(best.information), ca.SX.sym("theta", len(best.theta))
     shown = search.report(symbol)
     column = ca.vertcat(*shown.values())
-    value, J = (part.full() for part in ca.Function("shown", [symbol], [column, ca.jacobian(column, symbol)])(theta))
+    value, J = (it.full() for it in ca.Function("shown", [symbol], [column, ca.jacobian(column, symbol)])(best.theta))
     covariance = J @ covariance @ J.T
     unknown = np.flatnonzero(np.abs(J) @ np.isinf(inflation))
     covariance[unknown, unknown] = np.inf
     values, errors = (
         dict(zip(shown, each.ravel().tolist(), strict=True)) for each in (value, covariance.diagonal() ** 0.5)
     )
-    return Fit(search.model_at(theta), values, errors, covariance, -best.cost, best.converged, (*doubts, *remarks))
-
-
-def _plan_at_first(likelihood: Likelihood, starts: Iterable[Array]) -> None:
-    """Plan at the first start at which the EKF gets through the log."""
-    failures = []
-    for start in starts:
-        try:
-            likelihood.plan(start)
-            return
-        except SolverError as error:
-            failures.append(error)
-    raise SolverError(f"The EKF cannot follow this log from the first guess, so nothing can be fitted. {failures[0]}")
-
-
-def _invert(information: Array) -> tuple[Array, Array]:
-    """The covariance, and each variance over what it would be with all else known: infinite if undetermined."""
-    known = information.diagonal() > 0
-    unit = np.where(known, information.diagonal(), 1) ** -0.5
-    eigenvalues, axes = np.linalg.eigh(unit[:, None] * information * unit)
-    scaled = axes / np.maximum(eigenvalues, 1e-14) @ axes.T
-    return unit[:, None] * scaled * unit, np.where(scaled.diagonal() > 1e11, np.inf, scaled.diagonal())
-
-
-def _doubts(search: Search, best: Iterate, covariance: Array, inflation: Array) -> tuple[list[str], list[str]]:
-    """The warnings, and the milder remarks."""
-    labels, theta, std = np.array(search.labels), best.theta, np.sqrt(covariance.diagonal())
-    idle, vague = best.information.diagonal() == 0, (std > np.abs(theta) / 2) | np.isinf(inflation)
-    partners = np.abs(covariance / std / std[:, None]) - 2 * np.eye(len(theta))
-    tangled = vague & (inflation > _INFLATED) & ~idle
-    tangled[partners[tangled].argmax(axis=1)] = True
-    held = ((theta == search.limits.lower) | (theta == search.limits.upper)) & ~search.limits.variances
-    doubts = [] if best.converged else ["The fit stopped short of the maximum. Start closer, or fit fewer values."]
-    if idle.any():
-        doubts.append(f"The data say nothing about {listed(labels[idle])}; the first guess was kept.")
-    if tangled.any():
-        doubts.append(
-            f"The data cannot tell {listed(labels[tangled])} apart. Fix some of them, or use a longer or richer log."
-        )
-    remarks = [f"At a bound: {listed(labels[held])}. The standard errors ignore it."] if held.any() else []
-    if (small := vague & search.limits.variances & ~tangled & ~idle).any():
-        remarks.append(f"Within two standard errors of zero: {listed(labels[small])}.")
-    return doubts, remarks
+    return values, errors, covariance

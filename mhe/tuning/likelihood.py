@@ -1,196 +1,158 @@
-"""The EKF's likelihood of a log as a function of what is to be fitted, with its gradient and Fisher information."""
+"""What a fit minimises: the negative log density of the readings, or of the true states, under the filter."""
 
+import copy
 import math
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
-import casadi as ca
 import numpy as np
 
-from mhe.algebra.censoring import censored
-from mhe.algebra.kalman import Linearized
-from mhe.algebra.manifold import Manifold, manifold_of
-from mhe.algebra.sequential import absorb, decorrelate
-from mhe.algebra.system import Belief, Interval, Reading, System
-from mhe.arrays import Array, Expression
+from mhe.arrays import Array, Flags
 from mhe.errors import NotFiniteError
-from mhe.filtering.kernels import prior_of
-from mhe.linalg.matrices import product
-from mhe.linalg.roots import cholesky
-from mhe.log import Log
+from mhe.log import Log, inputs_of, whole_truth
+from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.kernel import Kernel
-from mhe.runtime.layout import Layout
-from mhe.runtime.nodes import FailedCallError, UndefinedError
-from mhe.tuning.plan import Family, Plan
+from mhe.runtime.nodes import FailedCallError
+from mhe.tuning.experiment import BREAKDOWN, Experiment
+from mhe.tuning.passes import Passes
+from mhe.tuning.plan import Planner
+from mhe.tuning.stage import Family, Stage
+from mhe.tuning.truth import errors, worth
 
-# Stages per call, which bounds the memory that a long log needs; and the stages on which starting points are ranked.
-_CHUNK, _LARGE_CHUNK, _GLIMPSE = 500, 10, 1000
 # Where there are none, derivatives are central differences over this share of each value.
 _NUDGE = 1e-5
-# The linearisations that find the state on a curved equality.
-_ROUNDS = 4
 # The slopes of a numeric function are differences already, so theirs need a longer step.
 _NUMERIC_NUDGE = 1e-3
 
 
 class Likelihood:
-    """The log's negative log-likelihood. ``plan`` must come first."""
+    """A sum of terms ``e²/2 + log σ``, for the first ``rows`` of each experiment. ``prepare`` must come first.
 
-    def __init__(self, family: Family, log: Log, inputs: Array, jit: bool) -> None:
-        self._delays, self._compiler = family.delays.values(), Compiler(jit)
-        system = self._system = System(family.model, self._compiler)
-        self._theta = slice(inputs.shape[1], len(family.model.inputs))
-        theta = ca.SX.sym("theta", self._theta.stop - self._theta.start)
-        self._R = ca.Function("R", [theta], [family.R(theta)])
-        self._carried = Layout(theta=theta.numel(), mean=system.n, root=ca.Sparsity.lower(system.n))
-        prior = prior_of(family.model, ca.DM)
-        self._prior = self._carried.pack(theta=ca.DM.zeros(theta.numel()), **_fields(prior)).full().ravel()
-        self._plan, self._kernel = Plan(family, system, log, inputs), cache(self._build)
-        self._stage, self._first, self._chunk = self._plan.stage, np.zeros(theta.numel()), 1
+    A term is a reading's innovation; or ``against_truth``, the error of an estimate. Errors last over many rows, so
+    their terms get a ``weight`` below 1, which makes them count as the independent values that they are worth.
+    """
+
+    def __init__(
+        self, model: Model, family: Family, logs: Sequence[Log], first: Array, against_truth: bool, jit: bool
+    ) -> None:
+        logs, compiler = _alike([replace(log, u=inputs_of(model, log.u, len(log))) for log in logs]), Compiler(jit)
+        stage = Stage(family, len(first), max(0 if log.R is None else log.R[0].size for log in logs), compiler)
+        planner = Planner(family, stage)
+        passes = Passes(family, stage, max(map(len, logs)), planner.chooses, compiler)
+        self.model, kept = family.model, [model.states.index(name) for name in family.model.states]
+        self.experiments = [
+            Experiment(log, whole_truth(model, log)[:, kept], stage, planner, passes, against_truth) for log in logs
+        ]
+        self.rows, self.weight, self.against_truth = [len(log) for log in logs], 1.0, against_truth
+        self._fields = ("mean", "std") if against_truth else ("e", "log_std")
+        self._first, self._rough, self._numeric = first, passes.rough, stage.system.equations.numeric
+        self.kinked = self._numeric or stage.system.equations.kinked
+        self._known = [~np.isnan(each.truth) for each in self.experiments]
 
     @property
-    def missed(self) -> int:
-        """The number of intervals whose integration is inaccurate."""
-        return self._plan.missed
+    def counted(self) -> list[Flags]:
+        """For each experiment, by row and by channel or state, what gives a term."""
+        return self._known if self.against_truth else [each.used for each in self.experiments]
 
-    def plan(self, theta: Array) -> bool:
-        """Take the intervals and their levels as the EKF chooses them at ``theta``. Tells whether it needs more."""
-        self._first = self._first if len(self._plan) else theta
-        changed = self._plan.make(theta, self._R(theta).full())
-        self._chunk = min(_LARGE_CHUNK if self._system.large else _CHUNK, len(self._plan))
-        return changed
+    def __len__(self) -> int:
+        return sum(np.count_nonzero(each[:rows]) for each, rows in zip(self.counted, self.rows, strict=True))
 
-    def cost(self, theta: Array, glimpse: bool = False) -> float:
-        """Of the whole log, or a ``glimpse`` of its start. Infinite where the filter breaks down."""
+    def prepare(self, theta: Array) -> bool:
+        """Plan the experiments at θ. Tells whether that changed what the likelihood is."""
+        changed, before = [each.prepare(theta) for each in self.experiments], self.weight
+        if self.against_truth:
+            courses = [(each.course(theta), each.truth) for each in self.experiments]
+            e = [errors(self.model, it.mean, truth) / np.where(it.std > 0, it.std, np.nan) for it, truth in courses]
+            self._known, self.weight = [~np.isnan(each) for each in e], worth(e)
+        return any(changed) or not 0.5 < self.weight / before < 2
+
+    def over(self, rows: Sequence[int]) -> Self:
+        """The same for so many rows of each experiment."""
+        other = copy.copy(self)
+        other.rows = list(map(min, self.rows, rows))
+        return other
+
+    def cost(self, theta: Array) -> float:
+        """Infinite where the filter breaks down."""
         try:
-            e, log_std = self._pass(theta, None, _GLIMPSE // self._chunk if glimpse else None)
-        except (NotFiniteError, UndefinedError):
+            return self._cost(self.terms(theta))
+        except BREAKDOWN:
             return math.inf
+
+    def _cost(self, terms: Array) -> float:
+        e, log_std = terms
         with np.errstate(over="ignore"):
-            return float((e @ e + len(e) * math.log(2 * math.pi)) / 2 + log_std.sum())
+            cost = self.weight * float((e @ e + len(e) * math.log(2 * math.pi)) / 2 + log_std.sum())
+        return math.inf if math.isnan(cost) else cost
 
-    def slopes(self, theta: Array) -> tuple[Array, Array]:
-        """The cost's gradient, and the Fisher information.
+    def terms(self, theta: Array) -> Array:
+        """``e``, and ``log σ``."""
+        return np.hstack([self._terms(i, theta, [])[0] for i, rows in enumerate(self.rows) if rows])
 
-        Each channel's innovation is ``N(0, σ²)`` given all before it, and ``e`` is that innovation over ``σ``.
-        """
-        means, spreads, system = [], [], self._system
-        for i, direction in enumerate(np.eye(len(theta))):
-            along = self._differences if system.large or system.flow.remembers or i in self._delays else self._pass
-            e, _, de, dlog_std = (self._coarse_differences if system.equations.numeric else along)(theta, direction)
-            means.append(de + e * dlog_std)
-            spreads.append(dlog_std)
-        A, B = np.array(means), np.array(spreads)
-        return A @ e + B @ (1 - e**2), A @ A.T + 2 * B @ B.T
+    def slopes(self, theta: Array, free: Flags) -> tuple[Array, Array, float]:
+        """The cost's gradient and the Fisher information, both zero where θ is not ``free``; and the mean of ``e²``."""
+        exact = np.flatnonzero(free & ~self._rough).tolist()
+        here, *along = np.concatenate([self._terms(i, theta, exact) for i, rows in enumerate(self.rows) if rows], 2)
+        along += [self._difference(theta, i, here) for i in np.flatnonzero(free & self._rough)]
+        slopes = np.zeros((len(theta), *here.shape))
+        for i, slope in zip([*exact, *np.flatnonzero(free & self._rough)], along, strict=True):
+            slopes[i] = slope
+        return *self._quadratic(here, slopes), float(np.mean(here[0] ** 2))
 
-    def _differences(self, theta: Array, direction: Array) -> Array:
-        """As ``_pass``, for a filter with numeric nodes, which have no derivatives; and for a dead time."""
-        nudge = _NUDGE * (abs(theta @ direction) or 1)
-        ahead, behind = (self._pass(theta + sign * nudge * direction, None) for sign in (1, -1))
-        return np.vstack(((ahead + behind) / 2, (ahead - behind) / (2 * nudge)))
+    def secants(self, theta: Array, axes: Array) -> tuple[Array, Array, Array]:
+        """The gradient and the information by differences over these columns; and the costs ahead, then behind."""
+        here, probes = self.terms(theta), [self.terms(theta + step) for step in (*axes.T, *-axes.T)]
+        ahead, behind = np.reshape(probes, (2, -1, *here.shape))
+        unit = np.linalg.norm(axes, axis=1, keepdims=True) + 1e-300
+        slopes = np.tensordot(np.linalg.pinv(axes / unit).T * axes.any(axis=1)[:, None] / unit, ahead - behind, 1) / 2
+        return *self._quadratic(here, slopes), np.array(list(map(self._cost, probes)))
 
-    def _coarse_differences(self, theta: Array, direction: Array) -> Array:
-        """The same for a numeric function. Near zero, and where one side is undefined, they are one-sided."""
-        value, first = float(theta @ direction), abs(self._first @ direction)
-        near_zero = abs(value) <= _NUMERIC_NUDGE * first
-        nudge = math.copysign(_NUDGE * (first or 1), value) if near_zero else _NUMERIC_NUDGE * value
-        here, slopes = self._pass(theta, None), []
+    def _quadratic(self, terms: Array, slopes: Array) -> tuple[Array, Array]:
+        e, B = terms[0], slopes[:, 1]
+        A = slopes[:, 0] + e * B
+        return self.weight * (A @ e + B @ (1 - e**2)), self.weight * (A @ A.T + 2 * B @ B.T)
+
+    def _terms(self, i: int, theta: Array, entries: list[int]) -> Array:
+        """An experiment's terms, and then their derivatives with respect to these entries of θ."""
+        experiment, rows = self.experiments[i], self.rows[i]
+        counted, here = self.counted[i][:rows], experiment.values(theta, self._fields, rows)
+        tables = [np.hsplit(each, 2) for each in (here, *experiment.slopes(theta, self._fields, rows, entries))]
+        if self.against_truth:
+            tables[0][0] = errors(self.model, tables[0][0], experiment.truth[:rows])
+        found = np.array([[half[counted] for half in halves] for halves in tables])
+        if self.against_truth:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found /= (std := found[0, 1].copy())
+                found[1:, 0] -= found[0, 0] * found[1:, 1]
+                found[0, 1] = np.log(std)
+        return found
+
+    def _difference(self, theta: Array, i: int, here: Array) -> Array:
+        """The terms' derivatives, where there are no exact ones. Where one side is undefined, it is one-sided."""
+        share, first = _NUMERIC_NUDGE if self._numeric else _NUDGE, abs(self._first[i])
+        near_zero = abs(theta[i]) <= _NUMERIC_NUDGE * first
+        # Near zero they are one-sided too, as many parameters must keep their sign.
+        nudge = math.copysign(_NUDGE * (first or 1), theta[i]) if near_zero else share * theta[i]
+        slopes = []
         for step in (nudge, -nudge):
             try:
-                slopes.append((self._pass(theta + step * direction, None) - here) / step)
+                slopes.append((self.terms(theta + step * np.eye(len(theta))[i]) - here) / step)
             except (NotFiniteError, FailedCallError):
                 if step != nudge and not slopes:
                     raise
             if near_zero and slopes:
                 break
-        return np.vstack((here, np.mean(slopes, axis=0)))
-
-    def _pass(self, theta: Array, direction: Array | None, chunks: int | None = None) -> Array:
-        """``e`` and ``log σ`` for each channel that was read; then their derivatives along ``direction``, if any."""
-        kernel, carried = self._kernel(self._chunk, direction is not None), self._prior.copy()
-        carried[: len(theta)] = theta
-        if direction is not None:
-            carried = np.concatenate((carried, direction, np.zeros(len(carried) - len(theta))))
-        results = []
-        for rows in self._plan.rows(theta, self._chunk)[:chunks]:
-            carried, terms = kernel(carried, rows)
-            seen = rows[:, self._stage["seen"]] > 0
-            results.append(terms.reshape(len(rows), -1, seen.shape[1]).transpose(1, 0, 2)[:, seen])
-        return np.hstack(results)
-
-    def _build(self, chunk: int, tangent: bool) -> Kernel:
-        carried, row = (layout.symbol("column", self._system.kind) for layout in (self._carried, self._stage))
-        results = self._step(carried, row)
-        if tangent:
-            seed = self._carried.symbol("seed")
-            (slopes,) = ca.forward(results, [carried], [[seed]])
-            carried, results = (
-                ca.vertcat(carried, seed),
-                [ca.vertcat(*pair) for pair in zip(results, slopes, strict=True)],
-            )
-        step = ca.Function("stage", [carried, row], [ca.densify(result) for result in results])
-        first, rows = ca.MX.sym("first", carried.numel()), ca.MX.sym("rows", row.numel(), chunk)
-        path, terms = step.mapaccum(chunk)(first, rows)
-        return Kernel("likelihood", [first, rows], [path[:, -1], terms], self._compiler)
-
-    def _step(self, carried: Expression, row: Expression) -> list[Expression]:
-        (theta, mean, root), given = self._carried.unpack(carried).values(), self._stage.unpack(row)
-        u, held = (
-            ca.vertcat(it[: self._theta.start, 0], theta, it[self._theta.stop :, 0])
-            for it in (given["u"], given["held"])
-        )
-        system, R, seen, dt = (
-            self._system.at(given["level"]),
-            _completed(self._R(theta), given["R"]),
-            given["seen"],
-            given["dt"],
-        )
-        if system.additive_output:
-            R = R * (seen @ seen.T) + ca.diag(1 - seen)
-        reading, manifold = Reading(given["y"], seen, u, cholesky(R)), manifold_of(system)
-        belief = Belief(mean, root) if manifold and manifold.last else _on(manifold, Belief(mean, root), u, known=0)
-        belief, terms = self._corrected(belief, reading, given["sides"])
-        belief = _on(manifold, belief, u, known=1)
-        ahead = Linearized().predict(system, belief, Interval(held, dt, system.noise_root(belief.mean, held, dt)))
-        return [self._carried.pack(theta=theta, **_fields(ahead)), terms]
-
-    def _corrected(self, belief: Belief, reading: Reading, sides: Expression) -> tuple[Belief, Expression]:
-        """The belief after a reading; and ``e`` for each channel, then ``log σ``."""
-        (mean, S, *_), (r, H, Sv) = belief, self._system.linear_output(belief.mean, reading)
-        if channels := self._system.saturating:
-            rows = ca.horzcat(Sv, product(H, S)), ca.horzcat(ca.DM(S.shape[0], Sv.shape[1]), S)
-            change, e, log_std, _, _ = censored(r, *rows, channels, sides)
-            return Belief(mean + change.mean, change.root), ca.vertcat(e, log_std)
-        # One channel at a time, but all linearised at the prediction: the joint update, at a fraction of its cost.
-        (r, H, unit), e, log_std = decorrelate(r, H, Sv), [], []
-        for i in range(self._system.ny):
-            residual = r[i] - H[i, :] @ (belief.mean - mean)
-            belief, std = absorb(belief, residual, H[i, :])
-            e.append(residual / std)
-            log_std.append(ca.log(std * unit[i]))
-        return belief, ca.vertcat(*e, *log_std)
+        return np.mean(slopes, axis=0)
 
 
-def _on(manifold: Manifold | None, belief: Belief, u: Expression, known: int) -> Belief:
-    """The belief given the equalities, as the EKF finds it."""
-    if manifold is None:
-        return belief
-    after = belief
-    for _ in range(_ROUNDS if manifold.curved else 1 - known):
-        after = manifold.conditioned(belief, u, after.mean, known)[0]
-    return after
-
-
-def _completed(usual: Expression, own: Expression) -> Expression:
-    """A reading's ``R``, from its ``own`` variances or matrix. Zeros get the usual variance or correlation."""
-    if not own.numel():
-        return usual
-    whole = own.numel() > usual.shape[0]
-    own = ca.reshape(own, usual.shape) if whole else own
-    variances, before = ca.diag(own) if whole else own, ca.densify(ca.diag(usual))
-    scale = ca.diag(ca.sqrt(ca.if_else(variances > 0, variances, before) / before))
-    return ca.if_else(own != 0, own, scale @ usual @ scale) if whole else scale @ usual @ scale
-
-
-def _fields(belief: Belief) -> dict[str, Expression]:
-    return {"mean": belief.mean, "root": belief.root}
+def _alike(logs: list[Log]) -> list[Log]:
+    """If one log has a matrix ``R`` for each row, the variances of the others become matrices too."""
+    if all(log.R is None or log.R.ndim == 2 for log in logs):
+        return logs
+    return [
+        replace(log, R=np.where(np.eye(log.R.shape[1], dtype=bool), log.R[:, None], np.nan))
+        if log.R is not None and log.R.ndim == 2
+        else log
+        for log in logs
+    ]

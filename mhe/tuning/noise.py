@@ -12,18 +12,20 @@ from numpy.typing import ArrayLike
 from mhe.arrays import Array, Expression, Flags
 from mhe.errors import ModelError
 from mhe.linalg.roots import cholesky
-from mhe.logs.reading import as_log
 from mhe.model import families, values
 from mhe.model.model import Model
 from mhe.model.values import Names
-from mhe.tuning.fit import Fit, Search, fit
-from mhe.tuning.plan import Family
+from mhe.tuning.fit import Fit, as_logs, fit
 from mhe.tuning.scoring import Limits
+from mhe.tuning.search import Search
+from mhe.tuning.stage import Family
 
 Choice = Literal["diagonal", "full", "scale", "fixed"] | Sequence[str | Sequence[str]]
 
 # The factors on Q and on R from which the best start is picked, nearest first.
 _DECADES = (0, -2, 2, -4, 4, -6, 6)
+# A variance stays within this factor of its start. The lower end stands for zero, where the root has no slope.
+_REACH = 1e12
 
 
 def fit_noise(
@@ -36,10 +38,13 @@ def fit_noise(
     R: Choice = "diagonal",
     jit: bool = False,
     progress: bool = False,
+    against: Literal["readings", "truth"] = "readings",
 ) -> Fit:
-    """Fit the noise covariances to a log by maximising the EKF's likelihood. The data are as for ``run``.
+    """Fit the noise covariances by maximum likelihood, under an EKF that keeps the model's bounds.
 
-    The model's values are the start, and may be wrong by orders of magnitude.
+    The data are as for ``run``; or a list of experiments, each of which starts from the prior. Outliers are left out.
+    The model's values are the start, and may be wrong by orders of magnitude. Those that the data do not determine
+    stay as they are.
 
     Args:
         Q: What to fit of ``Q`` or ``Qc``. ``"diagonal"`` is each variance, with correlations kept; ``"full"`` is
@@ -49,8 +54,11 @@ def fit_noise(
         R: The same for ``R``.
         jit: Compile the likelihood to machine code.
         progress: Show on standard error that it is at work.
+        against: What is to be likely: the ``"readings"``; or the ``"truth"``, which is the known part of the log's
+            ``x``, under the estimates and their standard deviations.
     """
-    log = as_log(model, y, u, t)
+    logs = as_logs(model, y, u, t)
+    values.one_of("against", against, ("readings", "truth"))
     what, given = ("Qc", model.Qc) if model.equations.white else ("Q", model.Q)
     own = model.noises or model.states[: len(model.states) - len(model.unknowns)]
     names = own if given is None else own + model.unknowns
@@ -62,10 +70,16 @@ def fit_noise(
     if not split + len(sensor.labels):
         raise ModelError("Q and R are both fixed, so there is nothing to fit.")
 
+    variances, start, zero = (
+        np.append(*pair) for pair in zip(*((it.variances, it.start, it.zero) for it in (process, sensor)), strict=True)
+    )
+    lower, upper = np.where(variances, [start / _REACH, start * _REACH], [[-np.inf], [np.inf]])
+
     def parts(theta: Expression) -> list[Expression]:
         return ca.vertsplit(ca.SX(theta), [0, split, split + len(sensor.labels)])
 
     def model_at(theta: Array) -> Model:
+        theta = np.where(zero & (theta == lower), 0, theta)
         Q, R = (ca.evalf(shape.matrix(part)) for shape, part in zip((process, sensor), parts(theta), strict=True))
         return (
             families.scaled_noise(model, 0, lambda _: Q).replace(R=R)
@@ -73,27 +87,32 @@ def fit_noise(
             else model.replace(**{what: Q}, R=R)
         )
 
-    variances, start = np.append(process.variances, sensor.variances), np.append(process.start, sensor.start)
     on_Q = np.arange(len(start)) < split
     powers = dict.fromkeys(tuple(variances * np.where(on_Q, q, r)) for q, r in itertools.product(_DECADES, repeat=2))
     varied = families.scaled_noise(model, len(start), lambda theta: process.matrix(parts(theta)[0]))
     search = Search(
         Family(varied, lambda theta: sensor.matrix(parts(theta)[1])),
         process.labels + sensor.labels,
+        np.where(zero, lower, start),
         [start * 10.0 ** np.array(power) for power in powers],
-        Limits(np.full(len(start), -np.inf), np.full(len(start), np.inf), variances),
+        Limits(lower, upper, variances, np.zeros(len(start))),
+        variances & ~on_Q,
         lambda theta: process.report(parts(theta)[0]) | sensor.report(parts(theta)[1]),
         model_at,
     )
-    return fit(model, log, search, jit, progress)
+    return fit(model, logs, search, against == "truth", jit, progress)
 
 
 class _Shape(ABC):
-    """A covariance as a function of its part of θ. ``variances`` marks the entries of θ that must stay positive."""
+    """A covariance as a function of its part of θ. ``variances`` marks the entries of θ that must stay positive.
+
+    Those that the model has at ``zero`` get another ``start``.
+    """
 
     labels: Names
     start: Array
     variances: Flags
+    zero: Flags
 
     def __init__(self, what: str, names: Names) -> None:
         self._what, self._names = what, names
@@ -114,11 +133,12 @@ class _Shape(ABC):
 class _Scaled(_Shape):
     """``base`` with each group's variances multiplied by an entry of θ, and the correlations kept."""
 
-    def __init__(self, what: str, names: Names, base: Array, groups: list[list[int]]) -> None:
+    def __init__(self, what: str, names: Names, base: Array, groups: list[list[int]], zero: Flags) -> None:
         super().__init__(what, names)
         self._base, self._groups = ca.sparsify(ca.DM(base)), groups
         self.labels = tuple(self._label(*group[:1]) + " and its group" * (len(group) > 1) for group in groups)
         self.start, self.variances = np.ones(len(groups)), np.ones(len(groups), bool)
+        self.zero = np.array([zero[group].all() for group in groups], bool)
 
     def matrix(self, theta: Expression) -> Expression:
         factors = ca.SX.ones(len(self._names))
@@ -130,7 +150,7 @@ class _Scaled(_Shape):
 class _Full(_Shape):
     """``L D L'`` on the chosen block, with ``L`` unit lower triangular. θ holds ``D``, then the rest of ``L``."""
 
-    def __init__(self, what: str, names: Names, base: Array, chosen: list[int]) -> None:
+    def __init__(self, what: str, names: Names, base: Array, chosen: list[int], zero: Flags) -> None:
         super().__init__(what, names)
         self._chosen, self._pairs = chosen, list(itertools.combinations(range(len(chosen)), 2))
         block = base[np.ix_(chosen, chosen)]
@@ -139,6 +159,7 @@ class _Full(_Shape):
         self.labels = (*map(self._label, chosen), *(self._label(chosen[i], chosen[j]) for i, j in self._pairs))
         self.start = np.append(root.diagonal() ** 2, [root[j, i] / root[i, i] for i, j in self._pairs])
         self.variances = np.arange(len(self.start)) < len(chosen)
+        self.zero = np.append(zero[chosen], np.zeros(len(self._pairs), bool))
 
     def matrix(self, theta: Expression) -> Expression:
         n, M = len(self._chosen), ca.SX(len(self._names), len(self._names))
@@ -154,13 +175,14 @@ def _shape(what: str, names: Names, given: Array | None, choice: Choice, guess: 
     base = np.eye(len(names)) if given is None else given.copy()
     live = [i for i in range(len(names)) if base[i, i] or (i < own and not base[:own].any())]
     groups = _groups(what[0], names, choice, live)
+    zero = base.diagonal() == 0
     for i in itertools.chain(*groups):
         base[i, i] = base[i, i] or guess[i]
     if choice != "full":
-        return _Scaled(what if given is not None else f"factor on {what}", names, base, groups)
+        return _Scaled(what if given is not None else f"factor on {what}", names, base, groups, zero)
     if given is None:
         raise ModelError(f"{what} is a function, so only factors on it can be fitted. Choose 'diagonal' or 'scale'.")
-    return _Full(what, names, base, live)
+    return _Full(what, names, base, live, zero)
 
 
 def _groups(what: str, names: Names, choice: Any, live: list[int]) -> list[list[int]]:

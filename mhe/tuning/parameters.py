@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe.errors import ModelError
-from mhe.logs.reading import as_log
 from mhe.model import families, values
 from mhe.model.model import Bounds, Model
-from mhe.tuning.fit import Fit, Search, fit
-from mhe.tuning.plan import Family
+from mhe.tuning.fit import Fit, as_logs, fit
 from mhe.tuning.scoring import Limits
+from mhe.tuning.search import Search
+from mhe.tuning.stage import Family
 
 
 def fit_parameters(
@@ -29,8 +29,9 @@ def fit_parameters(
 ) -> Fit:
     """Fit constant parameters to a log by maximum likelihood, starting from the model's values.
 
-    The likelihood is the EKF's, under the model's noises and prior. With ``Q = 0`` and ``P0 = 0`` that is least
-    squares between the simulated and the measured outputs. The data are as for ``run``.
+    The likelihood is the EKF's, under the model's noises, prior and bounds. With ``Q = 0`` and ``P0 = 0`` that is
+    least squares between the simulated and the measured outputs. Outliers are left out. The data are as for ``run``;
+    or a list of experiments, each of which starts from the prior.
 
     Args:
         names: The parameters to fit. By default those in ``bounds``; else the model's unknowns; else all.
@@ -38,7 +39,7 @@ def fit_parameters(
         jit: Compile the likelihood to machine code.
         progress: Show on standard error that it is at work.
     """
-    log = as_log(model, y, u, t)
+    logs = as_logs(model, y, u, t)
     known = tuple(model.parameters)
     given = dict(zip(known, zip(*values.bounds("bounds", bounds, known), strict=True), strict=True)) if known else {}
     chosen = values.names("names", (bounds or model.unknowns or known) if names is None else names)
@@ -55,13 +56,16 @@ def fit_parameters(
     lower, upper = np.array([given[name] for name in chosen]).T
     delays = {name: chosen.index(it) for name, it in model._definition["delays"].items() if it in chosen}
     lower[list(delays.values())] = np.maximum(lower[list(delays.values())], 0)
+    first, none = np.clip([start[name] for name in chosen], lower, upper), np.zeros(len(chosen), bool)
     R = ca.sparsify(ca.SX(model.R))
     search = Search(
         Family(families.over_parameters(model, chosen), lambda theta: R, delays),
         chosen,
-        [np.clip([start[name] for name in chosen], lower, upper)],
-        Limits(lower, upper, np.zeros(len(chosen), bool)),
+        first,
+        [first],
+        Limits(lower, upper, none, np.abs(first)),
+        none,
         lambda theta: dict(zip(chosen, ca.vertsplit(theta), strict=True)),
         lambda theta: model.replace(parameters=dict(zip(chosen, theta.tolist(), strict=True))),
     )
-    return fit(model, log, search, jit, progress)
+    return fit(model, logs, search, False, jit, progress)

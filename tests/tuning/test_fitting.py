@@ -95,7 +95,11 @@ def test_the_maximum_is_that_of_the_textbook_filter_with_gaps_and_irregular_time
         draw.R, draw.Q = R * np.exp(logs[0]), Q * np.exp(logs[1] * (seed % 3 > 0))
         return -draw.kalman()[2]
 
-    assert fit.log_likelihood >= -minimize(cost, [0, 0], bounds=[(-9, 9)] * 2).fun - 1e-4
+    best = minimize(cost, [0, 0], bounds=[(-9, 9)] * 2)
+    if best.x[1] < -8:  # Q would vanish, though the data allow it as it is.
+        best = minimize(cost, [0, 0], bounds=[(-9, 9), (0, 0)])
+        assert "kept as given: Q" in str(fit)
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
     draw.R, draw.Q = fit.model.R, fit.model.Qc if draw.white else fit.model.Q
     assert fit.log_likelihood == pytest.approx(draw.kalman()[2], abs=1e-6)
 

@@ -1,0 +1,138 @@
+"""What a fit has to say about its result: doubts, which are also warnings, and milder remarks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.model.model import Model
+from mhe.model.values import listed
+from mhe.tuning.experiment import Course
+from mhe.tuning.likelihood import Likelihood
+from mhe.tuning.scoring import invert
+from mhe.tuning.search import INFLATED, Found, Search
+from mhe.tuning.validation import Validation
+
+# Innovations are correlated if their mean over so many in a row varies this much more than that of white noise.
+_BLOCKS, _CORRELATED = (2, 10, 100), 1.5
+
+
+class Note(NamedTuple):
+    text: str
+    doubt: bool = False
+
+
+def notes(
+    likelihood: Likelihood, search: Search, found: Found, courses: list[Course], validation: Validation | None
+) -> list[Note]:
+    """The doubts first."""
+    every = [*_on_validation(likelihood, validation), *_on_values(search, found), *_on_data(likelihood)]
+    e = np.vstack(
+        [np.where(each.ordinary, it.e, np.nan) for each, it in zip(likelihood.experiments, courses, strict=True)]
+    )
+    if not search.limits.variances.any():
+        every += _on_noises(e)
+    elif not likelihood.against_truth:
+        every += _on_hidden_states(likelihood, e)
+    return sorted(every, key=lambda note: not note.doubt)
+
+
+def _on_validation(likelihood: Likelihood, validation: Validation | None) -> Iterator[Note]:
+    if validation is None:
+        yield Note("There are too few data to try the fit on a part that it did not use.")
+    elif validation.losses:
+        known = not likelihood.against_truth and any("state" in loss or "NEES" in loss for loss in validation.losses)
+        remedy = "Keep the model as it was, or fit fewer values" + (
+            ", or fit the noises with against='truth' (--against truth)." if known else "."
+        )
+        yield Note(f"The fit made things worse: on {validation.rows}, {listed(validation.losses)}. {remedy}", True)
+
+
+def _on_values(search: Search, found: Found) -> Iterator[Note]:
+    (theta, _, information, converged), labels, limits = found.best, np.array(search.labels), search.limits
+    covariance, inflation = invert(information)
+    std, idle = np.sqrt(covariance.diagonal()), information.diagonal() == 0
+    vague = (std > np.abs(theta) / 2) | np.isinf(inflation)
+    partners = np.abs(covariance / std / std[:, None]) - 2 * np.eye(len(theta))
+    tangled = vague & (inflation > INFLATED) & ~idle
+    tangled[partners[tangled].argmax(axis=1)] = True
+    held, smoothed = found.kept | found.lifted, found.lifted & search.sensors
+    sentences = [
+        (idle, "The data say nothing about {}; the first guess was kept.", True),
+        (tangled, "The data cannot tell {} apart. Fix some of them, or use a longer or richer log.", True),
+        (
+            found.collapsed,
+            "The fit finds no noise for {}, so the first guess was kept. A sensor may be stuck, the log may be "
+            "simulated without noise, or the guess may be over 1e12 times too large.",
+            True,
+        ),
+        (
+            smoothed,
+            "{} would fall to zero, and was set to its standard error. That happens when a sensor is smoothed, "
+            "averaged or interpolated, or is far quieter than the process. If it is smoothed, log the raw signal, or "
+            "model the smoothing as a state, or keep R at the sensor's known accuracy with R='fixed' (--R fixed).",
+            False,
+        ),
+        (found.lifted & ~smoothed, "Would fall to zero, and was set to its standard error: {}.", False),
+        (found.kept & ~found.collapsed & ~idle, "Not determined by the data, and kept as given: {}.", False),
+        (
+            ((theta == limits.lower) | (theta == limits.upper)) & ~limits.variances,
+            "At a bound: {}. The standard errors ignore it.",
+            False,
+        ),
+        (vague & limits.variances & ~tangled & ~idle & ~held, "Within two standard errors of zero: {}.", False),
+    ]
+    if not converged:
+        yield Note("The fit stopped short of the maximum. Start closer, or fit fewer values.", True)
+    yield from (Note(text.format(listed(labels[which])), doubt) for which, text, doubt in sentences if which.any())
+
+
+def _on_data(likelihood: Likelihood) -> Iterator[Note]:
+    experiments = likelihood.experiments
+    if missed := sum(each.plan.missed for each in experiments):
+        yield Note(f"The integration missed its tolerance on {missed} intervals; the ode may jump or chatter.", True)
+    counts = zip(likelihood.model.outputs, sum(each.outliers.sum(axis=0) for each in experiments), strict=True)
+    if spiky := [f"{count} of {name}" for name, count in counts if count]:
+        remedy = "To have an estimator resist them too, give it gate=5 (--gate 5)."
+        yield Note(f"Readings left out as outliers: {listed(spiky)}. {remedy}")
+    if any(each.plan.lead for each in experiments) and not likelihood.against_truth:
+        yield Note("The prior misleads the EKF, so MHE led the first rows. Estimate with MHE, or mend x0 and P0.")
+
+
+def _on_noises(e: Array) -> Iterator[Note]:
+    e = e[~np.isnan(e)]
+    if len(e) and (ratio := np.mean(e**2)) > 2 + 10 / len(e):
+        yield Note(
+            f"The innovations are {ratio**0.5:.2g} times as large as the model's noises allow, so the standard errors "
+            "are too small. Fit the noises with fit_noise (mhe tune), and then the parameters again."
+        )
+
+
+def _on_hidden_states(likelihood: Likelihood, e: Array) -> Iterator[Note]:
+    known = np.any([~np.isnan(each.truth).all(axis=0) for each in likelihood.experiments], axis=0)
+    model = likelihood.model
+    hidden = [name for name in _unread(model) if not known[model.states.index(name)]]
+    if hidden:
+        doubt = any(_correlated(column[~np.isnan(column)]) for column in e.T)
+        yield Note(
+            "The innovations are still correlated, so the model misses something that noise cannot stand for. "
+            * doubt
+            + f"The estimates of {listed(hidden)} may be worse than before: no sensor reads them alone, and "
+            "innovations cannot vouch for them. With some true values, fit with against='truth' (--against truth).",
+            doubt and not known.any(),
+        )
+
+
+def _unread(model: Model) -> list[str]:
+    rows, columns = map(np.array, model.equations.output.jac_sparsity(0, 0).get_triplet())
+    alone = {int(column) for row, column in zip(rows, columns, strict=True) if np.count_nonzero(rows == row) == 1}
+    return [name for i, name in enumerate(model.states) if i not in alone]
+
+
+def _correlated(z: Array) -> bool:
+    for size in (size for size in _BLOCKS if len(z) >= 20 * size):
+        means = z[: len(z) // size * size].reshape(-1, size).mean(axis=1)
+        if size * np.mean(means**2) > (_CORRELATED + 6 / len(means) ** 0.5) * np.mean(z**2):
+            return True
+    return False

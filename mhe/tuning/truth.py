@@ -1,0 +1,38 @@
+"""The errors of estimates, and how many independent values they are worth."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from mhe.arrays import Array
+from mhe.model.model import Model
+
+# Errors that never forget still count as so many values, if there are as many.
+_LEAST_WORTH = 20
+
+
+def errors(model: Model, x: Array, truth: Array) -> Array:
+    difference = x - truth
+    for group in map(list, model.equations.quaternions):
+        opposed = np.nansum(x[:, group] * truth[:, group], axis=1, keepdims=True) < 0
+        difference[:, group] += 2 * opposed * truth[:, group]
+    angles = [name in model.angles for name in model.states]
+    return np.where(angles, (difference + np.pi) % (2 * np.pi) - np.pi, difference)
+
+
+def worth(tables: Sequence[Array]) -> float:
+    """What share of these normalised errors, a column per state and NaN where unknown, are independent."""
+    series = [column[~np.isnan(column)] for table in tables for column in table.T]
+    count = sum(map(len, series))
+    return max(sum(len(z) / memory(z) for z in series if len(z)), min(count, _LEAST_WORTH)) / max(count, 1)
+
+
+def memory(z: Array) -> float:
+    """Over how many values a series' square stays correlated: 1 for white noise."""
+    size = fft.next_fast_len(2 * len(z))
+    sums = fft.irfft(np.abs(fft.rfft(z, size)) ** 2, size)[: len(z)]
+    if not sums[0] > 0:
+        return 1.0
+    lasting = sums[1 : np.argmax(np.append(sums, 0) < 0.05 * sums[0])] / sums[0]
+    return float(1 + 2 * lasting @ lasting)
