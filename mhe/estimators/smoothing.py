@@ -28,8 +28,9 @@ from mhe.window.window import Window
 
 # The problem may have several minima. An MHE of this horizon starts it near the right one at little cost.
 _GUIDE = 5
-# The restarts of the whole log solve about so many stages in all. A longer log has only those of the short MHE.
-_BUDGET = 10_000
+# The restarts of the whole log solve about so many stages in all, of a small model and of a large one. A longer log has
+# only those of the short MHE.
+_BUDGET, _LARGE_BUDGET = 10_000, 1000
 # A log with saturated readings is solved at most so many times more.
 _REVISIONS = 30
 
@@ -95,6 +96,8 @@ def smooth(
         for k, ((state, stage), message) in enumerate(zip(places, guided.message, strict=True)):
             found = message if message.startswith(FOUND) else ""
             outcome = Outcome("ok", found if k else f"{found} {solution.note}".strip(), solution.solver)
+            if solution.limit:
+                outcome = Outcome("unconverged", solution.limit).then(outcome)
             if MISSED.message in message or not solution.accurate:
                 outcome = MISSED.then(outcome)
             belief = np.concatenate((solution.iterate[stage, : len(model.states)], P[stage]))
@@ -111,9 +114,10 @@ def _solve(solver: WindowSolver, window: Window, newest: Array) -> tuple[Solutio
     window, solution = solver.solve(replace(window, memory=np.zeros((len(window.data), solver.width))), newest)
     if solution.failure:
         raise SolverError(f"{solution.failure}.")
-    if len(window.data) <= _BUDGET and solver.settings.restarts and may_have_several_minima(solver.problem):
+    budget = _LARGE_BUDGET if solver.problem.system.large else _BUDGET
+    if len(window.data) <= budget and solver.settings.restarts and may_have_several_minima(solver.problem):
         restarts = Restarts(solver)
-        starts = restarts.starts(window, solution, newest)[: math.ceil(_BUDGET / len(window.data))]
+        starts = restarts.starts(window, solution, newest)[: math.ceil(budget / len(window.data))]
         window, solution = restarts.lower(window, solution, newest, starts) or (window, solution)
     if solver.problem.system.model.saturation:
         window, solution = Reviser(solver).revised(window, solution, newest, _REVISIONS)

@@ -62,7 +62,7 @@ class Pivoting:
                 return sweep, math.sqrt(sweep.summary[0]), sweep.summary.item(1)
             held = bool(self.sides.any())
         fewest, patience, sides, forces = math.inf, 0, self.sides, None
-        for passes in range(40 + 2 * sides.size):
+        for passes in range(40 + 2 * (sides.size if len(sides) <= LONG else _MOST_BY_PEAKS)):
             sweep = self.holding if held else self.free
             sweep.evaluate()
             square, cost, count, yielded = sweep.summary.tolist()

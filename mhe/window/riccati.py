@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 
@@ -23,11 +24,14 @@ from mhe.window.window import Window
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
 _EXACT, _ROUGH, _BRIEF = (1e-7, 60), (1e-2, 25), (1e-3, 8)
 _UNSETTLED = "The solve did not settle, as the ode jumps within the window."
+_ASTRAY = "The solve did not settle, as its steps went to and fro across the model's kinks."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
 _MOST_HALVINGS = 12
-# So many iterations of a whole log go without cuts. Steps to and fro across its kinks end them, once this short.
-_PATIENCE, _CLOSE = 40, 0.02
+# A whole log is held up by kinks after so many iterations. Its averages end when they move this little, or so late.
+_PATIENCE, _CLOSE, _MOST_AVERAGES = 20, 0.02, 200
+# A restart over more stages than this ends in averages too.
+_MANY = 200
 # Where a rate has a kink, each step of the integrator has one of its own. Its slopes are no more exact than this.
 _RIPPLED = 1e-4
 # A numeric function's own noise keeps steps from shrinking. That ends the search if they are about this short.
@@ -145,7 +149,10 @@ class Riccati:
         pivoting, kinked, held = self._pivoting, self._kinked, self.at_a_limit
         # A whole log starts from filtered estimates, whose long stretches on a limit would let go one row per sweep.
         pivoting.sides[...] = 0 if self._long else self._at_limit
-        before, last, share, penalty, behind, dithers = math.nan, None, 1.0, 0.0, self._point, False
+        before, last, share, penalty, behind = math.nan, None, 1.0, 0.0, self._point
+        # Cuts are dear in a whole log, so they are kept for the exact solves of a short one, and for IPOPT.
+        rough = tolerance >= _ROUGH[0] and self._linear.stages > _MANY
+        averaged = (kinked and rough) or (self._long and (brief or (kinked and self._settings.solver == "riccati")))
         for iteration in range(1, (most := self._settings.max_iterations or most) + 1):
             sweep, length, cost = self._measured(*pivoting.settle(held))
             # Steps shrink by a steady ratio, so the last two tell how far is left to go.
@@ -156,14 +163,13 @@ class Riccati:
                 return sweep, cost, "", True
             if self._limited and (limit := self._settings.reached(iteration, time.perf_counter() - started)):
                 return sweep, cost, limit, False
+            # A whole log crosses many kinks on its way, which slows the first steps without stopping them.
+            held_up = not share or iteration >= min(most, _PATIENCE) or (rate > 0.5 and before < 2 * _SHORT)
+            if averaged and held_up:
+                return self._by_averages(sweep, length, cost)
             if brief and (iteration == most or not share):
                 return sweep, cost, _UNSETTLED, False
-            # A whole log crosses many kinks on its way, which slows the first steps, and its cuts are dear.
-            early = self._long and share and iteration < _PATIENCE
-            dithers = dithers or (rate > 0.5 and before < 10 * _CLOSE)
-            if early and kinked and dithers and length < _CLOSE and self._settings.solver == "riccati":
-                return sweep, cost, "", True
-            if kinked and not (brief or early) and (rate > 0.5 or share < 1):
+            if kinked and not (brief or averaged) and (held_up if self._long else rate > 0.5 or share < 1):
                 rest = range(iteration, (self._settings.max_iterations or 2 * most) + 1)
                 return self._with_cuts(self._bundle(), behind, started, tolerance, rest)
             step, held = sweep.step, sweep is not self._free
@@ -207,6 +213,27 @@ class Riccati:
                 self._linearize.evaluate()
             behind = self._across(step, share)
         raise StuckError(f"it had not converged after {iterations[-1]} iterations")
+
+    def _by_averages(self, sweep: Swept, length: float, cost: float) -> _End:
+        """A minimum on a kink is an average of the solutions that the slopes around it give.
+
+        Cuts would find it exactly, but in a whole log the sweeps that they need grow in number with the rows. Steps
+        are shortened only when they turn back (Kesten's rule), so that a short one means that little is left to go.
+        """
+        count, last, lengths = 2, None, deque([math.inf], maxlen=5)
+        for _ in range(_MOST_AVERAGES):
+            if length < _CLOSE:
+                return sweep, cost, "", True
+            step = sweep.step.reshape(self._shape)[:, : self._n] / self.scale
+            count, last = count + bool(last is not None and np.vdot(step, last) < 0), step
+            lengths.append(length)
+            self._point += (sweep.target.reshape(self._point.shape) - self._point) / count
+            self._linearize.evaluate()
+            if max(lengths) < _CLOSE * count:
+                break
+            sweep, length, cost = self._measured(*self._pivoting.settle(sweep is not self._free))
+        sweep.target[...] = self._point.reshape(self._shape)
+        return sweep, self._merit.item(0) - self._merit.item(1), "" if max(lengths) < _CLOSE * count else _ASTRAY, True
 
     def _measured(self, sweep: Swept, length: float, cost: float) -> tuple[Swept, float, float]:
         """A whole log's step is as long as its longest stage's. Their sum would grow with the rows."""

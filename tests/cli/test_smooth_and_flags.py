@@ -34,12 +34,13 @@ def test_smooth_writes_what_run_does(command):
 @pytest.mark.parametrize("zone", [(), ("--timezone", "Europe/Berlin")])
 def test_results_carry_the_dates_and_read_back(command, name, zone):
     stamps = ["2024-03-01 08:00:00.0", "2024-03-01 08:00:01.5", "2024-03-01 08:00:03.0"]
+    Path("m.py").write_text(MODEL.format(1, 1, 1, "dt=1.5"))
     Path("log.csv").write_text("time,y\n" + "".join(f"{it},1\n" for it in stamps))
     assert command(*name, "m.py", "log.csv", "--time-unit", "s", *zone, "-o", "out.csv")[0] == 0
     frame, dates = pd.read_csv("out.csv", parse_dates=["date"]), pd.DatetimeIndex(stamps, tz=zone[1] if zone else None)
     assert list(frame) == ["t", "x", "x_std", "status", "date"]
     assert list(frame["date"]) == list(dates)
-    again = mhe.read_log("out.csv", mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1, outputs=["x"]))
+    again = mhe.read_log("out.csv", mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1, dt=1.5, outputs=["x"]))
     assert_allclose(again.t, [0, 1.5, 3])
     assert list(again.dates) == list(dates)
 

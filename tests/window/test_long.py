@@ -9,6 +9,9 @@ import mhe
 from mhe.window import chain, pivoting, riccati
 
 WALK = mhe.Model.linear(1, x0=0, P0=1, Q=0.01, R=0.25)
+# Below the knot, 60 readings of 1.1 pull up harder than the prior pulls down, and above it less.
+_TABLE = mhe.lookup([-9, 1, 11], [-9, 1, 1.1])
+ON_A_KNOT = mhe.Model.linear(1, x0=0, P0=0.5, Q=0, R=1).replace(output=lambda x, u, p: [_TABLE(x.x1)])
 
 
 @pytest.fixture
@@ -38,10 +41,10 @@ def test_many_stretches_on_a_bound(rows):
 @pytest.mark.usefixtures("_short_is_long")
 @pytest.mark.parametrize(("solver", "tolerance"), [("riccati", 2e-3), ("ipopt", 1e-6)])
 def test_a_constant_whose_minimum_lies_on_a_knot(solver, tolerance):
-    """Below the knot the readings pull up harder than the prior pulls down, and above it less."""
-    table = mhe.lookup([-9, 1, 11], [-9, 1, 1.1])
-    model = mhe.Model.linear(1, x0=0, P0=0.5, Q=0, R=1).replace(output=lambda x, u, p: [table(x.x1)])
-    assert_allclose(mhe.smooth(model, np.full(60, 1.1), solver=solver).x, 1, atol=tolerance)
+    """For ``riccati``, that is under 0.02 of the smaller standard deviation, which is 0.13 below the knot."""
+    result = mhe.smooth(ON_A_KNOT, np.full(60, 1.1), solver=solver)
+    assert_allclose(result.x, 1, atol=tolerance)
+    assert set(result.status) == {"ok"}
 
 
 def test_the_default_solver_goes_by_the_length_of_the_log():
@@ -53,3 +56,22 @@ def test_the_default_solver_goes_by_the_length_of_the_log():
     assert_allclose(long.P[200:-200], 0.0025 / np.sqrt(0.0101), rtol=1e-9)
     with pytest.raises(mhe.ModelError, match="solver"):
         mhe.smooth(WALK, y, solver="fast")
+
+
+@pytest.mark.usefixtures("_short_is_long")
+def test_averages_that_begin_far_from_the_minimum_still_reach_it(monkeypatch):
+    """Only the last reading is precise, so the pass forward starts the others hundreds of deviations away."""
+    monkeypatch.setattr(riccati, "_PATIENCE", 1)
+    table = mhe.lookup([-9, 1, 11], [-9, 1, 21])
+    model = mhe.Model.linear(1, x0=0, P0=1, Q=0, R=1).replace(output=lambda x, u, p: [table(x.x1)])
+    result = mhe.smooth(model, [*[np.nan] * 39, 7], R=[*[1] * 39, 1e-4], solver="riccati", restarts=False)
+    # Above the knot the reading is 2 x - 1, so the precision is 1 + 4e4.
+    assert_allclose(result.x, 16e4 / 40001, atol=0.02 / 200)
+
+
+@pytest.mark.usefixtures("_short_is_long")
+def test_averages_that_do_not_settle_say_so(monkeypatch):
+    monkeypatch.setattr(riccati, "_MOST_AVERAGES", 2)
+    result = mhe.smooth(ON_A_KNOT, np.full(60, 1.1), solver="riccati")
+    assert set(result.status) == {"unconverged"}
+    assert "kinks" in result.message[0]
