@@ -1,8 +1,9 @@
 """Estimates against true values, on arrays with a row per sample. NaN stands for a truth that is not known."""
 
+import casadi as ca
 import numpy as np
 
-from mhe.arrays import Array
+from mhe.arrays import Array, Flags
 from mhe.model.model import Model
 
 # So many entries of covariances are inverted at once.
@@ -31,3 +32,16 @@ def whitened_squares(error: Array, P: Array) -> Array:
         z = np.where(missing, 0, error[rows]) / std
         squares[rows] = np.einsum("ki,kij,kj->k", z, inverse, z)
     return squares
+
+
+def depends(function: ca.Function) -> Flags:
+    """Which states each of its entries depends on."""
+    table = np.zeros((function.numel_out(0), function.numel_in(0)), bool)
+    table[tuple(function.jac_sparsity(0, 0).get_triplet())] = True
+    return table
+
+
+def read_alone(model: Model, read: Flags) -> Flags:
+    """The states that are the only one in an output that was ``read``. In the others, errors can hide each other."""
+    sensors = depends(model.equations.output)[read]
+    return sensors[sensors.sum(axis=1) == 1].any(axis=0)

@@ -1,6 +1,10 @@
 """A lithium-ion cell, Panasonic's 18650PF at 25 °C, as a voltage source with one slow lag. Units are s, A and V."""
 
+from pathlib import Path
+
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy.io import loadmat
 
 import mhe
 
@@ -24,3 +28,11 @@ def cell(charges: ArrayLike, voltages: ArrayLike) -> mhe.Model:
         R=0.03**2,
         bounds={"soc": (0, 1)},
     )
+
+
+def from_slow_test(path: Path, knots: int = 51) -> mhe.Model:
+    """The cell whose table is the discharge of the C/20 test in Kollmeyer's data set."""
+    slow, charges = loadmat(path, simplify_cells=True)["meas"], np.linspace(0, 1, knots)
+    discharge = slow["Current"] < -0.01
+    soc = 1 + (slow["Ah"][discharge] - slow["Ah"][0]) / CAPACITY
+    return cell(charges, np.interp(charges, soc[::-1], slow["Voltage"][discharge][::-1]))

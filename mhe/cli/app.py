@@ -26,6 +26,7 @@ for command in (
     estimating.run,
     estimating.smooth,
     checking.check,
+    tuning.fit,
     tuning.tune,
     experiments.simulate,
     experiments.compare,

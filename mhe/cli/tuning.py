@@ -1,7 +1,9 @@
-"""``mhe tune``: what are the model's noises?"""
+"""``mhe fit`` and ``mhe tune``: what are the model's parameters, and what are its noises?"""
 
 import tokenize
 import warnings
+from collections.abc import Callable
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +12,49 @@ import typer
 
 import mhe
 from mhe.cli import options, reading
-from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, load_model
+from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, load_model, pairs
 from mhe.cli.shell import Exit, check_targets, opened, say
 
 _CHOICES = "diagonal, full, scale (one factor), fixed, or names as in a,b+c, where + shares a factor."
+
+Fitted = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the model file with the fitted values.")
+]
+Separate = Annotated[
+    bool, typer.Option("--separate", help="Take each file as an experiment of its own, which starts from the prior.")
+]
+Jit = Annotated[bool, typer.Option("--jit", help="Compile to machine code, for long logs.")]
+
+
+class Against(StrEnum):
+    READINGS = "readings"
+    TRUTH = "truth"
+
+
+@options.taking(read=reading.reader)
+def fit(
+    read: reading.Reader,
+    model_file: ModelFile,
+    log_files: LogFiles,
+    output: Fitted = None,
+    names: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="What to fit. By default those with --bound; else the unknowns; else all."),
+    ] = None,
+    bound: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="Keep a parameter within these; k=0: has no upper end. Repeatable."),
+    ] = None,
+    separate: Separate = False,
+    jit: Jit = False,
+) -> None:
+    """Fit the model's parameters to a log by maximum likelihood, and show them with their standard errors."""
+    check_targets([model_file, *log_files], output)
+    model, bounds = load_model(model_file), {name: _ends(name, text) for name, text in pairs("--bound", bound).items()}
+    chosen = None if names is None else [name.strip() for name in names.split(",")]
+    logs = _logs(read, log_files, model, separate)
+    found = _quietly(mhe.fit_parameters, model, logs, names=chosen, bounds=bounds or None, jit=jit)
+    _hand_over("fit", found, {"parameters": dict(found.values)}, model_file, output)
 
 
 @options.taking(read=reading.reader)
@@ -21,35 +62,59 @@ def tune(
     read: reading.Reader,
     model_file: ModelFile,
     log_files: LogFiles,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the model file with the fitted noises.")
-    ] = None,
+    output: Fitted = None,
     process: Annotated[str, typer.Option("--Q", metavar="WHAT", help=f"What to fit of Q: {_CHOICES}")] = "diagonal",
     sensor: Annotated[str, typer.Option("--R", metavar="WHAT", help="The same for R.")] = "diagonal",
-    jit: Annotated[bool, typer.Option("--jit", help="Compile to machine code, for long logs.")] = False,
+    against: Annotated[
+        Against, typer.Option(help="What is to be likely: the readings, or the log's true states under the estimates.")
+    ] = Against.READINGS,
+    separate: Separate = False,
+    jit: Jit = False,
 ) -> None:
     """Fit Q and R to a log by maximum likelihood, and show them with their standard errors."""
     check_targets([model_file, *log_files], output)
     model = load_model(model_file)
     if output is not None and model.Q is None and model.Qc is None and process != "fixed":
         raise mhe.ModelError("The process noise is a function, which -o cannot rewrite. Drop -o, or pass --Q fixed.")
-    log = read(log_files, model)
+    logs = _logs(read, log_files, model, separate)
+    found = _quietly(mhe.fit_noise, model, logs, Q=_choice(process), R=_choice(sensor), against=against.value, jit=jit)
+    noises = {name: _literal(M) for name in ("Q", "Qc", "R") if (M := getattr(found.model, name)) is not None}
+    _hand_over("tune", found, noises, model_file, output)
+
+
+def _logs(read: reading.Reader, files: list[Path], model: mhe.Model, separate: bool) -> list[mhe.Log]:
+    options.warn_of(["--separate"] * (separate and len(files) == 1), "on one file")
+    return [read([file], model) for file in files] if separate else [read(files, model)]
+
+
+def _quietly(fitting: Callable[..., mhe.Fit], *data: Any, **settings: Any) -> mhe.Fit:
+    """The fit's own warnings are among its notes, which are shown below its values."""
     with warnings.catch_warnings():
-        # The fit's own warnings are among its notes, which are shown below its values.
         warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
-        fit = mhe.fit_noise(model, log, Q=_choice(process), R=_choice(sensor), jit=jit, progress=True)
-    noises = {name: M for name in ("Q", "Qc", "R") if (M := getattr(fit.model, name)) is not None}
-    change = "".join(f"    {name}={_literal(M)},\n" for name, M in noises.items())
-    change = f"model = model.replace(\n{change})\n"
-    (say if output == STDOUT else typer.echo)(str(fit))
+        return fitting(*data, **settings, progress=True)
+
+
+def _hand_over(command: str, found: mhe.Fit, changes: dict[str, Any], model_file: Path, output: Path | None) -> None:
+    lines = "".join(f"    {name}={value},\n" for name, value in changes.items())
+    change = f"model = model.replace(\n{lines})\n"
+    flaw = "made things worse" if found.worse else "" if found.converged else "did not converge"
+    (say if output == STDOUT else typer.echo)(str(found))
     if output is None:
         typer.echo(f"\nTo use them, pass -o FILE, or end the model file with:\n\n{change}", nl=False)
     else:
         with tokenize.open(model_file) as source, opened(output) as file:
-            doubt = "" if fit.converged else " The fit did not converge, so do not rely on these values."
-            file.write(f"{source.read().rstrip()}\n\n# Fitted by mhe tune.{doubt}\n{change}")
-    if not fit.converged:
+            doubt = f" The fit {flaw}, so do not rely on these values." if flaw else ""
+            file.write(f"{source.read().rstrip()}\n\n# Fitted by mhe {command}.{doubt}\n{change}")
+    if flaw:
         raise typer.Exit(Exit.PROBLEMS)
+
+
+def _ends(name: str, text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise mhe.DataError(f"--bound takes LOW:HIGH, as in {name}=0:5 or {name}=0:; got {text!r}.") from None
+    return low, high
 
 
 def _choice(text: str) -> Any:

@@ -90,12 +90,14 @@ class Experiment:
             if not self._may_mislead:
                 raise
             return self._planner.make(theta, self.log, shown, min(5 * _LEAST_LEAD, len(self.log)))
-        lead = min(_fading(course.std), len(self.log))
+        lead = min(self.plan.lead or _fading(course.std), len(self.log))
         with contextlib.suppress(SolverError, *BREAKDOWN):
             led = self._planner.make(theta, self.log[:lead], shown[:lead], lead)
             own = _cost(course.e[:lead], course.log_std[:lead])
             guided = _cost(*np.hsplit(self.values(theta, ("e", "log_std"), lead, led), 2), self.used[:lead])
             if self._for_truth or guided < own - _MISLED:
+                if self._planner.constant:
+                    return self._planner.guided(plain, led)
                 return self._planner.make(theta, self.log, shown, lead) if lead < len(self.log) else led
         return plain
 

@@ -62,7 +62,7 @@ class Fit:
         lines = [f"{name:{width}}  {it:11.5g} ± {self.standard_errors[name]:.2g}" for name, it in self.values.items()]
         lines.append(f"Log-likelihood: {self.log_likelihood:.3f}")
         if self.validation is not None:
-            table = self.validation.to_string(float_format="{:.4g}".format, na_rep="fails")
+            table = self.validation.to_string(float_format="{:.4g}".format, na_rep="fails", max_rows=24)
             lines += ["", f"On {self.validation.attrs['rows']}, after a fit to the rest:", table, ""]
         return "\n".join([*lines, *self.notes]).rstrip()
 

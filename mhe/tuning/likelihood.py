@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from mhe.accuracy import nearest
 from mhe.arrays import Array, Flags
 from mhe.errors import NotFiniteError
 from mhe.log import Log, inputs_of, whole_truth
@@ -18,19 +19,23 @@ from mhe.tuning.experiment import BREAKDOWN, Experiment
 from mhe.tuning.passes import Passes
 from mhe.tuning.plan import Planner
 from mhe.tuning.stage import Family, Stage
-from mhe.tuning.truth import errors, worth
+from mhe.tuning.truth import worth
 
 # Where there are none, derivatives are central differences over this share of each value.
 _NUDGE = 1e-5
 # The slopes of a numeric function are differences already, so theirs need a longer step.
 _NUMERIC_NUDGE = 1e-3
+# The least share of their promised variance that innovations may have at no cost.
+_LEAST_MISFIT = 1e-6
 
 
 class Likelihood:
     """A sum of terms ``e²/2 + log σ``, for the first ``rows`` of each experiment. ``prepare`` must come first.
 
-    A term is a reading's innovation; or ``against_truth``, the error of an estimate. Errors last over many rows, so
-    their terms get a ``weight`` below 1, which makes them count as the independent values that they are worth.
+    A term is a reading's innovation. ``against_truth``, the error of each estimate is one too. Errors last over many
+    rows, so their terms get a ``weight`` below 1, which makes them count as the independent values that they are worth.
+    The readings then count as much in all, and settle what the truth leaves open. Their innovations may be smaller
+    than the noises promise, by a common factor, at no cost: the truth can show errors that no innovation does.
     """
 
     def __init__(
@@ -45,7 +50,7 @@ class Likelihood:
             Experiment(log, whole_truth(model, log)[:, kept], stage, planner, passes, against_truth) for log in logs
         ]
         self.rows, self.weight, self.against_truth = [len(log) for log in logs], 1.0, against_truth
-        self._fields = ("mean", "std") if against_truth else ("e", "log_std")
+        self._fields = ("e", "log_std", "mean", "std")[: 4 if against_truth else 2]
         self._first, self._rough, self._numeric = first, passes.rough, stage.system.equations.numeric
         self.kinked = self._numeric or stage.system.equations.kinked
         self._known = [~np.isnan(each.truth) for each in self.experiments]
@@ -63,7 +68,9 @@ class Likelihood:
         changed, before = [each.prepare(theta) for each in self.experiments], self.weight
         if self.against_truth:
             courses = [(each.course(theta), each.truth) for each in self.experiments]
-            e = [errors(self.model, it.mean, truth) / np.where(it.std > 0, it.std, np.nan) for it, truth in courses]
+            e = [
+                (it.mean - nearest(self.model, x, it.mean)) / np.where(it.std > 0, it.std, np.nan) for it, x in courses
+            ]
             self._known, self.weight = [~np.isnan(each) for each in e], worth(e)
         return any(changed) or not 0.5 < self.weight / before < 2
 
@@ -81,19 +88,28 @@ class Likelihood:
             return math.inf
 
     def _cost(self, terms: Array) -> float:
-        e, log_std = terms
-        with np.errstate(over="ignore"):
-            cost = self.weight * float((e @ e + len(e) * math.log(2 * math.pi)) / 2 + log_std.sum())
+        with np.errstate(over="ignore", invalid="ignore"):
+            (e, log_std), (weights, shrink) = terms, self._weights(terms[0])
+            cost = float(weights @ (((e / shrink) ** 2 + math.log(2 * math.pi)) / 2 + log_std + np.log(shrink)))
         return math.inf if math.isnan(cost) else cost
+
+    def _weights(self, e: Array) -> tuple[Array, Array]:
+        """Each term's weight, and the factor by which its ``σ`` may shrink. The truth's terms come first."""
+        if not self.against_truth:
+            return np.ones((2, len(e)))
+        known = len(self)
+        read, misfit = np.arange(len(e)) >= known, e[known:] @ e[known:] / max(len(e) - known, 1)
+        weights = np.where(read, min(self.weight * known / max(len(e) - known, 1), 1), self.weight)
+        return weights, np.where(read, np.clip(misfit, _LEAST_MISFIT, 1) ** 0.5, 1)
 
     def terms(self, theta: Array) -> Array:
         """``e``, and ``log σ``."""
-        return np.hstack([self._terms(i, theta, [])[0] for i, rows in enumerate(self.rows) if rows])
+        return self._terms(theta, [])[0]
 
     def slopes(self, theta: Array, free: Flags) -> tuple[Array, Array, float]:
         """The cost's gradient and the Fisher information, both zero where θ is not ``free``; and the mean of ``e²``."""
         exact = np.flatnonzero(free & ~self._rough).tolist()
-        here, *along = np.concatenate([self._terms(i, theta, exact) for i, rows in enumerate(self.rows) if rows], 2)
+        here, *along = self._terms(theta, exact)
         along += [self._difference(theta, i, here) for i in np.flatnonzero(free & self._rough)]
         slopes = np.zeros((len(theta), *here.shape))
         for i, slope in zip([*exact, *np.flatnonzero(free & self._rough)], along, strict=True):
@@ -109,24 +125,30 @@ class Likelihood:
         return *self._quadratic(here, slopes), np.array(list(map(self._cost, probes)))
 
     def _quadratic(self, terms: Array, slopes: Array) -> tuple[Array, Array]:
-        e, B = terms[0], slopes[:, 1]
-        A = slopes[:, 0] + e * B
-        return self.weight * (A @ e + B @ (1 - e**2)), self.weight * (A @ A.T + 2 * B @ B.T)
+        weights, shrink = self._weights(terms[0])
+        e, B = terms[0] / shrink, slopes[:, 1].copy()
+        A = slopes[:, 0] / shrink + e * B
+        gradient = A @ (weights * e) + B @ (weights * (1 - e**2))
+        if (free := shrink < 1).any():
+            B[:, free] -= B[:, free].mean(axis=1, keepdims=True)
+        return gradient, weights * A @ A.T + 2 * weights * B @ B.T
 
-    def _terms(self, i: int, theta: Array, entries: list[int]) -> Array:
-        """An experiment's terms, and then their derivatives with respect to these entries of θ."""
-        experiment, rows = self.experiments[i], self.rows[i]
-        counted, here = self.counted[i][:rows], experiment.values(theta, self._fields, rows)
-        tables = [np.hsplit(each, 2) for each in (here, *experiment.slopes(theta, self._fields, rows, entries))]
-        if self.against_truth:
-            tables[0][0] = errors(self.model, tables[0][0], experiment.truth[:rows])
-        found = np.array([[half[counted] for half in halves] for halves in tables])
-        if self.against_truth:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                found /= (std := found[0, 1].copy())
-                found[1:, 0] -= found[0, 0] * found[1:, 1]
-                found[0, 1] = np.log(std)
-        return found
+    def _terms(self, theta: Array, entries: list[int]) -> Array:
+        """The terms, and then their derivatives with respect to these entries of θ."""
+        of_truth, of_readings = [], []
+        for each, rows, known in zip(self.experiments, self.rows, self._known, strict=True):
+            if not rows:
+                continue
+            tables = np.array(
+                [each.values(theta, self._fields, rows), *each.slopes(theta, self._fields, rows, entries)]
+            )
+            channels, states = np.split(tables, [2 * len(self.model.outputs)], axis=2)
+            of_readings.append(np.stack(np.split(channels, 2, axis=2), axis=1)[..., each.used[:rows]])
+            if self.against_truth:
+                found = np.stack(np.split(states, 2, axis=2), axis=1)
+                found[0, 0] -= nearest(self.model, each.truth[:rows], found[0, 0])
+                of_truth.append(_normalised(found[..., known[:rows]]))
+        return np.concatenate(of_truth + of_readings, axis=2)
 
     def _difference(self, theta: Array, i: int, here: Array) -> Array:
         """The terms' derivatives, where there are no exact ones. Where one side is undefined, it is one-sided."""
@@ -144,6 +166,15 @@ class Likelihood:
             if near_zero and slopes:
                 break
         return np.mean(slopes, axis=0)
+
+
+def _normalised(found: Array) -> Array:
+    """From errors and their ``σ`` to ``e`` and ``log σ``, and likewise the derivatives that follow them."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        terms = found / found[0, 1]
+        terms[1:, 0] -= terms[0, 0] * terms[1:, 1]
+        terms[0, 1] = np.log(found[0, 1])
+    return terms
 
 
 def _alike(logs: list[Log]) -> list[Log]:

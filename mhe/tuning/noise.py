@@ -22,8 +22,8 @@ from mhe.tuning.stage import Family
 
 Choice = Literal["diagonal", "full", "scale", "fixed"] | Sequence[str | Sequence[str]]
 
-# The factors on Q and on R from which the best start is picked, nearest first.
-_DECADES = (0, -2, 2, -4, 4, -6, 6)
+# The powers of ten on Q and on R from which the start is picked.
+_DECADES = range(-6, 7, 2)
 # A variance stays within this factor of its start. The lower end stands for zero, where the root has no slope.
 _REACH = 1e12
 
@@ -88,7 +88,8 @@ def fit_noise(
         )
 
     on_Q = np.arange(len(start)) < split
-    powers = dict.fromkeys(tuple(variances * np.where(on_Q, q, r)) for q, r in itertools.product(_DECADES, repeat=2))
+    pairs = sorted(itertools.product(_DECADES, repeat=2), key=np.linalg.norm)
+    powers = dict.fromkeys(tuple(variances * np.where(on_Q, q, r)) for q, r in pairs)
     varied = families.scaled_noise(model, len(start), lambda theta: process.matrix(parts(theta)[0]))
     search = Search(
         Family(varied, lambda theta: sensor.matrix(parts(theta)[1])),

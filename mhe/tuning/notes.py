@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mhe.accuracy import read_alone
 from mhe.arrays import Array
-from mhe.model.model import Model
 from mhe.model.values import listed
 from mhe.tuning.experiment import Course
 from mhe.tuning.likelihood import Likelihood
@@ -16,6 +16,8 @@ from mhe.tuning.validation import Validation
 
 # Innovations are correlated if their mean over so many in a row varies this much more than that of white noise.
 _BLOCKS, _CORRELATED = (2, 10, 100), 1.5
+# A likelihood that jumps by more than this hides two standard errors.
+_JITTERY = 2
 
 
 class Note(NamedTuple):
@@ -34,7 +36,7 @@ def notes(
     if not search.limits.variances.any():
         every += _on_noises(e)
     elif not likelihood.against_truth:
-        every += _on_hidden_states(likelihood, e)
+        every += _on_hidden_states(likelihood, e, found.best.jitter > _JITTERY)
     return sorted(every, key=lambda note: not note.doubt)
 
 
@@ -50,7 +52,7 @@ def _on_validation(likelihood: Likelihood, validation: Validation | None) -> Ite
 
 
 def _on_values(search: Search, found: Found) -> Iterator[Note]:
-    (theta, _, information, converged), labels, limits = found.best, np.array(search.labels), search.limits
+    (theta, _, information, converged, jitter), labels, limits = found.best, np.array(search.labels), search.limits
     covariance, inflation = invert(information)
     std, idle = np.sqrt(covariance.diagonal()), information.diagonal() == 0
     vague = (std > np.abs(theta) / 2) | np.isinf(inflation)
@@ -85,6 +87,10 @@ def _on_values(search: Search, found: Found) -> Iterator[Note]:
     ]
     if not converged:
         yield Note("The fit stopped short of the maximum. Start closer, or fit fewer values.", True)
+    if jitter > _JITTERY:
+        yield Note(
+            f"The model's kinks make the likelihood jump by about {jitter:.0f}, so the standard errors are too small."
+        )
     yield from (Note(text.format(listed(labels[which])), doubt) for which, text, doubt in sentences if which.any())
 
 
@@ -109,10 +115,10 @@ def _on_noises(e: Array) -> Iterator[Note]:
         )
 
 
-def _on_hidden_states(likelihood: Likelihood, e: Array) -> Iterator[Note]:
+def _on_hidden_states(likelihood: Likelihood, e: Array, rough: bool) -> Iterator[Note]:
     known = np.any([~np.isnan(each.truth).all(axis=0) for each in likelihood.experiments], axis=0)
-    model = likelihood.model
-    hidden = [name for name in _unread(model) if not known[model.states.index(name)]]
+    model, read = likelihood.model, ~np.isnan(e).all(axis=0)
+    hidden = [name for name, seen in zip(model.states, read_alone(model, read) | known, strict=True) if not seen]
     if hidden:
         doubt = any(_correlated(column[~np.isnan(column)]) for column in e.T)
         yield Note(
@@ -120,14 +126,8 @@ def _on_hidden_states(likelihood: Likelihood, e: Array) -> Iterator[Note]:
             * doubt
             + f"The estimates of {listed(hidden)} may be worse than before: no sensor reads them alone, and "
             "innovations cannot vouch for them. With some true values, fit with against='truth' (--against truth).",
-            doubt and not known.any(),
+            (doubt or rough) and not known.any(),
         )
-
-
-def _unread(model: Model) -> list[str]:
-    rows, columns = map(np.array, model.equations.output.jac_sparsity(0, 0).get_triplet())
-    alone = {int(column) for row, column in zip(rows, columns, strict=True) if np.count_nonzero(rows == row) == 1}
-    return [name for i, name in enumerate(model.states) if i not in alone]
 
 
 def _correlated(z: Array) -> bool:

@@ -14,6 +14,8 @@ FAR = 5
 _MOST = 0.2
 # The first pass turns away only what would wreck the filter. Each later one knows the usual spread better.
 _FIRST, _PASSES = 1e3, 4
+# Among leaps that are the model's errors, an outlier is so many times as large as is usual for them.
+_GROSS = 30
 
 #: From each reading's limit in standard deviations, to its innovation, that deviation, and whether it was taken.
 Gated = Callable[[Array], tuple[Array, Array, Array]]
@@ -37,7 +39,11 @@ def outliers(y: Array, judged: Flags, gated: Gated, lenient: bool) -> Flags:
             break
         r, std, taken = gated(np.where(judged, limits, 1e300))
     for i, rows in enumerate(judged.T):
-        found[rows, i] = _leaps(np.abs(r[rows, i]), taken[rows, i] == 0)
+        size = np.abs(r[rows, i])
+        leaps = _leaps(size, taken[rows, i] == 0)
+        if leaps.any() and _provoked(leaps, (y - r)[rows, i]):
+            leaps &= size > _GROSS * np.median(size[leaps])
+        found[rows, i] = leaps
     return found & (found.sum(axis=0) <= np.maximum(_MOST * judged.sum(axis=0), 1))
 
 
@@ -67,3 +73,11 @@ def _leaps(size: Array, rejected: Flags) -> Flags:
         # At the log's end, nothing shows whether they would have come back.
         found[run] = abrupt and (run.stop < len(size) or run.stop - run.start == 1)
     return found
+
+
+def _provoked(leaps: Flags, predicted: Array) -> bool:
+    """Leaps that mostly come when the prediction itself leaps, as at steps of an input, are the model's errors."""
+    motion = np.abs(np.diff(predicted, prepend=predicted[0]))
+    rank, (_, runs) = stats.rankdata(ndimage.maximum_filter(motion, 3)) / len(motion), ndimage.label(leaps)
+    # By chance, the ranks are spread evenly, with a variance of 1/12.
+    return bool(np.mean(rank[leaps]) - 0.5 > max(0.2, 4 / (12 * runs) ** 0.5))

@@ -133,6 +133,12 @@ class Planner:
             table[rows, at["R"].start : at["R"].start + R[0].size] = np.where(known, R + 1e-300, 0).reshape(len(R), -1)
         return table
 
+    def guided(self, plain: Plan, led: Plan) -> Plan:
+        """A ``constant`` plan, with the path that MHE took through its first rows."""
+        table, path = plain.table.copy(), slice(self._at["at"].start, self._at["guided"].stop)
+        table[: len(led.table), path] = led.table[:, path]
+        return replace(plain, table=table, lead=led.lead)
+
     def table(self, plan: Plan, theta: Array) -> Array:
         """The planned rows, with the inputs that act under the dead times in θ."""
         return np.array(list(self._delayed(plan, theta))) if self._family.delays else plan.table

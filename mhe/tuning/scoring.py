@@ -14,6 +14,8 @@ from mhe.tuning.likelihood import Likelihood
 MOST_ITERATIONS = 200
 # The gain in log-likelihood still to be had. A gain g lies √(2g) standard errors away.
 DONE, _CLOSE = 1e-7, 1e-3
+# The same for each value that is fitted to the truth, whose worth is known only roughly.
+_TRUTH_DONE = 5e-3
 _LEAST_DAMPING = 1e-10
 # So many of the last steps correct the curvature.
 _SECANTS = 6
@@ -46,10 +48,13 @@ class Limits(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """Differences in ``cost`` that are below the ``jitter`` mean nothing."""
+
     theta: Array
     cost: float
     information: Array
     converged: bool
+    jitter: float = 0.0
 
 
 def climb(likelihood: Likelihood, theta: Array, limits: Limits, done: float = DONE) -> Iterator[Iterate]:
@@ -58,6 +63,7 @@ def climb(likelihood: Likelihood, theta: Array, limits: Limits, done: float = DO
     Variances are stepped as they are. In their logarithms, one that starts far too small would sit on a plateau.
     """
     cost, damping, free, crawling = likelihood.cost(theta), 1e-6, limits.lower < limits.upper, 0
+    done = max(done, _TRUTH_DONE * np.count_nonzero(free) * likelihood.against_truth)
     passed: deque[tuple[Array, Array]] = deque(maxlen=_SECANTS + 1)
     for _ in range(MOST_ITERATIONS):
         try:
@@ -66,8 +72,8 @@ def climb(likelihood: Likelihood, theta: Array, limits: Limits, done: float = DO
             raise SolverError("The likelihood has no finite gradient. Start closer, or give bounds.") from None
         room, scale = limits.room(theta, trusted=True), max(misfit, 1)
         within_reach = _step(gradient, information, limits.room(theta), _LEAST_DAMPING)[1] / scale
-        yield (here := Iterate(theta, cost, information, within_reach < _CLOSE))
-        if within_reach < (max(done, _CLOSE) if likelihood.against_truth else done):
+        yield (here := Iterate(theta, cost, information, within_reach < max(done, _CLOSE)))
+        if within_reach < done:
             return
         passed.append((theta, gradient))
         # The information is the cost's curvature only if the model is right. Else steps fall short, or swing.
@@ -78,7 +84,7 @@ def climb(likelihood: Likelihood, theta: Array, limits: Limits, done: float = DO
             passed.clear()
             theta, cost, damping = _descend(likelihood, here, limits, (gradient, information), room, 1e-6, least)
         crawling = (crawling + 1) * (likelihood.kinked and here.cost - cost < 0.02 * within_reach * scale)
-        if cost == here.cost or crawling > 2:
+        if cost == here.cost or crawling > 1:
             if not here.converged:
                 yield from _probed(likelihood, here._replace(theta=theta, cost=cost), limits, scale)
             return
@@ -113,6 +119,7 @@ def _probed(likelihood: Likelihood, here: Iterate, limits: Limits, scale: float)
     """Go on by secants over a few standard errors. Where a path meets a kink, the likelihood is a fine staircase,
     whose own slopes mislead. It has converged when no probe, and no step by their secants, gains any more.
     """
+    least = max(_ROUGH * scale, roughness(likelihood, here, limits))
     for size in _PROBES:
         for _ in range(MOST_ITERATIONS // 5):
             room = limits.room(here.theta, trusted=True)
@@ -121,16 +128,26 @@ def _probed(likelihood: Likelihood, here: Iterate, limits: Limits, scale: float)
                 gradient, information, costs = likelihood.secants(here.theta, axes)
             except BREAKDOWN:
                 break
-            theta, cost, _ = _descend(likelihood, here, limits, (gradient, information), room, 1e-6, _ROUGH * scale)
+            theta, cost, _ = _descend(likelihood, here, limits, (gradient, information), room, 1e-6, least)
             if costs.min(initial=cost) < cost:
                 theta, cost = here.theta + np.hstack((axes, -axes))[:, costs.argmin()], costs.min()
             # What the probes did not reach keeps its information.
             reached = axes.any(axis=1)
             known = information if (reached == (here.information.diagonal() > 0)).all() else here.information
-            settled = here.cost - cost < _ROUGH * scale
+            settled = here.cost - cost < least
             yield (here := Iterate(theta, cost, known, settled and size == _PROBES[-1]))
             if settled:
                 break
+
+
+def roughness(likelihood: Likelihood, here: Iterate, limits: Limits) -> float:
+    """How much the cost jumps between points that are all but the same, as it does where a path meets many kinks."""
+    if not likelihood.kinked:
+        return 0.0
+    axes = _axes(here.information, limits.room(here.theta, trusted=True), 0.2)
+    steps = axes @ np.cos(np.outer(np.arange(axes.shape[1]) + 1, (1, 2))) / max(axes.shape[1], 1) ** 0.5
+    sums = [likelihood.cost(here.theta + step) + likelihood.cost(here.theta - step) for step in steps.T]
+    return max((abs(it / 2 - here.cost) for it in sums if np.isfinite(it)), default=0.0)
 
 
 def _axes(information: Array, room: tuple[Array, Array], size: float) -> Array:

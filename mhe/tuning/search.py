@@ -15,11 +15,13 @@ from mhe.runtime.progress import tracked
 from mhe.tuning.experiment import BREAKDOWN
 from mhe.tuning.likelihood import Likelihood
 from mhe.tuning.plan import Plan
-from mhe.tuning.scoring import Iterate, Limits, climb, invert
+from mhe.tuning.scoring import Iterate, Limits, climb, invert, roughness
 from mhe.tuning.stage import Family
 
 # Starting points are ranked on the rows that hold the first so many of each log's terms, or on so many rows.
 _GLIMPSE = 1000
+# Two of them are about as good if they differ by no more than this in log-likelihood per term.
+_AS_GOOD = 0.1
 # How often the experiments are planned again at the values reached.
 _ROUNDS = 8
 # A loss in log-likelihood that is still within two standard errors, and one that is within one.
@@ -59,8 +61,7 @@ class Found(NamedTuple):
 
 def find(likelihood: Likelihood, search: Search, progress: bool) -> Found:
     plans = _prepare(likelihood, search)
-    glimpse = likelihood.over([_glimpse(counted) for counted in likelihood.counted])
-    theta = min(search.starts, key=glimpse.cost) if len(search.starts) > 1 else search.starts[0]
+    theta = _start(likelihood, search.starts)
     if not np.array_equal(theta, search.given):
         with contextlib.suppress(SolverError, *BREAKDOWN):
             likelihood.prepare(theta)
@@ -69,8 +70,13 @@ def find(likelihood: Likelihood, search: Search, progress: bool) -> Found:
     return Found(settling.best, settling.kept, settling.lifted, settling.collapsed, plans)
 
 
-def _glimpse(counted: Flags) -> int:
-    return int(np.searchsorted(counted.any(axis=1).cumsum(), _GLIMPSE)) + 1
+def _start(likelihood: Likelihood, starts: list[Array]) -> Array:
+    """The first that is about as good as the best. A far one may lie in a corner that the search cannot leave."""
+    if len(starts) == 1:
+        return starts[0]
+    rows = [int(np.searchsorted(counted.any(axis=1).cumsum(), _GLIMPSE)) + 1 for counted in likelihood.counted]
+    costs = np.array(list(map((glimpse := likelihood.over(rows)).cost, starts)))
+    return starts[np.argmax(costs <= costs.min() + _AS_GOOD * likelihood.weight * len(glimpse))]
 
 
 def _prepare(likelihood: Likelihood, search: Search) -> list[Plan] | None:
@@ -90,16 +96,19 @@ def _maximum(likelihood: Likelihood, theta: Array, limits: Limits, progress: boo
     for attempt in range(_ROUNDS):
         first, *rest = tracked(climb(likelihood, theta, limits), None, "Fitting", progress)
         best = rest[-1] if rest else first
+        best = best._replace(jitter=roughness(likelihood, best, limits))
         theta, gained = best.theta, first.cost - best.cost
-        if attempt and gained < (_NEGLIGIBLE if likelihood.kinked else 1e-3):
+        slight = max(_NEGLIGIBLE, 2 * best.jitter) if likelihood.kinked else 1e-3
+        if attempt and gained < slight:
             return best
         try:
             changed = likelihood.prepare(theta)
         except (SolverError, *BREAKDOWN):
             return best._replace(converged=False)
-        if not (changed or any(each.plan.lead for each in likelihood.experiments)):
+        led = any(each.plan.lead for each in likelihood.experiments)
+        if not (changed or (led and abs(likelihood.cost(theta) - best.cost) > slight / 10)):
             return best
-    return best._replace(converged=best.converged and gained < _COMPATIBLE)
+    return best._replace(converged=best.converged and gained < max(_COMPATIBLE, slight))
 
 
 class _Settling:
@@ -121,7 +130,7 @@ class _Settling:
 
     def _settle_some(self) -> bool:
         """Put the doubtful entries of θ where they belong, and tell whether the others must be fitted again."""
-        (theta, cost, information, _), search = self.best, self._search
+        (theta, cost, information, _, jitter), search = self.best, self._search
         (lower, upper, variances, _), given = search.limits, search.given
         covariance, inflation = invert(information)
         std, free = np.sqrt(covariance.diagonal()), ~self._tried & (lower < upper)
@@ -137,18 +146,20 @@ class _Settling:
         vanished = free & variances & (theta < 0.01 * alone)
         loose = free & (std > np.abs(theta) / 2) & (std > 10 * np.abs(given)) & (given != 0)
         loose |= free & (np.isinf(inflation) | (variances & (theta > upper / 10)))
+        # Among kinks, the slopes and so the standard errors may be accidents too.
+        loose |= free & variances & (jitter > _NEGLIGIBLE) & ((theta > 10 * given) | (theta < given / 10))
         for i in np.flatnonzero(vanished | loose):
             self._tried[i] = True
             if vanished[i] and search.sensors[i] and given[i] < 0.01 * alone[i] and not np.isinf(inflation[i]):
                 self._theta[i], self.lifted[i] = alone[i], True
-            elif self._move(i, given[i], _COMPATIBLE):
+            elif self._move(i, given[i], _COMPATIBLE + 2 * jitter):
                 self.kept[i] = True
             elif inflation[i] > INFLATED and self._refit(i):
                 self.kept[i] = True
                 return True
             elif vanished[i]:
                 self._lift(i, alone[i])
-            elif variances[i]:
+            elif variances[i] and jitter <= _NEGLIGIBLE:
                 self._lower(i)
         return not np.array_equal(self._theta, theta)
 

@@ -1,4 +1,4 @@
-"""The errors of estimates, and how many independent values they are worth."""
+"""How many independent values the errors of estimates are worth."""
 
 from collections.abc import Sequence
 
@@ -6,19 +6,9 @@ import numpy as np
 from scipy import fft
 
 from mhe.arrays import Array
-from mhe.model.model import Model
 
 # Errors that never forget still count as so many values, if there are as many.
 _LEAST_WORTH = 20
-
-
-def errors(model: Model, x: Array, truth: Array) -> Array:
-    difference = x - truth
-    for group in map(list, model.equations.quaternions):
-        opposed = np.nansum(x[:, group] * truth[:, group], axis=1, keepdims=True) < 0
-        difference[:, group] += 2 * opposed * truth[:, group]
-    angles = [name in model.angles for name in model.states]
-    return np.where(angles, (difference + np.pi) % (2 * np.pi) - np.pi, difference)
 
 
 def worth(tables: Sequence[Array]) -> float:

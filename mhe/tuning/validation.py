@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mhe.accuracy import nearest
 from mhe.arrays import Array
 from mhe.errors import SolverError
 from mhe.model.model import Model
@@ -12,7 +13,6 @@ from mhe.tuning.experiment import BREAKDOWN, Course
 from mhe.tuning.likelihood import Likelihood
 from mhe.tuning.scoring import climb
 from mhe.tuning.search import Found, Search
-from mhe.tuning.truth import errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +89,7 @@ def _cuts(likelihood: Likelihood) -> tuple[list[int], str]:
 
 
 def _measures(model: Model, course: Course, ordinary: Array, truth: Array) -> dict[str, float]:
-    taken, error = ~np.isnan(course.e), errors(model, course.mean, truth)
+    taken, error = ~np.isnan(course.e), course.mean - nearest(model, truth, course.mean)
     density = -(course.e**2 + math.log(2 * math.pi)) / 2 - course.log_std
     squares = {LIKELIHOOD: density[taken], "NIS per reading": course.e[taken & ordinary] ** 2}
     squares |= {f"RMSE of predicted {name}": course.r[ordinary[:, i], i] ** 2 for i, name in enumerate(model.outputs)}
