@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 
@@ -12,6 +11,7 @@ from mhe.arrays import Array
 from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
+from mhe.window.averages import Averages
 from mhe.window.bundle import Bundle
 from mhe.window.dense import DenseSweep
 from mhe.window.elimination import smoothed_covariances
@@ -29,7 +29,7 @@ _ASTRAY = "The solve did not settle, as its steps went to and fro across the mod
 _SHORT = 0.1
 _MOST_HALVINGS = 12
 # A whole log is held up by kinks after so many iterations. Its averages end when they move this little, or so late.
-_PATIENCE, _CLOSE, _MOST_AVERAGES = 20, 0.02, 200
+_PATIENCE, _CLOSE, _MOST_AVERAGES = 10, 0.02, 200
 # A restart over more stages than this ends in averages too.
 _MANY = 200
 # Where a rate has a kink, each step of the integrator has one of its own. Its slopes are no more exact than this.
@@ -215,25 +215,19 @@ class Riccati:
         raise StuckError(f"it had not converged after {iterations[-1]} iterations")
 
     def _by_averages(self, sweep: Swept, length: float, cost: float) -> _End:
-        """A minimum on a kink is an average of the solutions that the slopes around it give.
-
-        Cuts would find it exactly, but in a whole log the sweeps that they need grow in number with the rows. Steps
-        are shortened only when they turn back (Kesten's rule), so that a short one means that little is left to go.
-        """
-        count, last, lengths = 2, None, deque([math.inf], maxlen=5)
+        """Go on from the steps of a whole log that have stopped shrinking, until their average is short twice."""
+        averages, point, before, limit = Averages(self.scale), self._point.reshape(self._shape), math.inf, _ASTRAY
         for _ in range(_MOST_AVERAGES):
             if length < _CLOSE:
                 return sweep, cost, "", True
-            step = sweep.step.reshape(self._shape)[:, : self._n] / self.scale
-            count, last = count + bool(last is not None and np.vdot(step, last) < 0), step
-            lengths.append(length)
-            self._point += (sweep.target.reshape(self._point.shape) - self._point) / count
+            point[...], left = averages.following(point, sweep.target)
             self._linearize.evaluate()
-            if max(lengths) < _CLOSE * count:
+            if max(before, left) < _CLOSE:
+                limit = ""
                 break
-            sweep, length, cost = self._measured(*self._pivoting.settle(sweep is not self._free))
-        sweep.target[...] = self._point.reshape(self._shape)
-        return sweep, self._merit.item(0) - self._merit.item(1), "" if max(lengths) < _CLOSE * count else _ASTRAY, True
+            (sweep, length, cost), before = self._measured(*self._pivoting.settle(sweep is not self._free)), left
+        sweep.target[...] = point
+        return sweep, self._merit.item(0) - self._merit.item(1), limit, True
 
     def _measured(self, sweep: Swept, length: float, cost: float) -> tuple[Swept, float, float]:
         """A whole log's step is as long as its longest stage's. Their sum would grow with the rows."""
