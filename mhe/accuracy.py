@@ -45,3 +45,13 @@ def read_alone(model: Model, read: Flags) -> Flags:
     """The states that are the only one in an output that was ``read``. In the others, errors can hide each other."""
     sensors = depends(model.equations.output)[read]
     return sensors[sensors.sum(axis=1) == 1].any(axis=0)
+
+
+def memory(z: Array) -> float:
+    """Over how many values a series' square stays correlated: 1 for white noise."""
+    size = 1 << (2 * len(z)).bit_length()
+    sums = np.fft.irfft(np.abs(np.fft.rfft(z, size)) ** 2, size)[: len(z)]
+    if not sums[0] > 0:
+        return 1.0
+    lasting = sums[1 : np.argmax(np.append(sums, 0) < 0.05 * sums[0])] / sums[0]
+    return float(1 + 2 * lasting @ lasting)

@@ -30,7 +30,7 @@ def load(path: Path, rows: int | None = None) -> tuple[mhe.Model, mhe.Log]:
     return model.replace(x0=truth[0]), log
 
 
-def study(log: LogFile, rows: int | None = None, horizon: int = 10, jobs: int = -1) -> Report:
+def study(log: LogFile, rows: int | None = None, horizon: int = 10, jobs: int = -1, fits: bool = True) -> Report:
     """MHE beside the EKF and the UKF on a real log: with all landmarks, and with those nearer than 1 m."""
     model, full = load(log, rows)
     near = np.tile(full.y[:, : full.y.shape[1] // 2] < 1, 2)
@@ -65,22 +65,27 @@ def study(log: LogFile, rows: int | None = None, horizon: int = 10, jobs: int = 
         "Worst heading (rad)",
         "Steps not ok",
     ]
-    tuning = tune(model, full)
+    tuning = tune(model, full) if fits else []
     tuned = markdown(["Noises", "Q: x, y, th", "R: ranges, bearings", "NEES", "Position RMSE (cm)"], tuning)
     return Report({"robot": markdown(header, table), "robot tuning": tuned}, figure, (table, tuning))
 
 
 def tune(model: mhe.Model, log: mhe.Log) -> list[list[Any]]:
-    """The EKF before and after fitting the noises. The fit does not see the truth."""
-    half = len(model.outputs) // 2
-    fit = mhe.fit_noise(model, log, R=[model.outputs[:half], model.outputs[half:]], progress=True)
-    models = {"published": model, "fitted": fit.model}
-    comparison = mhe.compare({name: mhe.EKF(it) for name, it in models.items()}, log)
+    """The EKF on the log's second half, with noises that are fitted to its first."""
+    first, second, half = log[: len(log) // 2], log[len(log) // 2 :], len(model.outputs) // 2
+    groups = [model.outputs[:half], model.outputs[half:]]
+    fits = {
+        "to the readings": mhe.fit_noise(model, dataclasses.replace(first, x=None), R=groups, progress=True),
+        "to the truth": mhe.fit_noise(model, first, R=groups, against="truth", progress=True),
+        "to the truth, each of 37 variances": mhe.fit_noise(model, first, against="truth", progress=True),
+    }
+    models = {"published": model} | {f"fitted {name}": fit.model for name, fit in fits.items()}
+    start = np.asarray(second.x)[~np.isnan(np.asarray(second.x)).any(axis=1)][0]
+    comparison = mhe.compare({name: mhe.EKF(it.replace(x0=start)) for name, it in models.items()}, second)
     rows = []
     for name, it in models.items():
-        variances = (
-            ", ".join(f"{v:.2g}" for v in each) for each in (np.diag(np.asarray(it.Q)), it.R.diagonal()[::half])
-        )
+        sensors = np.median(it.R.diagonal().reshape(2, -1), axis=1)
+        variances = (", ".join(f"{v:.2g}" for v in each) for each in (np.diag(np.asarray(it.Q)), sensors))
         position = 100 * np.sqrt(2 * np.nanmean(np.array(comparison.errors[name])[..., :2] ** 2))
         rows.append([name, *variances, comparison.table["nees"][name], position])
     return rows

@@ -93,8 +93,8 @@ class Experiment:
         lead = min(self.plan.lead or _fading(course.std), len(self.log))
         with contextlib.suppress(SolverError, *BREAKDOWN):
             led = self._planner.make(theta, self.log[:lead], shown[:lead], lead)
-            own = _cost(course.e[:lead], course.log_std[:lead])
-            guided = _cost(*np.hsplit(self.values(theta, ("e", "log_std"), lead, led), 2), self.used[:lead])
+            own = _cost(self.used[:lead], course.e[:lead], course.log_std[:lead])
+            guided = _cost(self.used[:lead], *np.hsplit(self.values(theta, ("e", "log_std"), lead, led), 2))
             if self._for_truth or guided < own - _MISLED:
                 if self._planner.constant:
                     return self._planner.guided(plain, led)
@@ -114,7 +114,7 @@ class Experiment:
         r, std, taken = np.hsplit(self._passes.values(table, theta, ("r", "r_std", "taken"), len(self.log), True), 3)
         return r, std, taken
 
-    def _by_stage(self, table: Array, by_row: Array) -> Array:
+    def _by_stage(self, table: Array, by_row: Array | Flags) -> Array:
         return by_row[table[:, self._stage.row["place"].start].astype(int) - 1]
 
 
@@ -124,5 +124,5 @@ def _fading(std: Array) -> int:
     return int(np.clip(2 * np.flatnonzero(wide).max(initial=0), _LEAST_LEAD, _MOST_LEAD))
 
 
-def _cost(e: Array, log_std: Array, used: Flags | bool = True) -> float:
+def _cost(used: Flags, e: Array, log_std: Array) -> float:
     return float(np.nansum(np.where(used, e**2 / 2 + log_std, 0)))

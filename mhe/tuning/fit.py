@@ -124,9 +124,11 @@ def fit(model: Model, logs: list[Log], search: Search, against_truth: bool, jit:
             warnings.warn(note.text, stacklevel=3)
     if validation:
         validation.table.attrs["rows"] = validation.rows
+    # A variance that was given as zero rests on its lower limit, where the root still has a slope.
+    exact = np.where(search.limits.variances & (theta == search.given) & (theta == search.limits.lower), 0, theta)
     return Fit(
-        search.model_at(theta),
-        *_shown(search, found.best),
+        search.model_at(exact),
+        *_shown(search, found.best, exact),
         -sum(float(np.nansum((it.e**2 + math.log(2 * math.pi)) / 2 + it.log_std)) for it in courses),
         found.best.converged,
         tuple(note.text for note in said),
@@ -135,12 +137,13 @@ def fit(model: Model, logs: list[Log], search: Search, against_truth: bool, jit:
     )
 
 
-def _shown(search: Search, best: Iterate) -> tuple[dict[str, float], dict[str, float], Array]:
+def _shown(search: Search, best: Iterate, exact: Array) -> tuple[dict[str, float], dict[str, float], Array]:
     """The values that θ stands for, their standard errors, and their covariance."""
     (covariance, inflation), symbol = invert(best.information), ca.SX.sym("theta", len(best.theta))
     shown = search.report(symbol)
     column = ca.vertcat(*shown.values())
-    value, J = (it.full() for it in ca.Function("shown", [symbol], [column, ca.jacobian(column, symbol)])(best.theta))
+    function = ca.Function("shown", [symbol], [column, ca.jacobian(column, symbol)])
+    value, J = function(exact)[0].full(), function(best.theta)[1].full()
     covariance = J @ covariance @ J.T
     unknown = np.flatnonzero(np.abs(J) @ np.isinf(inflation))
     covariance[unknown, unknown] = np.inf

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from mhe.accuracy import nearest
+from mhe.accuracy import memory, nearest
 from mhe.arrays import Array, Flags
 from mhe.errors import NotFiniteError
 from mhe.log import Log, inputs_of, whole_truth
@@ -19,7 +19,6 @@ from mhe.tuning.experiment import BREAKDOWN, Experiment
 from mhe.tuning.passes import Passes
 from mhe.tuning.plan import Planner
 from mhe.tuning.stage import Family, Stage
-from mhe.tuning.truth import worth
 
 # Where there are none, derivatives are central differences over this share of each value.
 _NUDGE = 1e-5
@@ -27,6 +26,8 @@ _NUDGE = 1e-5
 _NUMERIC_NUDGE = 1e-3
 # The least share of their promised variance that innovations may have at no cost.
 _LEAST_MISFIT = 1e-6
+# Errors that never forget still count as so many values, if there are as many.
+_LEAST_WORTH = 20
 
 
 class Likelihood:
@@ -61,7 +62,7 @@ class Likelihood:
         return self._known if self.against_truth else [each.used for each in self.experiments]
 
     def __len__(self) -> int:
-        return sum(np.count_nonzero(each[:rows]) for each, rows in zip(self.counted, self.rows, strict=True))
+        return sum(int(each[:rows].sum()) for each, rows in zip(self.counted, self.rows, strict=True))
 
     def prepare(self, theta: Array) -> bool:
         """Plan the experiments at θ. Tells whether that changed what the likelihood is."""
@@ -71,7 +72,7 @@ class Likelihood:
             e = [
                 (it.mean - nearest(self.model, x, it.mean)) / np.where(it.std > 0, it.std, np.nan) for it, x in courses
             ]
-            self._known, self.weight = [~np.isnan(each) for each in e], worth(e)
+            self._known, self.weight = [~np.isnan(each) for each in e], _worth(e)
         return any(changed) or not 0.5 < self.weight / before < 2
 
     def over(self, rows: Sequence[int]) -> Self:
@@ -96,7 +97,7 @@ class Likelihood:
     def _weights(self, e: Array) -> tuple[Array, Array]:
         """Each term's weight, and the factor by which its ``σ`` may shrink. The truth's terms come first."""
         if not self.against_truth:
-            return np.ones((2, len(e)))
+            return np.ones(len(e)), np.ones(len(e))
         known = len(self)
         read, misfit = np.arange(len(e)) >= known, e[known:] @ e[known:] / max(len(e) - known, 1)
         weights = np.where(read, min(self.weight * known / max(len(e) - known, 1), 1), self.weight)
@@ -108,11 +109,11 @@ class Likelihood:
 
     def slopes(self, theta: Array, free: Flags) -> tuple[Array, Array, float]:
         """The cost's gradient and the Fisher information, both zero where θ is not ``free``; and the mean of ``e²``."""
-        exact = np.flatnonzero(free & ~self._rough).tolist()
+        exact, rough = (np.flatnonzero(free & each).tolist() for each in (~self._rough, self._rough))
         here, *along = self._terms(theta, exact)
-        along += [self._difference(theta, i, here) for i in np.flatnonzero(free & self._rough)]
+        along += [self._difference(theta, i, here) for i in rough]
         slopes = np.zeros((len(theta), *here.shape))
-        for i, slope in zip([*exact, *np.flatnonzero(free & self._rough)], along, strict=True):
+        for i, slope in zip(exact + rough, along, strict=True):
             slopes[i] = slope
         return *self._quadratic(here, slopes), float(np.mean(here[0] ** 2))
 
@@ -121,7 +122,9 @@ class Likelihood:
         here, probes = self.terms(theta), [self.terms(theta + step) for step in (*axes.T, *-axes.T)]
         ahead, behind = np.reshape(probes, (2, -1, *here.shape))
         unit = np.linalg.norm(axes, axis=1, keepdims=True) + 1e-300
-        slopes = np.tensordot(np.linalg.pinv(axes / unit).T * axes.any(axis=1)[:, None] / unit, ahead - behind, 1) / 2
+        slopes = (
+            np.tensordot(np.linalg.pinv(axes / unit).T * axes.any(axis=1, keepdims=True) / unit, ahead - behind, 1) / 2
+        )
         return *self._quadratic(here, slopes), np.array(list(map(self._cost, probes)))
 
     def _quadratic(self, terms: Array, slopes: Array) -> tuple[Array, Array]:
@@ -187,3 +190,10 @@ def _alike(logs: list[Log]) -> list[Log]:
         else log
         for log in logs
     ]
+
+
+def _worth(tables: Sequence[Array]) -> float:
+    """What share of these normalised errors, a column per state and NaN where unknown, are independent."""
+    series = [column[~np.isnan(column)] for table in tables for column in table.T]
+    count = sum(map(len, series))
+    return max(sum(len(z) / memory(z) for z in series if len(z)), min(count, _LEAST_WORTH)) / max(count, 1)

@@ -79,7 +79,6 @@ def fit_noise(
         return ca.vertsplit(ca.SX(theta), [0, split, split + len(sensor.labels)])
 
     def model_at(theta: Array) -> Model:
-        theta = np.where(zero & (theta == lower), 0, theta)
         Q, R = (ca.evalf(shape.matrix(part)) for shape, part in zip((process, sensor), parts(theta), strict=True))
         return (
             families.scaled_noise(model, 0, lambda _: Q).replace(R=R)

@@ -98,7 +98,7 @@ def _on_data(likelihood: Likelihood) -> Iterator[Note]:
     experiments = likelihood.experiments
     if missed := sum(each.plan.missed for each in experiments):
         yield Note(f"The integration missed its tolerance on {missed} intervals; the ode may jump or chatter.", True)
-    counts = zip(likelihood.model.outputs, sum(each.outliers.sum(axis=0) for each in experiments), strict=True)
+    counts = zip(likelihood.model.outputs, np.vstack([it.outliers for it in experiments]).sum(axis=0), strict=True)
     if spiky := [f"{count} of {name}" for name, count in counts if count]:
         remedy = "To have an estimator resist them too, give it gate=5 (--gate 5)."
         yield Note(f"Readings left out as outliers: {listed(spiky)}. {remedy}")
@@ -117,7 +117,7 @@ def _on_noises(e: Array) -> Iterator[Note]:
 
 def _on_hidden_states(likelihood: Likelihood, e: Array, rough: bool) -> Iterator[Note]:
     known = np.any([~np.isnan(each.truth).all(axis=0) for each in likelihood.experiments], axis=0)
-    model, read = likelihood.model, ~np.isnan(e).all(axis=0)
+    model, read = likelihood.model, np.asarray(~np.isnan(e).all(axis=0))
     hidden = [name for name, seen in zip(model.states, read_alone(model, read) | known, strict=True) if not seen]
     if hidden:
         doubt = any(_correlated(column[~np.isnan(column)]) for column in e.T)

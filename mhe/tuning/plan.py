@@ -73,9 +73,9 @@ class Planner:
 
     def make(self, theta: Array, log: Log, shown: Array, lead: int) -> Plan:
         """The plan at θ, for a log with inputs. The pilot is ``shown`` these of its readings."""
-        inputs, nu = np.column_stack((log.u, np.tile(theta, (len(log), 1)))), self._system.nu
+        inputs, nu = np.column_stack((np.asarray(log.u), np.tile(theta, (len(log), 1)))), self._system.nu
         moments, places = [_Moment(np.zeros(nu), np.zeros(nu), 0.0, 0, (0, 0))], []
-        path, missed, taken, read = np.zeros((0, self._system.n)), 0, False, ~np.isnan(log.y).all(axis=1)
+        path, missed, taken, read = np.zeros((0, self._system.n)), 0, False, np.asarray(~np.isnan(log.y).all(axis=1))
         for k, (row, stepper) in enumerate(self._flown(theta, replace(log, u=inputs, y=shown), lead)):
             for step in row.steps:
                 last, interval, effort = moments[-1], step.prediction.interval, step.prediction.effort

@@ -81,7 +81,7 @@ def _start(likelihood: Likelihood, starts: list[Array]) -> Array:
 
 def _prepare(likelihood: Likelihood, search: Search) -> list[Plan] | None:
     """Plan at the first guess, and give those plans; or else at the first start from which the logs can be followed."""
-    failures = []
+    failures: list[Exception] = []
     for start in (search.given, *search.starts):
         try:
             likelihood.prepare(start)
@@ -148,7 +148,7 @@ class _Settling:
         loose |= free & (np.isinf(inflation) | (variances & (theta > upper / 10)))
         # Among kinks, the slopes and so the standard errors may be accidents too.
         loose |= free & variances & (jitter > _NEGLIGIBLE) & ((theta > 10 * given) | (theta < given / 10))
-        for i in np.flatnonzero(vanished | loose):
+        for i in np.flatnonzero(vanished | loose).tolist():
             self._tried[i] = True
             if vanished[i] and search.sensors[i] and given[i] < 0.01 * alone[i] and not np.isinf(inflation[i]):
                 self._theta[i], self.lifted[i] = alone[i], True

@@ -91,7 +91,7 @@ class Stage:
             streak = ca.if_else(seen, beyond * (streak + 1), streak)
             seen = seen - beyond * (streak <= PATIENCE)
             output = linearised(seen)
-        belief, e, log_std = self._corrected(belief, *output, given["sides"])
+        belief, e, log_std = self._corrected(belief, given["sides"], *output)
         belief = self._within(_on(manifold, belief, u, known=1), u)
         at, dt = self._point(belief, given), given["dt"]
         ahead = Linearized().predict(system, belief, Interval(held, dt, system.noise_root(at, held, dt)), at)
@@ -113,7 +113,7 @@ class Stage:
         return ca.if_else(x > upper, ca.DM(ca.fmin(upper, 1e300)), x) if finite[1] else x
 
     def _corrected(
-        self, belief: Belief, r: Expression, H: Expression, Sv: Expression, sides: Expression
+        self, belief: Belief, sides: Expression, r: Expression, H: Expression, Sv: Expression
     ) -> tuple[Belief, Expression, Expression]:
         mean, S, *_ = belief
         if channels := self.system.saturating:

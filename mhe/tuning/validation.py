@@ -1,16 +1,18 @@
 """Trying a fit on data that it did not use."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mhe.accuracy import nearest
-from mhe.arrays import Array
+from mhe.accuracy import memory, nearest
+from mhe.arrays import Array, Flags
 from mhe.errors import SolverError
 from mhe.model.model import Model
 from mhe.tuning.experiment import BREAKDOWN, Course
 from mhe.tuning.likelihood import Likelihood
+from mhe.tuning.plan import Plan
 from mhe.tuning.scoring import climb
 from mhe.tuning.search import Found, Search
 
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
 _FITTED, _SEVERAL = 0.7, 3
 # Beyond chance, a loss must also be this large to count: in log-likelihood per term, and as a factor on an RMSE.
 _LOSS, _FACTOR = 0.1, 1.2
-LIKELIHOOD = "log-likelihood per reading"
+# Errors that are worth fewer independent values than this may be luck.
+_FEW = 5
+LIKELIHOOD, NIS = "log-likelihood per reading", "NIS per reading"
 
 
 class Validation(NamedTuple):
@@ -47,33 +51,46 @@ def validate(likelihood: Likelihood, search: Search, found: Found) -> Validation
     truth = np.vstack([each.truth[cut:] for each, cut in zip(experiments, cuts, strict=True)])
     ordinary = np.vstack([each.ordinary[cut:] for each, cut in zip(experiments, cuts, strict=True)])
 
-    def measured(theta: Array, plans: list | None) -> dict[str, float]:
+    def held_out(theta: Array, plans: list[Plan] | None) -> Course | None:
         try:
             parts = zip(experiments, plans or (), cuts, strict=False)
             courses = [[field[cut:] for field in each.course(theta, plan)] for each, plan, cut in parts]
         except BREAKDOWN:
-            return {}
-        course = Course(*map(np.vstack, zip(*courses, strict=True))) if courses else None
-        return {} if course is None else _measures(likelihood.model, course, ordinary, truth)
+            return None
+        return Course(*map(np.vstack, zip(*courses, strict=True))) if courses else None
 
-    before, after = measured(search.given, found.plans), measured(best.theta, [each.plan for each in experiments])
+    old, new = held_out(search.given, found.plans), held_out(best.theta, [each.plan for each in experiments])
+    before, after = ({} if it is None else _measures(likelihood.model, it, ordinary, truth) for it in (old, new))
     table = pd.DataFrame({"before": before, "after": after}, list(before | after), dtype=float)
-    if not before or not after:
-        return Validation(table, rows, ["the filter breaks down"] * (not after))
-    losses, count, size = [], len(likelihood) - len(early), len(theta)
+    if old is None or new is None:
+        return Validation(table, rows, ["the filter breaks down"] * (new is None))
+    worse, size, noises = [], len(theta), bool(search.limits.variances.any())
     if not likelihood.against_truth:
         # The right model beats one that is fitted by about half the number of values, in the data's own spread.
-        chance = (5 + size) * max(1, before["NIS per reading"]) / count
-        if before[LIKELIHOOD] - after[LIKELIHOOD] > max(_LOSS, chance):
-            losses.append(_change(LIKELIHOOD, before, after))
+        chance = (5 + size) * max(1, before.get(NIS, 1)) / (len(likelihood) - len(early))
+        worse += [LIKELIHOOD] * (before[LIKELIHOOD] - after[LIKELIHOOD] > max(_LOSS, chance))
     # Parameters that the readings cannot tell from the given ones move the estimates only by chance.
-    if search.limits.variances.any() or likelihood.cost(search.given) - found.best.cost > 5 + size:
-        for name, known in zip(likelihood.model.states, np.count_nonzero(~np.isnan(truth), axis=0), strict=True):
-            if known and after[key := f"RMSE of state {name}"] > (_FACTOR + 2 / math.sqrt(known)) * before[key]:
-                losses.append(_change(key, before, after))
-            if (key := f"NEES of {name}") in before and after.get(key, 0) > 1.5 * max(before[key], 2) + 10 / known:
-                losses += [_change(key, before, after)] * bool(search.limits.variances.any())
+    if noises or likelihood.cost(search.given) - found.best.cost > 5 + size:
+        worse += _worse_states(likelihood.model, old, new, truth, noises)
+    losses = [f"the {name} went from {before[name]:.3g} to {after[name]:.3g}" for name in worse]
     return Validation(table, rows, losses)
+
+
+def _worse_states(model: Model, old: Course, new: Course, truth: Array, noises: bool) -> Iterator[str]:
+    """The measures against the truth that got worse beyond chance. Errors that last are few independent values."""
+    errors = [it.mean - nearest(model, truth, it.mean) for it in (old, new)]
+    for i in np.flatnonzero(~np.isnan(truth).all(axis=0)):
+        known = ~np.isnan(truth[:, i])
+        (before, after), stds = (it[known, i] for it in errors), [it.std[known, i] for it in (old, new)]
+        worth, square = len(after) / max(memory(before), memory(after)), np.mean(after**2)
+        # One or two draws may differ by any factor, if both are within their standard deviations.
+        lucky = worth < _FEW and square < min(np.mean(stds[0] ** 2), 4 * np.mean(stds[1] ** 2))
+        if square > (_FACTOR + 1 / worth**0.5) ** 2 * np.mean(before**2) and not lucky:
+            yield f"RMSE of state {model.states[i]}"
+        if noises and np.all(stds):
+            nees = [np.mean((e / std) ** 2) for e, std in zip((before, after), stds, strict=True)]
+            if nees[1] > 1.5 * max(nees[0], 2) + 10 / worth:
+                yield f"NEES of {model.states[i]}"
 
 
 def _cuts(likelihood: Likelihood) -> tuple[list[int], str]:
@@ -88,16 +105,12 @@ def _cuts(likelihood: Likelihood) -> tuple[list[int], str]:
     return rows, f"the last {1 - _FITTED:.0%} of {'the' if count == 1 else 'each'} log"
 
 
-def _measures(model: Model, course: Course, ordinary: Array, truth: Array) -> dict[str, float]:
+def _measures(model: Model, course: Course, ordinary: Flags, truth: Array) -> dict[str, float]:
     taken, error = ~np.isnan(course.e), course.mean - nearest(model, truth, course.mean)
     density = -(course.e**2 + math.log(2 * math.pi)) / 2 - course.log_std
-    squares = {LIKELIHOOD: density[taken], "NIS per reading": course.e[taken & ordinary] ** 2}
+    squares = {LIKELIHOOD: density[taken], NIS: course.e[taken & ordinary] ** 2}
     squares |= {f"RMSE of predicted {name}": course.r[ordinary[:, i], i] ** 2 for i, name in enumerate(model.outputs)}
     for name, e, std in zip(model.states, error.T, course.std.T, strict=True):
         squares |= {f"RMSE of state {name}": e**2, f"NEES of {name}": (e[std > 0] / std[std > 0]) ** 2}
     means = {name: float(np.nanmean(each)) for name, each in squares.items() if not np.isnan(each).all()}
     return {name: mean**0.5 if name.startswith("RMSE") else mean for name, mean in means.items()}
-
-
-def _change(name: str, before: dict[str, float], after: dict[str, float]) -> str:
-    return f"the {name} went from {before[name]:.3g} to {after[name]:.3g}"

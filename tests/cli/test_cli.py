@@ -54,7 +54,7 @@ def test_a_mistake_gets_one_message(command, arguments, message):
     assert message in err
 
 
-@pytest.mark.parametrize("name", ["", "demo", "run", "smooth", "check", "tune", "simulate", "compare"])
+@pytest.mark.parametrize("name", ["", "demo", "run", "smooth", "check", "fit", "tune", "simulate", "compare"])
 def test_every_command_has_help(command, name):
     code, out, err = command(*name.split(), "--help")
     assert (code, f"mhe {name}" in out, err) == (0, True, "")

@@ -2,12 +2,13 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import mhe
 from models import batch_reactor, cstr, floor
-from studies import accuracy, horizon, nonnegativity, reading, restarts, robot, soak, tclab
+from studies import accuracy, horizon, intervals, nonnegativity, reading, restarts, robot, soak, tanks, tclab
 from studies.particles import ParticleFilter
 from studies.speed import benchmark, contenders, large
 from studies.speed.large_plants import Plant
@@ -70,9 +71,27 @@ def test_soak():
 
 
 def test_robot(real_data):
-    table, _ = robot.study(real_data / "robot/log.csv.gz", rows=700, horizon=3, jobs=1).data
+    table, _ = robot.study(real_data / "robot/log.csv.gz", rows=700, horizon=3, jobs=1, fits=False).data
     for _, _, position, _, worst_heading, failed in table[:3]:
         assert (position < 4, worst_heading < 0.15, failed) == (True, True, 0)
+
+
+def test_the_robot_s_truth_makes_its_covariance_honest(real_data):
+    model, log = robot.load(real_data / "robot/log.csv.gz", 4000)
+    fit = mhe.fit_noise(model, log[:2000], Q="scale", R="scale", against="truth")
+    before, after = (mhe.EKF(it).run(log).score(skip=2000)["nees"].sum() for it in (model, fit.model))
+    assert 1.5 < after < 6 < before
+
+
+def test_the_tanks_run_free_within_the_published_range(real_data):
+    path = real_data / "tanks/dataBenchmark.csv"
+    logs = [mhe.read_log(path, tanks.tanks.model, {"pump": f"u{it}", "level": f"y{it}"}) for it in tanks.HALVES]
+    fit = tanks.fitted(tanks.GUESSES["with leak and offset"], logs[0])
+    assert np.sqrt(np.mean((tanks.free_runs(fit.model, logs)[1] - logs[1].y[:, 0]) ** 2)) < 0.35
+
+
+def test_a_fit_s_errors_are_the_size_of_its_standard_errors():
+    assert 0.2 < np.abs(intervals.study(sets=1, jobs=1).data).max() < 3
 
 
 @pytest.mark.parametrize(("file", "reference"), [("steps_1s", [1.05, 2.79, 4.25]), ("random_3s", [0.84, 2.14, 3.25])])

@@ -96,9 +96,10 @@ def test_the_maximum_is_that_of_the_textbook_filter_with_gaps_and_irregular_time
         return -draw.kalman()[2]
 
     best = minimize(cost, [0, 0], bounds=[(-9, 9)] * 2)
-    if best.x[1] < -8:  # Q would vanish, though the data allow it as it is.
-        best = minimize(cost, [0, 0], bounds=[(-9, 9), (0, 0)])
-        assert "kept as given: Q" in str(fit)
+    if best.x[1] < -8:  # Q would vanish. It is held above zero, and R is the best for that.
+        held = np.log(np.trace(fit.model.Qc if draw.white else fit.model.Q) / np.trace(Q))
+        best = minimize(cost, [0, held], bounds=[(-9, 9), (held, held)])
+        assert -6 < held < 1e-9
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
     draw.R, draw.Q = fit.model.R, fit.model.Qc if draw.white else fit.model.Q
     assert fit.log_likelihood == pytest.approx(draw.kalman()[2], abs=1e-6)

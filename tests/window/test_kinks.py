@@ -138,10 +138,8 @@ def test_a_falling_grid_in_two_dimensions():
 
 
 def test_the_battery_log_has_no_fallback(real_data):
-    slow, drive = (loadmat(real_data / f"battery/{it}.mat", simplify_cells=True)["meas"] for it in ("slow", "us06"))
-    discharge, charges = slow["Current"] < -0.01, np.linspace(0, 1, 51)
-    soc = 1 + (slow["Ah"][discharge] - 0.02958) / battery.CAPACITY
-    model = battery.cell(charges, np.interp(charges, soc[::-1], slow["Voltage"][discharge][::-1]))
+    drive = loadmat(real_data / "battery/us06.mat", simplify_cells=True)["meas"]
+    model, charges = battery.from_slow_test(real_data / "battery/slow.mat"), np.linspace(0, 1, 51)
     result = mhe.MHE(model, 10, solver="riccati").run(drive["Voltage"], drive["Current"], drive["Time"])
     assert set(result.status) == {"ok"}
     assert np.abs(result["soc"][:, None] - charges[1:-1]).min() < 1e-10
