@@ -8,6 +8,7 @@ import typer
 import mhe
 from mhe.cli import options, reading
 from mhe.cli.arguments import Inputs, ModelFile, Report, held_inputs, load_model
+from mhe.cli.estimating import gathered
 from mhe.cli.shell import Exit, check_targets, save_report
 from mhe.runtime.progress import tracked
 
@@ -37,7 +38,7 @@ def check(
     else:
         log = read(log_files, model)
         estimates = tracked(method(model).iterate(log), len(log), "Estimating", shown=True)
-        diagnosis = mhe.diagnose(mhe.Trajectory.from_estimates(estimates, log))
+        diagnosis = mhe.diagnose(gathered(estimates, log))
     typer.echo(str(diagnosis))
     if report is not None:
         save_report(diagnosis, report, sources)

@@ -2,10 +2,13 @@
 
 import sys
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 import mhe
@@ -83,7 +86,7 @@ def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -
         rows = counted(written(file, estimates, estimator.model, log))
         try:
             if keep:
-                trajectory = mhe.Trajectory.from_estimates(rows, log)
+                trajectory = gathered(rows, log)
             else:
                 deque(rows, maxlen=0)
         except (KeyboardInterrupt, mhe.SolverError, mhe.DataError) as error:
@@ -96,6 +99,13 @@ def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -
     if stopped:
         raise stopped
     return trajectory
+
+
+def gathered(estimates: Iterable[mhe.Estimate], log: mhe.Log) -> mhe.Trajectory:
+    """MHE's windows would take more memory than all the rest. The checks need only their lengths."""
+    hollow = cache(lambda length: np.empty((length, 0)))
+    rows = (row if row.window is None else replace(row, window=hollow(len(row.window))) for row in estimates)
+    return mhe.Trajectory.from_estimates(rows, log)
 
 
 def _summary(statuses: Counter[str]) -> str:
