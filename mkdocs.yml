@@ -40,6 +40,7 @@ nav:
       - Recipes: recipes.md
       - From a log to a report: tuning.md
       - Real plant data: real-data.md
+      - Smoothing a whole log: smoothing.md
       - In a control loop: closed-loop.md
       - Comparing estimators: comparing.md
       - Arrival costs: arrival-costs.md
