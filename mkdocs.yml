@@ -38,7 +38,8 @@ nav:
       - Writing a model: models.md
       - Saturation, dead time and equalities: plants.md
       - Recipes: recipes.md
-      - From a log to a report: tuning.md
+      - From a log to a checked estimate: tuning.md
+      - Fitting parameters and noises: fitting.md
       - Real plant data: real-data.md
       - Smoothing a whole log: smoothing.md
       - In a control loop: closed-loop.md

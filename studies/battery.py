@@ -18,13 +18,10 @@ STARTS = (0.25, 0.5, 0.75)
 LOADED = [0.3**2, 0.05**2]
 
 
-def study(
-    folder: Annotated[Path, typer.Argument(help="It holds slow.mat, us06.mat and highway.mat.")],
-    rows: Annotated[int | None, typer.Option(help="Use only so many of each drive cycle's rows.")] = None,
-) -> Report:
+def study(folder: Annotated[Path, typer.Argument(help="It holds slow.mat, us06.mat and highway.mat.")]) -> Report:
     """Tune on the US06 cycle, and score MHE on the highway cycle: from its start, and from three places within it."""
     guessed = battery.from_slow_test(folder / "slow.mat")
-    us06, highway = (mhe.read_log(folder / f"{name}.mat", guessed, TRUTH)[:rows] for name in ("us06", "highway"))
+    us06, highway = (mhe.read_log(folder / f"{name}.mat", guessed, TRUTH) for name in ("us06", "highway"))
     models = {
         "guessed": guessed,
         "fitted to the readings": mhe.fit_noise(guessed, dataclasses.replace(us06, x=None), progress=True).model,
@@ -34,25 +31,25 @@ def study(
     whole: list[list[Any]] = []
     within: list[list[Any]] = []
     for (name, model), axes in zip(models.items(), panels, strict=True):
-        result = run(model, highway)
+        result = moving(model).run(highway)
         noises = (f"{it:.2g}" for it in (*np.diag(np.asarray(model.Q)), model.R.item()))
         whole.append([name, *noises, *scored([result])])
-        for prior in (model.P0.diagonal(), LOADED):
-            results = [run(model.replace(P0=prior), highway[int(share * len(highway)) :]) for share in STARTS]
-            within.append([name, f"{1000 * prior[1] ** 0.5:.0f}", *scored(results)])
+        loaded = model.replace(P0=LOADED)
+        for kind, estimator in (("MHE", moving(loaded)), ("constrained EKF", mhe.EKF(loaded, constrain=True))):
+            within.append([name, kind, *scored([estimator.run(highway[int(it * len(highway)) :]) for it in STARTS])])
         draw(axes, result, name)
     panels[0].set(ylabel="error of the state of charge (%)", ylim=(-6, 6))
     legend(figure)
     scores = ["RMSE (%)", "NEES", "In the 95% interval (%)"]
     tables = {
         "battery": markdown(["Noises", "Q, soc", "Q, v1", "R", *scores], whole),
-        "battery within": markdown(["Noises", "Prior of v1 (± mV)", *scores], within),
+        "battery within": markdown(["Noises", "Estimator", *scores], within),
     }
     return Report(tables, figure, (whole, within))
 
 
-def run(model: mhe.Model, log: mhe.Log) -> mhe.Trajectory:
-    return mhe.MHE(model, 10, solver="riccati").run(log)
+def moving(model: mhe.Model) -> mhe.Estimator:
+    return mhe.MHE(model, 10, solver="riccati")
 
 
 def scored(results: list[mhe.Trajectory]) -> list[float]:

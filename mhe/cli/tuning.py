@@ -52,6 +52,8 @@ def fit(
     check_targets([model_file, *log_files], output)
     model, bounds = load_model(model_file), {name: _ends(name, text) for name, text in pairs("--bound", bound).items()}
     chosen = None if names is None else [name.strip() for name in names.split(",")]
+    idle = [f"--bound {name}" for name in bounds if chosen and name not in chosen and name in model.parameters]
+    options.warn_of(idle, "on what --names leaves out")
     logs = _logs(read, log_files, model, separate)
     found = _quietly(mhe.fit_parameters, model, logs, names=chosen, bounds=bounds or None, jit=jit)
     _hand_over("fit", found, {"parameters": dict(found.values)}, model_file, output)
@@ -74,12 +76,13 @@ def tune(
     """Fit Q and R to a log by maximum likelihood, and show them with their standard errors."""
     check_targets([model_file, *log_files], output)
     model = load_model(model_file)
-    if output is not None and model.Q is None and model.Qc is None and process != "fixed":
+    if (factors := model.Q is None and model.Qc is None and process != "fixed") and output is not None:
         raise mhe.ModelError("The process noise is a function, which -o cannot rewrite. Drop -o, or pass --Q fixed.")
     logs = _logs(read, log_files, model, separate)
     found = _quietly(mhe.fit_noise, model, logs, Q=_choice(process), R=_choice(sensor), against=against.value, jit=jit)
     noises = {name: _literal(M) for name in ("Q", "Qc", "R") if (M := getattr(found.model, name)) is not None}
-    _hand_over("tune", found, noises, model_file, output)
+    by_hand = "multiply the variances that the model's noise function returns by these factors, and" * factors
+    _hand_over("tune", found, noises, model_file, output, by_hand)
 
 
 def _logs(read: reading.Reader, files: list[Path], model: mhe.Model, separate: bool) -> list[mhe.Log]:
@@ -94,13 +97,15 @@ def _quietly(fitting: Callable[..., mhe.Fit], *data: Any, **settings: Any) -> mh
         return fitting(*data, **settings, progress=True)
 
 
-def _hand_over(command: str, found: mhe.Fit, changes: dict[str, Any], model_file: Path, output: Path | None) -> None:
+def _hand_over(
+    command: str, found: mhe.Fit, changes: dict[str, Any], model_file: Path, output: Path | None, by_hand: str = ""
+) -> None:
     lines = "".join(f"    {name}={value},\n" for name, value in changes.items())
     change = f"model = model.replace(\n{lines})\n"
     flaw = "made things worse" if found.worse else "" if found.converged else "did not converge"
     (say if output == STDOUT else typer.echo)(str(found))
     if output is None:
-        typer.echo(f"\nTo use them, pass -o FILE, or end the model file with:\n\n{change}", nl=False)
+        typer.echo(f"\nTo use them, {by_hand or 'pass -o FILE, or'} end the model file with:\n\n{change}", nl=False)
     else:
         with tokenize.open(model_file) as source, opened(output) as file:
             doubt = f" The fit {flaw}, so do not rely on these values." if flaw else ""

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import casadi as ca
 import numpy as np
 
+from mhe.accuracy import depends, memory, read_alone
 from mhe.analysis import metrics
-from mhe.arrays import Array, Flags
-from mhe.diagnosis.consistency import CHANCE, autocorrelation, band, beyond, settled
+from mhe.arrays import Array
+from mhe.diagnosis.consistency import CHANCE, band, beyond, settled
 from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.log import whole_truth
 from mhe.model.values import listed
@@ -43,7 +43,7 @@ def scores(trajectory: Trajectory) -> "tuple[str, pd.DataFrame] | None":
 def degrees(trajectory: Trajectory) -> Array:
     """What each sample's NEES should average: the uncertain states that are known, less the equalities among them."""
     known = ~np.isnan(whole_truth(trajectory.model, trajectory.log))
-    ties = _depends(trajectory.model.equations.equalities)
+    ties = depends(trajectory.model.equations.equalities)
     count = np.sum(known & (trajectory.std > 0), axis=1)
     return np.maximum(count - np.sum(~(~known @ ties.T), axis=1), count > 0)
 
@@ -56,15 +56,16 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
     z = metrics.errors(subject) / np.where(std > 0, std, np.nan)
     series = {name: it[~np.isnan(it)] for name, it in zip(model.states, z.T, strict=True) if not np.isnan(it).all()}
     ratios = {name: float(np.mean(it**2)) for name, it in series.items()}
-    memory = {name: _memory(it) for name, it in series.items()}
+    # A few errors may as well all be the same.
+    lasting = {name: len(it) if len(it) < _FEW else memory(it) for name, it in series.items()}
     n, mean = float(dof[dof > 0].mean()), float(metrics.nees(subject)[dof > 0].mean())
-    worth, chance = max(dof.sum() / max(memory.values()), 1), CHANCE
+    worth, chance = max(dof.sum() / max(lasting.values()), 1), CHANCE
     what = f"{n:.2g} state{'s' * (n != 1)}" if n < 10 else f"{n:.0f} states"
     worst = max(ratios, key=ratios.__getitem__)
     if len({len(it) for it in series.values()}) > 1 and not (mean > n and beyond(mean / n, worth, chance)):
         # A few lab values of one state would be lost among the many true values of another.
         for name in sorted(series, key=ratios.__getitem__):
-            alone = len(series[name]) / memory[name], CHANCE / len(series)
+            alone = len(series[name]) / lasting[name], CHANCE / len(series)
             if ratios[name] > 1 and beyond(ratios[name], *alone):
                 n, mean, (worth, chance), what, worst = 1, ratios[name], alone, f"{name} alone", name
     low, high = band(worth, chance)
@@ -90,8 +91,8 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
 def unvouched(trajectory: Trajectory) -> Iterator[Finding]:
     """A sensor reads a state if its output depends on no other. Else an error in one can hide behind another."""
     model, log = trajectory.model, trajectory.log
-    sensors = _depends(model.equations.output)[~np.isnan(log.y).all(axis=0)]
-    vouched = sensors[sensors.sum(axis=1) == 1].any(axis=0) | ~np.isnan(whole_truth(model, log)).all(axis=0)
+    read = np.asarray(~np.isnan(log.y).all(axis=0))
+    vouched = read_alone(model, read) | ~np.isnan(whole_truth(model, log)).all(axis=0)
     if names := tuple(np.array(model.states)[~vouched & (trajectory.std > 0).any(axis=0)].tolist()):
         more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
         text = (
@@ -100,15 +101,3 @@ def unvouched(trajectory: Trajectory) -> Iterator[Finding]:
         )
         remedy = f"Add true values, if only a few, in a column such as {names[0]}_true, and check again."
         yield Finding("note", "truth", text, remedy, names)
-
-
-def _memory(z: Array) -> float:
-    """How many of these errors are worth one independent one. A few may as well all be the same."""
-    return len(z) if len(z) < _FEW else float(1 + 2 * np.sum(autocorrelation(z, len(z) - 1) ** 2))
-
-
-def _depends(function: ca.Function) -> Flags:
-    """Which states each of its entries depends on."""
-    depends = np.zeros((function.numel_out(0), function.numel_in(0)), bool)
-    depends[tuple(function.jac_sparsity(0, 0).get_triplet())] = True
-    return depends

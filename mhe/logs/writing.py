@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def _dates(log: Log) -> Iterator[str]:
     if log.dates is not None:
         parts = np.asarray(log.dates.microsecond, np.int64) * 1000 + np.asarray(log.dates.nanosecond)
         units = {"seconds": 10**9, "milliseconds": 10**6, "microseconds": 1000, "nanoseconds": 1}
-        digits = next(name for name, unit in units.items() if not (parts % unit).any())
+        digits: Any = next(name for name, unit in units.items() if not (parts % unit).any())
         yield from (date.isoformat(timespec=digits) for date in log.dates)
 
 

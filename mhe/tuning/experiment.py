@@ -13,7 +13,7 @@ from mhe.log import Log
 from mhe.model.graphs import linear
 from mhe.model.values import Names
 from mhe.runtime.nodes import UndefinedError
-from mhe.tuning.outliers import outliers
+from mhe.tuning.outliers import Pass, outliers
 from mhe.tuning.passes import Passes
 from mhe.tuning.plan import Plan, Planner
 from mhe.tuning.stage import Stage
@@ -108,11 +108,10 @@ class Experiment:
             table[:, at["seen"]] *= self._by_stage(table, ~self.outliers)
         return table
 
-    def _gated(self, theta: Array, limits: Array) -> tuple[Array, Array, Array]:
+    def _gated(self, theta: Array, limits: Array) -> Pass:
         table = self._planner.table(self.plan, theta).copy()
         table[:, self._stage.row["limit"]] = self._by_stage(table, limits)
-        r, std, taken = np.hsplit(self._passes.values(table, theta, ("r", "r_std", "taken"), len(self.log), True), 3)
-        return r, std, taken
+        return Pass(*np.hsplit(self._passes.values(table, theta, ("r", "r_std", "taken"), len(self.log), True), 3))
 
     def _by_stage(self, table: Array, by_row: Array | Flags) -> Array:
         return by_row[table[:, self._stage.row["place"].start].astype(int) - 1]

@@ -84,17 +84,14 @@ def as_logs(model: Model, y: Any, u: Any, t: Any) -> list[Log]:
 def _several(model: Model, y: Any) -> bool:
     """A list's entries are experiments unless they can be rows."""
     if not isinstance(y, list | tuple):
-        return False
+        return isinstance(y, np.ndarray) and y.ndim == 3
     if any(isinstance(each, Log | str) or hasattr(each, "columns") or hasattr(each, "__fspath__") for each in y):
         return True
-    return (
-        bool(y)
-        and all(
-            isinstance(each, Mapping) or (_depth(each) and np.size(np.array(each, object)) > len(model.outputs))
-            for each in y
-        )
-        and (len(model.outputs) == 1 or all(isinstance(each, Mapping) or _depth(each) > 1 for each in y))
-    )
+    if all(isinstance(each, Mapping) for each in y):
+        return bool(y)
+    # With one output, an experiment may be a flat list.
+    deep = all(_depth(each) > (len(model.outputs) > 1) for each in y)
+    return deep and any(np.size(np.array(each, object)) > len(model.outputs) for each in y)
 
 
 def _depth(value: Any) -> int:
@@ -102,7 +99,7 @@ def _depth(value: Any) -> int:
 
 
 def _own(value: Any, i: int, experiments: Sequence[Any]) -> Any:
-    listed = isinstance(value, list | tuple) and len(value) == len(experiments)
+    listed = (isinstance(value, list | tuple) or np.ndim(value) == 3) and len(value) == len(experiments)
     return value[i] if listed and all(isinstance(it, Mapping | None) or _depth(it) for it in value) else value
 
 

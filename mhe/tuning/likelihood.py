@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from mhe.accuracy import memory, nearest
+from mhe.accuracy import nearest
 from mhe.arrays import Array, Flags
-from mhe.errors import NotFiniteError
+from mhe.errors import DataError, NotFiniteError
 from mhe.log import Log, inputs_of, whole_truth
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
@@ -19,6 +19,7 @@ from mhe.tuning.experiment import BREAKDOWN, Experiment
 from mhe.tuning.passes import Passes
 from mhe.tuning.plan import Planner
 from mhe.tuning.stage import Family, Stage
+from mhe.tuning.truth import normalised, slips, worth
 
 # Where there are none, derivatives are central differences over this share of each value.
 _NUDGE = 1e-5
@@ -26,8 +27,8 @@ _NUDGE = 1e-5
 _NUMERIC_NUDGE = 1e-3
 # The least share of their promised variance that innovations may have at no cost.
 _LEAST_MISFIT = 1e-6
-# Errors that never forget still count as so many values, if there are as many.
-_LEAST_WORTH = 20
+# Beside a few true values, the readings count as so many.
+_LEAST_READINGS = 30
 
 
 class Likelihood:
@@ -55,6 +56,8 @@ class Likelihood:
         self._first, self._rough, self._numeric = first, passes.rough, stage.system.equations.numeric
         self.kinked = self._numeric or stage.system.equations.kinked
         self._known = [~np.isnan(each.truth) for each in self.experiments]
+        #: The true values that are left out as mistakes.
+        self.slips = [np.zeros_like(each) for each in self._known]
 
     @property
     def counted(self) -> list[Flags]:
@@ -66,14 +69,22 @@ class Likelihood:
 
     def prepare(self, theta: Array) -> bool:
         """Plan the experiments at θ. Tells whether that changed what the likelihood is."""
-        changed, before = [each.prepare(theta) for each in self.experiments], self.weight
+        changed, before, count = [each.prepare(theta) for each in self.experiments], self.weight, len(self)
         if self.against_truth:
-            courses = [(each.course(theta), each.truth) for each in self.experiments]
-            e = [
-                (it.mean - nearest(self.model, x, it.mean)) / np.where(it.std > 0, it.std, np.nan) for it, x in courses
-            ]
-            self._known, self.weight = [~np.isnan(each) for each in e], _worth(e)
-        return any(changed) or not 0.5 < self.weight / before < 2
+            self._weigh_truth(theta)
+        return any(changed) or (self.against_truth and len(self) != count) or not 0.5 < self.weight / before < 2
+
+    def _weigh_truth(self, theta: Array) -> None:
+        courses = [(each.course(theta), each.truth) for each in self.experiments]
+        e = [(it.mean - nearest(self.model, x, it.mean)) / np.where(it.std > 0, it.std, np.nan) for it, x in courses]
+        self.slips = slips(e)
+        e = [np.where(slipped, np.nan, each) for each, slipped in zip(e, self.slips, strict=True)]
+        self._known, self.weight = [~np.isnan(each) for each in e], worth(e)
+        if not self.weight:
+            raise DataError(
+                "All the true values are of states whose variance is zero there, so no noise can explain their errors. "
+                "Give those states a P0 or a Q above zero, or add later true values."
+            )
 
     def over(self, rows: Sequence[int]) -> Self:
         """The same for so many rows of each experiment."""
@@ -100,7 +111,9 @@ class Likelihood:
             return np.ones(len(e)), np.ones(len(e))
         known = len(self)
         read, misfit = np.arange(len(e)) >= known, e[known:] @ e[known:] / max(len(e) - known, 1)
-        weights = np.where(read, min(self.weight * known / max(len(e) - known, 1), 1), self.weight)
+        weights = np.where(
+            read, min(max(self.weight * known, _LEAST_READINGS) / max(len(e) - known, 1), 1), self.weight
+        )
         return weights, np.where(read, np.clip(misfit, _LEAST_MISFIT, 1) ** 0.5, 1)
 
     def terms(self, theta: Array) -> Array:
@@ -150,7 +163,7 @@ class Likelihood:
             if self.against_truth:
                 found = np.stack(np.split(states, 2, axis=2), axis=1)
                 found[0, 0] -= nearest(self.model, each.truth[:rows], found[0, 0])
-                of_truth.append(_normalised(found[..., known[:rows]]))
+                of_truth.append(normalised(found[..., known[:rows]]))
         return np.concatenate(of_truth + of_readings, axis=2)
 
     def _difference(self, theta: Array, i: int, here: Array) -> Array:
@@ -171,15 +184,6 @@ class Likelihood:
         return np.mean(slopes, axis=0)
 
 
-def _normalised(found: Array) -> Array:
-    """From errors and their ``σ`` to ``e`` and ``log σ``, and likewise the derivatives that follow them."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        terms = found / found[0, 1]
-        terms[1:, 0] -= terms[0, 0] * terms[1:, 1]
-        terms[0, 1] = np.log(found[0, 1])
-    return terms
-
-
 def _alike(logs: list[Log]) -> list[Log]:
     """If one log has a matrix ``R`` for each row, the variances of the others become matrices too."""
     if all(log.R is None or log.R.ndim == 2 for log in logs):
@@ -190,10 +194,3 @@ def _alike(logs: list[Log]) -> list[Log]:
         else log
         for log in logs
     ]
-
-
-def _worth(tables: Sequence[Array]) -> float:
-    """What share of these normalised errors, a column per state and NaN where unknown, are independent."""
-    series = [column[~np.isnan(column)] for table in tables for column in table.T]
-    count = sum(map(len, series))
-    return max(sum(len(z) / memory(z) for z in series if len(z)), min(count, _LEAST_WORTH)) / max(count, 1)

@@ -34,7 +34,7 @@ def notes(
         [np.where(each.ordinary, it.e, np.nan) for each, it in zip(likelihood.experiments, courses, strict=True)]
     )
     if not search.limits.variances.any():
-        every += _on_noises(e)
+        every += _on_misfit(likelihood, courses, e)
     elif not likelihood.against_truth:
         every += _on_hidden_states(likelihood, e, found.best.jitter > _JITTERY)
     return sorted(every, key=lambda note: not note.doubt)
@@ -57,11 +57,11 @@ def _on_values(search: Search, found: Found) -> Iterator[Note]:
     std, idle = np.sqrt(covariance.diagonal()), information.diagonal() == 0
     vague = (std > np.abs(theta) / 2) | np.isinf(inflation)
     partners = np.abs(covariance / std / std[:, None]) - 2 * np.eye(len(theta))
-    tangled = vague & (inflation > INFLATED) & ~idle
+    tangled = vague & (inflation > INFLATED) & ~idle & ~found.collapsed.any()
     tangled[partners[tangled].argmax(axis=1)] = True
     held, smoothed = found.kept | found.lifted, found.lifted & search.sensors
     sentences = [
-        (idle, "The data say nothing about {}; the first guess was kept.", True),
+        (idle & (limits.lower < limits.upper), "The data say nothing about {}; the first guess was kept.", True),
         (tangled, "The data cannot tell {} apart. Fix some of them, or use a longer or richer log.", True),
         (
             found.collapsed,
@@ -102,16 +102,34 @@ def _on_data(likelihood: Likelihood) -> Iterator[Note]:
     if spiky := [f"{count} of {name}" for name, count in counts if count]:
         remedy = "To have an estimator resist them too, give it gate=5 (--gate 5)."
         yield Note(f"Readings left out as outliers: {listed(spiky)}. {remedy}")
+    counts = zip(likelihood.model.states, np.vstack(likelihood.slips).sum(axis=0), strict=True)
+    if mistyped := [f"{count} of {name}" for name, count in counts if count]:
+        yield Note(f"True values left out, as they lie far from all around them: {listed(mistyped)}.")
     if any(each.plan.lead for each in experiments) and not likelihood.against_truth:
         yield Note("The prior misleads the EKF, so MHE led the first rows. Estimate with MHE, or mend x0 and P0.")
 
 
-def _on_noises(e: Array) -> Iterator[Note]:
-    e = e[~np.isnan(e)]
-    if len(e) and (ratio := np.mean(e**2)) > 2 + 10 / len(e):
+def _on_misfit(likelihood: Likelihood, courses: list[Course], e: Array) -> Iterator[Note]:
+    taken = ~np.isnan(e)
+    if not taken.any() or (ratio := np.mean(e[taken] ** 2)) <= 2 + 10 / taken.sum():
+        return
+    text = f"The innovations are {ratio**0.5:.2g} times as large as the model's noises allow"
+    y, r = np.vstack([each.log.y for each in likelihood.experiments]), np.vstack([each.r for each in courses])
+    lost = [
+        name
+        for i, (name, rows) in enumerate(zip(likelihood.model.outputs, taken.T, strict=True))
+        if rows.any() and np.mean(e[rows, i] ** 2) > 25 and np.mean(r[rows, i] ** 2) > np.var(y[rows, i]) / 4
+    ]
+    if lost:
         yield Note(
-            f"The innovations are {ratio**0.5:.2g} times as large as the model's noises allow, so the standard errors "
-            "are too small. Fit the noises with fit_noise (mhe tune), and then the parameters again."
+            f"{text}, and the model hardly follows {listed(lost)}. The fit may have found a wrong minimum: try other "
+            "first values or bounds. Else look for a stretch of bad readings, or for what the model lacks.",
+            True,
+        )
+    else:
+        yield Note(
+            f"{text}, so the standard errors are too small. Fit the noises with fit_noise (mhe tune), and then the "
+            "parameters again."
         )
 
 

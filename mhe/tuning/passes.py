@@ -22,9 +22,9 @@ _TOGETHER = 8
 class Passes:
     """Its methods give the named fields of ``Stage.step`` side by side, in a row for each row of the log."""
 
-    def __init__(self, family: Family, stage: Stage, shortest: int, looped: bool, compiler: Compiler) -> None:
+    def __init__(self, family: Family, stage: Stage, longest: int, looped: bool, compiler: Compiler) -> None:
         self._stage, self._compiler, system = stage, compiler, stage.system
-        self._chunk = min(_LARGE_CHUNK if system.large else _CHUNK, shortest)
+        self._chunk = min(_LARGE_CHUNK if system.large else _CHUNK, longest)
         self._kernel, self._step = cache(self._build), cache(self._build_step)
         rough = system.large or system.flow.remembers or system.equations.numeric or looped
         size = stage.carried["theta"].stop

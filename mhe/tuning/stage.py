@@ -89,7 +89,7 @@ class Stage:
         if gated:
             beyond = seen * (ca.fabs(r) > given["limit"] * r_std)
             streak = ca.if_else(seen, beyond * (streak + 1), streak)
-            seen = seen - beyond * (streak <= PATIENCE)
+            seen = seen - beyond * ca.logic_or(streak <= PATIENCE, given["limit"] == 0)
             output = linearised(seen)
         belief, e, log_std = self._corrected(belief, given["sides"], *output)
         belief = self._within(_on(manifold, belief, u, known=1), u)

@@ -48,7 +48,11 @@ def validate(likelihood: Likelihood, search: Search, found: Found) -> Validation
         *_, best = climb(early, theta, search.limits.holding(held, theta), done=0.01)
     except SolverError:
         return None
-    truth = np.vstack([each.truth[cut:] for each, cut in zip(experiments, cuts, strict=True)])
+    # As in the fit itself, a variance that vanishes gets its standard error.
+    floor = np.minimum(np.maximum(best.information.diagonal(), 1e-300) ** -0.5, np.maximum(theta, search.given))
+    trial = np.where(search.limits.variances & (best.theta < 0.01 * floor), floor, best.theta)
+    parts = zip(experiments, likelihood.slips, cuts, strict=True)
+    truth = np.vstack([np.where(slipped, np.nan, each.truth)[cut:] for each, slipped, cut in parts])
     ordinary = np.vstack([each.ordinary[cut:] for each, cut in zip(experiments, cuts, strict=True)])
 
     def held_out(theta: Array, plans: list[Plan] | None) -> Course | None:
@@ -59,7 +63,8 @@ def validate(likelihood: Likelihood, search: Search, found: Found) -> Validation
             return None
         return Course(*map(np.vstack, zip(*courses, strict=True))) if courses else None
 
-    old, new = held_out(search.given, found.plans), held_out(best.theta, [each.plan for each in experiments])
+    plans = [each.plan for each in experiments]
+    old, new = held_out(search.given, found.plans), held_out(trial, plans)
     before, after = ({} if it is None else _measures(likelihood.model, it, ordinary, truth) for it in (old, new))
     table = pd.DataFrame({"before": before, "after": after}, list(before | after), dtype=float)
     if old is None or new is None:
@@ -71,7 +76,11 @@ def validate(likelihood: Likelihood, search: Search, found: Found) -> Validation
         worse += [LIKELIHOOD] * (before[LIKELIHOOD] - after[LIKELIHOOD] > max(_LOSS, chance))
     # Parameters that the readings cannot tell from the given ones move the estimates only by chance.
     if noises or likelihood.cost(search.given) - found.best.cost > 5 + size:
-        worse += _worse_states(likelihood.model, old, new, truth, noises)
+        states = list(_worse_states(likelihood.model, old, new, truth, noises))
+        # The values that are returned have not seen the truth either, so they must bear it out.
+        if states and not likelihood.against_truth and (returned := held_out(theta, plans)):
+            states = [it for it in _worse_states(likelihood.model, old, returned, truth, noises) if it in states]
+        worse += states
     losses = [f"the {name} went from {before[name]:.3g} to {after[name]:.3g}" for name in worse]
     return Validation(table, rows, losses)
 
@@ -84,7 +93,9 @@ def _worse_states(model: Model, old: Course, new: Course, truth: Array, noises: 
         (before, after), stds = (it[known, i] for it in errors), [it.std[known, i] for it in (old, new)]
         worth, square = len(after) / max(memory(before), memory(after)), np.mean(after**2)
         # One or two draws may differ by any factor, if both are within their standard deviations.
-        lucky = worth < _FEW and square < min(np.mean(stds[0] ** 2), 4 * np.mean(stds[1] ** 2))
+        promised = [np.mean(std**2) for std in stds]
+        lucky = worth < _FEW and square < min(9 * max(promised[0], np.mean(before**2)), 4 * promised[1])
+        lucky |= square < max(1e-4 * promised[1], 1e-14 * np.mean(truth[known, i] ** 2))
         if square > (_FACTOR + 1 / worth**0.5) ** 2 * np.mean(before**2) and not lucky:
             yield f"RMSE of state {model.states[i]}"
         if noises and np.all(stds):
@@ -98,10 +109,12 @@ def _cuts(likelihood: Likelihood) -> tuple[list[int], str]:
     counted, count = likelihood.counted, len(likelihood.experiments)
     if count >= _SEVERAL:
         last = count // 3
-        rows = [len(each) * (i < count - last) for i, each in enumerate(counted)]
-        return rows, "the last experiment" if last == 1 else f"the last {last} experiments"
+        terms = [each.sum() for each in counted]
+        if 0.1 < sum(terms[-last:]) / sum(terms) < 0.6:
+            rows = [len(each) * (i < count - last) for i, each in enumerate(counted)]
+            return rows, "the last experiment" if last == 1 else f"the last {last} experiments"
     totals = [each.sum(axis=1).cumsum() for each in counted]
-    rows = [int(np.searchsorted(total, _FITTED * total[-1])) + 1 for total in totals]
+    rows = [np.searchsorted(it, _FITTED * it[-1]).item() + 1 if it[-1] else len(it) for it in totals]
     return rows, f"the last {1 - _FITTED:.0%} of {'the' if count == 1 else 'each'} log"
 
 

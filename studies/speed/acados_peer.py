@@ -120,7 +120,8 @@ def _serve(plant: str, horizon: str, arrival: str, method: str) -> None:
         contender = _contender(Problem(plant, int(horizon)), np.array(json.loads(arrival)), method)
         answers.write("ready\n")
         for line in sys.stdin:
-            lap = contender(mhe.Log(None, *map(np.array, json.loads(line))))
+            u, y = map(np.array, json.loads(line))
+            lap = contender(mhe.Log(None, u, y))
             answers.write(json.dumps([lap.seconds.tolist(), lap.x.tolist()]) + "\n")
 
 

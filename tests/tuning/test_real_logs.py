@@ -48,7 +48,7 @@ def test_the_advice_on_batches_in_files_works(command):
 
 def test_an_error_names_its_experiment():
     with pytest.raises(mhe.DataError, match="In experiment 2 of 2"):
-        mhe.fit_noise(walk(), [[1, 2, 3], [1, 2, 3]], t=[[0, 1, 2], [0, 1]])
+        mhe.fit_noise(walk(), [[1, 2, 3], [1]], t=[[0, 1, 2], [0, 1]])
 
 
 def test_the_filter_stays_on_its_table():
@@ -83,6 +83,45 @@ def test_spikes_are_left_out(against):
     )
     assert_allclose(list(fit.values.values()), list(clean.values.values()), rtol=0.03)
     assert f"outliers: {len(rows)} of y1" in str(fit)
+
+
+def tank(**changes):
+    settings = {"inputs": ["u"], "parameters": {"a": 0.1, "b": 0.2}, "x0": 3, "Q": 1e-3, "R": 0.0025} | changes
+    return walk(step=lambda x, u, p: [(1 - p.a) * x.x + p.b * u.u], **settings)
+
+
+FEED = np.repeat(np.random.default_rng(0).uniform(1, 3, 15), 20)
+
+
+@pytest.mark.parametrize(
+    ("Q", "rows", "change"),
+    [
+        (1e-3, slice(5, None, 19), -999),
+        (1e-3, slice(3, None, 10), 0.6),
+        (0, [0], -3),
+        (0, [0, 1], 30),
+        (0, [-2, -1], 99),
+    ],
+)
+def test_spikes_do_not_lead_a_fit_from_a_poor_guess(Q, rows, change):
+    spiked, guess = mhe.simulate(tank(Q=Q), 300, u=FEED, seed=1).y.copy(), tank(Q=Q, parameters={"a": 0.3, "b": 0.1})
+    gapped = spiked.copy()
+    spiked[rows], gapped[rows] = spiked[rows] + change, np.nan
+    assert mhe.fit_parameters(guess, spiked, FEED).values == pytest.approx(
+        mhe.fit_parameters(guess, gapped, FEED).values, rel=1e-3
+    )
+
+
+def test_a_bad_one_of_few_readings_is_not_swallowed():
+    y = [1.01, 5, 0.99, 1.02, 0.98]
+    fit = mhe.fit_parameters(walk(output=lambda x, u, p: [x.x + p.c], parameters={"c": 1}, P0=1e-3, Q=0, R=4e-4), y)
+    assert fit.values["c"] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_wrong_minimum_gives_a_warning():
+    y = mhe.simulate(tank(), 300, u=FEED, seed=1).y
+    with pytest.warns(UserWarning, match="hardly follows y"):
+        mhe.fit_parameters(tank(Q=0), y, FEED, bounds={"b": (0, 0.02)})
 
 
 def test_errors_at_the_steps_of_an_input_are_no_outliers():
@@ -146,6 +185,18 @@ def test_the_validation_is_of_a_fit_to_the_rest():
     assert fit.worse
 
 
+def test_a_mistyped_lab_value_is_left_out_and_experiments_need_not_all_have_any():
+    logs = [mhe.simulate(lagging(), 150, seed=seed) for seed in range(3)]
+    x = np.where(np.arange(150)[:, None] % 10, np.nan, logs[0].x)
+    x[50] += 100
+    logs = [dataclasses.replace(log, x=None if i else x) for i, log in enumerate(logs)]
+    fit = mhe.fit_noise(lagging(Q=1, R=1), logs, against="truth")
+    assert_allclose(list(fit.values.values()), [0.1, 0.2], rtol=0.7)
+    assert ("True values left out" in str(fit), "last 30% of each log" in str(fit)) == (True, True)
+
+
 def test_the_truth_must_be_there():
+    with pytest.raises(mhe.DataError, match="whose variance is zero"):
+        mhe.fit_noise(walk(P0=0), mhe.Log(None, None, [[1], [2]], [[0], [np.nan]]), against="truth")
     with pytest.raises(mhe.DataError, match="needs true states"):
         mhe.fit_noise(walk(), [1, 2, 3], against="truth")
