@@ -87,7 +87,8 @@ def method(
         if estimator is Kind.MHE:
             warn_of(["--constrain"] * constrain, "on MHE, which always keeps the bounds and constraints")
             check_solver(solver, loss)
-            return mhe.MHE(model, **windowed | {"horizon": 10 if horizon is None else horizon}, jit=jit, gate=gate)
+            settings: dict[str, Any] = {"horizon": 10} | windowed
+            return mhe.MHE(model, **settings, jit=jit, gate=gate)
         if loss not in (None, "squared"):
             raise mhe.ModelError(f"--loss is for MHE. Against outliers, give the {estimator.upper()} --gate 5 instead.")
         flags = [f"--{name.replace('_', '-')}" for name in windowed]

@@ -14,7 +14,7 @@ _SLIP, _ENOUGH = 8, 8
 
 
 def slips(tables: Sequence[Array]) -> list[Flags]:
-    """Lone true values that are far off. The tables hold normalised errors, a column per state and NaN where unknown."""
+    """Lone true values that are far off. The tables hold normalised errors, a column per state, NaN if unknown."""
     errors = np.abs(np.vstack(tables))
     found = np.zeros(errors.shape, bool)
     for i, rows in enumerate(~np.isnan(errors.T)):
