@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment, so Python is all that it needs.
 PYTHON ?= python3
 BIN := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+# Packages are compiled as they are first imported. Without that cache, each process that a test starts takes seconds.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs
 

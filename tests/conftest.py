@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,11 @@ matplotlib.use("agg")
 def pytest_make_parametrize_id(val, argname):
     """Keep a file's bytes out of a test's name: archives hold a time, and parallel workers must agree on names."""
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_collection_finish():
+    """The garbage collector would otherwise walk through all modules and tests, again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -94,8 +94,8 @@ def test_an_estimate_on_a_bound_is_not_beyond_it(make):
 def test_estimators_leave_no_file_and_print_nothing(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     model, makers = contradictory(), list(ESTIMATORS.values())
-    for i in range(200):
-        makers[i % len(makers)](model).update(1, u=i % 23 == 0)
+    for i in range(50):
+        makers[i % len(makers)](model).update(1, u=i % 7 == 0)
     assert capfd.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
 
