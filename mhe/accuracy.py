@@ -47,11 +47,15 @@ def read_alone(model: Model, read: Flags) -> Flags:
     return sensors[sensors.sum(axis=1) == 1].any(axis=0)
 
 
+def autocorrelation(z: Array, lags: int) -> Array:
+    """At lags 1 to ``lags``, about zero."""
+    size = 1 << (len(z) + lags).bit_length()
+    sums = np.fft.irfft(np.abs(np.fft.rfft(z, size)) ** 2, size)
+    return sums[1 : lags + 1] / sums[0] if sums[0] > 0 else np.zeros(lags)
+
+
 def memory(z: Array) -> float:
     """Over how many values a series' square stays correlated: 1 for white noise."""
-    size = 1 << (2 * len(z)).bit_length()
-    sums = np.fft.irfft(np.abs(np.fft.rfft(z, size)) ** 2, size)[: len(z)]
-    if not sums[0] > 0:
-        return 1.0
-    lasting = sums[1 : np.argmax(np.append(sums, 0) < 0.05 * sums[0])] / sums[0]
+    rho = autocorrelation(z, len(z) - 1)
+    lasting = rho[: np.argmax(np.append(rho, 0) < 0.05)]
     return float(1 + 2 * lasting @ lasting)

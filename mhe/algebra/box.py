@@ -23,6 +23,10 @@ class Box(NamedTuple):
     def bounded(self) -> list[int]:
         return sorted({*self.finite[0], *self.finite[1]})
 
+    def excess(self, x: Expression) -> list[Expression]:
+        """For each finite bound, what must stay at or below zero."""
+        return [self.lower[i] - x[i] for i in self.finite[0]] + [x[i] - self.upper[i] for i in self.finite[1]]
+
     def clip(self, x: Expression) -> Expression:
         """Each column, moved within the bounds."""
         x = ca.fmax(x, self.lower) if self.finite[0] else x

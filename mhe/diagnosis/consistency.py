@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import fft, stats
+from scipy import stats
 
+from mhe.accuracy import autocorrelation
 from mhe.arrays import Array, Flags
 from mhe.diagnosis.finding import Finding
 from mhe.filtering.saturation import sides
@@ -35,13 +36,6 @@ def normalised(trajectory: Trajectory) -> Array:
 def band(dof: Any, chance: float) -> tuple[Any, Any]:
     """The limits of a chi-square variable over its degrees of freedom."""
     return stats.chi2.ppf(chance / 2, dof) / dof, stats.chi2.isf(chance / 2, dof) / dof
-
-
-def autocorrelation(z: Array, lags: int) -> Array:
-    """At lags 1 to ``lags``, about zero."""
-    size = fft.next_fast_len(2 * len(z) + lags)
-    sums = fft.irfft(np.abs(fft.rfft(z, size)) ** 2, size)
-    return sums[1 : lags + 1] / sums[0] if sums[0] else np.zeros(lags)
 
 
 def channels(trajectory: Trajectory) -> dict[str, Array]:

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
+from mhe.accuracy import autocorrelation
 from mhe.analysis import metrics
 from mhe.arrays import Array
-from mhe.diagnosis.consistency import LAGS, autocorrelation, band, channels, normalised
+from mhe.diagnosis.consistency import LAGS, band, channels, normalised
 from mhe.diagnosis.truth import degrees
 from mhe.plotting import label_time, shared_legend, thinned, tidy, time_axis
 from mhe.results import Trajectory

@@ -24,8 +24,7 @@ class Projection:
     def __init__(self, system: System, layout: BeliefLayout, box_only: bool = False) -> None:
         self._layout, equations = layout, system.equations
         x, u = equations.constraints.sx_in()
-        soft, (lower, upper, finite) = equations.soft_constraints(x, u), system.under(u).box
-        box = [lower[i] - x[i] for i in finite[0]] + [x[i] - upper[i] for i in finite[1]]
+        soft, box = equations.soft_constraints(x, u), system.under(u).box.excess(x)
         self._ends = Buffered(equations.bounds)
         soft = ca.SX(0, 1) if box_only else soft
         g = ca.vertcat(soft, *[equations.constraints(x, u)] * (not box_only), *box)

@@ -1,6 +1,7 @@
 """One log in a fit: how its filter is led, which readings it leaves out, and what the filter makes of it."""
 
 import contextlib
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +36,11 @@ class Course(NamedTuple):
     r_std: Array
     mean: Array
     std: Array
+
+    @property
+    def log_density(self) -> Array:
+        """That of each reading."""
+        return -(self.e**2 + math.log(2 * math.pi)) / 2 - self.log_std
 
 
 class Experiment:

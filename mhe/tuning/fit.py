@@ -1,6 +1,5 @@
 """What the fits share: the way from logs to a result."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -126,7 +125,7 @@ def fit(model: Model, logs: list[Log], search: Search, against_truth: bool, jit:
     return Fit(
         search.model_at(exact),
         *_shown(search, found.best, exact),
-        -sum(float(np.nansum((it.e**2 + math.log(2 * math.pi)) / 2 + it.log_std)) for it in courses),
+        sum(float(np.nansum(it.log_density)) for it in courses),
         found.best.converged,
         tuple(note.text for note in said),
         validation.table if validation else None,

@@ -56,6 +56,11 @@ class Iterate(NamedTuple):
     converged: bool
     jitter: float = 0.0
 
+    @property
+    def alone(self) -> Array:
+        """Each entry's standard error, if all the others were known."""
+        return np.maximum(self.information.diagonal(), 1e-300) ** -0.5
+
 
 def climb(likelihood: Likelihood, theta: Array, limits: Limits, done: float = DONE) -> Iterator[Iterate]:
     """The iterates from ``theta``, ending at the maximum or where no step gains any more.

@@ -133,8 +133,7 @@ class _Settling:
         (theta, cost, information, _, jitter), search = self.best, self._search
         (lower, upper, variances, _), given = search.limits, search.given
         covariance, inflation = invert(information)
-        std, free = np.sqrt(covariance.diagonal()), ~self._tried & (lower < upper)
-        alone = np.where(information.diagonal() > 0, information.diagonal(), 1e-300) ** -0.5
+        std, alone, free = np.sqrt(covariance.diagonal()), self.best.alone, ~self._tried & (lower < upper)
         self._theta, self._cost = theta.copy(), cost
 
         # Without noise in the data, all variances fall together, and their standard errors with them.

@@ -145,9 +145,8 @@ class Stage:
 
 def _limits(system: System) -> ca.Function:
     """``(x, u)`` to all that must stay at or below zero, and its Jacobian."""
-    (x, u), (lower, upper, finite) = system.equations.constraints.sx_in(), system.box
-    box = [lower[i] - x[i] for i in finite[0]] + [x[i] - upper[i] for i in finite[1]]
-    g = ca.densify(ca.vertcat(system.equations.constraints(x, u), *box))
+    x, u = system.equations.constraints.sx_in()
+    g = ca.densify(ca.vertcat(system.equations.constraints(x, u), *system.box.excess(x)))
     return ca.Function("limits", [x, u], [g, ca.jacobian(g, x)])
 
 

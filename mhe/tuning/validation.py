@@ -1,6 +1,5 @@
 """Trying a fit on data that it did not use."""
 
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -49,7 +48,7 @@ def validate(likelihood: Likelihood, search: Search, found: Found) -> Validation
     except SolverError:
         return None
     # As in the fit itself, a variance that vanishes gets its standard error.
-    floor = np.minimum(np.maximum(best.information.diagonal(), 1e-300) ** -0.5, np.maximum(theta, search.given))
+    floor = np.minimum(best.alone, np.maximum(theta, search.given))
     trial = np.where(search.limits.variances & (best.theta < 0.01 * floor), floor, best.theta)
     parts = zip(experiments, likelihood.slips, cuts, strict=True)
     truth = np.vstack([np.where(slipped, np.nan, each.truth)[cut:] for each, slipped, cut in parts])
@@ -120,8 +119,7 @@ def _cuts(likelihood: Likelihood) -> tuple[list[int], str]:
 
 def _measures(model: Model, course: Course, ordinary: Flags, truth: Array) -> dict[str, float]:
     taken, error = ~np.isnan(course.e), course.mean - nearest(model, truth, course.mean)
-    density = -(course.e**2 + math.log(2 * math.pi)) / 2 - course.log_std
-    squares = {LIKELIHOOD: density[taken], NIS: course.e[taken & ordinary] ** 2}
+    squares = {LIKELIHOOD: course.log_density[taken], NIS: course.e[taken & ordinary] ** 2}
     squares |= {f"RMSE of predicted {name}": course.r[ordinary[:, i], i] ** 2 for i, name in enumerate(model.outputs)}
     for name, e, std in zip(model.states, error.T, course.std.T, strict=True):
         squares |= {f"RMSE of state {name}": e**2, f"NEES of {name}": (e[std > 0] / std[std > 0]) ** 2}
