@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+import scipy  # It loads a module on first use, which keeps the slow ones out of `import mhe`.
 
 from mhe.arrays import Array, Flags
 from mhe.tuning.stage import PATIENCE
@@ -60,10 +60,10 @@ def _suspects(y: Array) -> tuple[Flags, Flags]:
     if len(y) < 10:
         return np.zeros(len(y), bool), np.zeros(len(y), bool)
     steps = np.abs(np.diff(y, append=y[-2]))
-    usual = np.maximum(ndimage.median_filter(steps, 21, mode="mirror"), np.median(steps))
+    usual = np.maximum(scipy.ndimage.median_filter(steps, 21, mode="mirror"), np.median(steps))
     leaps = steps[:_AT_AN_END] > 5 * np.maximum(steps[_AT_AN_END : 2 * _AT_AN_END].min(), usual[0])
     early = np.arange(len(y)) <= np.flatnonzero(leaps).max(initial=-1)
-    return np.abs(y - ndimage.median_filter(y, 9, mode="mirror")) > 5 * usual, early & (usual > 0)
+    return np.abs(y - scipy.ndimage.median_filter(y, 9, mode="mirror")) > 5 * usual, early & (usual > 0)
 
 
 def _settled(y: Array, judged: Flags, gated: Gated, lenient: bool, limits: Array, barred: Flags) -> Pass:
@@ -96,20 +96,21 @@ def _limit(z: Array, lenient: bool) -> Array:
     """For each of a channel's absolute, normalised innovations, from the spread of all and of its neighbours."""
     if not len(z):
         return z
-    quartile, near = stats.norm.ppf(0.75), ndimage.median_filter(z, min(2 * PATIENCE + 11, len(z)), mode="mirror")
+    quartile = scipy.stats.norm.ppf(0.75)
+    near = scipy.ndimage.median_filter(z, min(2 * PATIENCE + 11, len(z)), mode="mirror")
     usual = np.median(z[z <= _FAR * np.median(z) / quartile])
     # The noisier side counts. Its median is often a half larger by chance.
-    spread = np.maximum(ndimage.maximum_filter(near, 2 * PATIENCE + 1) / 1.5, usual) / quartile
+    spread = np.maximum(scipy.ndimage.maximum_filter(near, 2 * PATIENCE + 1) / 1.5, usual) / quartile
     far = _LESS_FAR if np.sum(z > _FAR * spread) > max(2, _SPIKY * len(z)) else _FAR
     # A median of few is uncertain: it is worth a standard deviation from a third as many.
-    few = stats.t.isf(stats.norm.sf(far), len(z) / 3)
+    few = scipy.stats.t.isf(scipy.stats.norm.sf(far), len(z) / 3)
     return np.minimum(few * np.maximum(spread, 1 if lenient else 0.01), _FAR * np.maximum(spread, 1))
 
 
 def _leaps(size: Array, rejected: Flags) -> Flags:
     """The runs of rejected readings whose innovations are far larger than those on both sides."""
     padded, found = np.pad(size, 1), np.zeros(len(size), bool)
-    for (run,) in ndimage.find_objects(ndimage.label(rejected)[0]) if len(size) else ():
+    for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(rejected)[0]) if len(size) else ():
         abrupt = 1.5 * padded[run.start] < size[run.start] and 1.5 * padded[run.stop + 1] < size[run.stop - 1]
         found[run] = abrupt and (run.stop < len(size) or run.stop - run.start <= min(_AT_AN_END, 1 + len(size) // 20))
     return found
@@ -117,8 +118,8 @@ def _leaps(size: Array, rejected: Flags) -> Flags:
 
 def _unprovoked(leaps: Flags, size: Array, predicted: Array) -> Flags:
     """Leaps that mostly come when the prediction itself leaps, as at steps of an input, are the model's errors."""
-    motion = ndimage.maximum_filter(np.abs(np.diff(predicted, prepend=predicted[0])), 3)
-    rank, (_, runs) = stats.rankdata(motion) / len(motion), ndimage.label(leaps)
+    motion = scipy.ndimage.maximum_filter(np.abs(np.diff(predicted, prepend=predicted[0])), 3)
+    rank, (_, runs) = scipy.stats.rankdata(motion) / len(motion), scipy.ndimage.label(leaps)
     # By chance, the ranks are spread evenly, with a variance of 1/12.
     coincide = np.mean(rank[leaps]) - 0.5 > max(0.2, 4 / (12 * runs) ** 0.5)
     if coincide and np.median(size[leaps]) < 2 * np.median(motion[leaps]):

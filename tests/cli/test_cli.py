@@ -118,8 +118,8 @@ def test_the_real_heater_log(command, real_data):
     assert_allclose(frame[["U", "alpha1", "alpha2"]].iloc[-1], [4.65, 0.0067, 0.0035], rtol=0.05)
 
 
-def test_importing_the_library_loads_neither_pandas_nor_matplotlib():
-    code = "import mhe, sys; sys.exit(bool({'pandas', 'matplotlib'} & set(sys.modules)))"
+def test_importing_the_library_loads_no_slow_module():
+    code = "import mhe, sys; sys.exit(bool({'pandas', 'matplotlib', 'scipy.stats'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
