@@ -18,6 +18,7 @@ from mhe.model.adjustable import adjustable
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.layout import Layout
+from mhe.runtime.portable import offer
 
 _INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; only the bounds were kept.")
 
@@ -36,6 +37,7 @@ class Projecting(Method):
         self._project = Projection(system, layout) if settings["constrain"] else None
         if self._project and settings["constrain"] == "qp" and isinstance(rule, Unscented):
             self._points = PointProjection(rule, system, layout, self._project, compiler)
+        offer(CONSTRAINED=self._project is not None)
 
     def refine(self, state: State, filtered: Array, reading: Array, ends: Array | None) -> tuple[State, Outcome]:
         if self._project is None and self.equalities is None:

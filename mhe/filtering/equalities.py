@@ -11,6 +11,7 @@ from mhe.filtering.projection import Projection
 from mhe.model.domain import point
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
+from mhe.runtime.portable import offer
 
 # Linearisations that seek the most likely point; as many more then seek any on the surface.
 _ROUNDS = 30
@@ -32,6 +33,7 @@ class Equalities:
         missed = ca.norm_inf(g / manifold.size(belief.mean, u, ca.sqrt(packed[self._variances])))
         outputs = [layout.write(kernels.rule.start(system, belief), system.box), ca.vertcat(surprise, missed)]
         self._conditioned = Kernel("equalities", symbols, outputs, compiler)
+        offer(CURVED=self._curved, ONLY_QUATERNIONS=self._last)
 
     def __call__(self, belief: Array, u: Array, known: bool = False) -> tuple[Array, bool]:
         """The belief given the equalities, and whether they agree with it.

@@ -9,9 +9,11 @@ from mhe.arrays import Array
 from mhe.errors import NotFiniteError
 from mhe.filtering.kernels import Filter, Prediction
 from mhe.integration.effort import EXACT, Choice, Effort, effort_of
+from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, Kernel
 from mhe.runtime.layout import Layout
+from mhe.runtime.portable import offer
 
 
 class FlowFilter(Filter):
@@ -26,9 +28,7 @@ class FlowFilter(Filter):
 
     def _adopt(self, system: System) -> None:
         super()._adopt(system)
-        # An error that the process noise drowns does not matter.
-        Q = self.model.Q
-        self._drowned = np.zeros(system.n) if Q is None or self.model.noises else Q.diagonal().copy()
+        self._drowned = drowned(self.model)
 
     def predict(self, belief: Array, hint: int, u: Array, dt: float, root: Array | None) -> Prediction | None:
         effort = EXACT if self.effort is None else self._choose(self.effort, belief, hint, u, dt)
@@ -70,7 +70,9 @@ class FlowFilter(Filter):
             self.layout.write(self.rule.predict(system, belief, interval), system.box),
             system.interval.pack(**interval._asdict()),
         ]
-        return Kernel("predict", [packed, u, dt, level, *[entries] * given], outputs, compiler)
+        return Kernel(
+            "predict_given" if given else "predict", [packed, u, dt, level, *[entries] * given], outputs, compiler
+        )
 
     def _build_points(self, effort: Effort, compiler: Compiler) -> Buffered | None:
         system, kind = self.system, self._kind
@@ -81,4 +83,11 @@ class FlowFilter(Filter):
         if (points := self.rule.points(system.under(rest[1]), belief := self.layout.read(packed))) is None:
             return None
         changes = effort.change()(points, belief.mean, *rest).T
-        return Buffered(compiler(ca.Function("points", [packed, *rest], [ca.densify(points), ca.densify(changes)])))
+        function = ca.Function("points", [packed, *rest], [ca.densify(points), ca.densify(changes)])
+        offer(outposts=function, OUTPOSTS=changes.numel())
+        return Buffered(compiler(function))
+
+
+def drowned(model: Model) -> Array:
+    """The variance that each state gains per ``dt`` for certain. An error of integration below that does not matter."""
+    return np.zeros(len(model.states)) if model.Q is None or model.noises else model.Q.diagonal().copy()

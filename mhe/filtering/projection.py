@@ -13,6 +13,7 @@ from mhe.arrays import Array
 from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, Kernel
+from mhe.runtime.portable import is_portable, offer
 
 # Linearisations that seek the nearest point; as many more then seek any feasible one.
 _ROUNDS = 25
@@ -34,6 +35,10 @@ class Projection:
             importlib.import_module("scipy.optimize")  # It takes a while, which must not fall in the middle of a run.
         self._soft = soft.numel()
         self._only_box = g.numel() == len(box)
+        if is_portable() and g.numel():
+            offer(
+                limit_rows=ca.Function("limits", [x, u], [g, J.T]), LIMITS=g.numel(), BOUNDS=len(box), SOFT=self._soft
+            )
 
     def __call__(self, belief: Array, u: Array) -> tuple[Array, bool]:
         """The belief with its mean moved, and whether that meets the constraints. It always meets the bounds."""
@@ -95,6 +100,7 @@ class PointProjection:
         moved = system.kind.sym("moved", *cloud.x.shape)
         posterior = rule.gather(cloud._replace(x=moved), noise)._replace(memory=belief.memory)
         gathered = layout.write(posterior, system.under(given.u).box)
+        offer(SIGMA_POINTS=cloud.x.shape[1])
         self._gather = Kernel("gather", [packed, reading, moved], [gathered], compiler)
 
     def __call__(self, predicted: Array, filtered: Array, reading: Array, u: Array) -> Array:

@@ -16,6 +16,7 @@ from mhe.integration.schemes import RK4, Radau, split
 from mhe.model.graphs import may_jump, uses
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, Kernel
+from mhe.runtime.portable import offer
 
 _STEPS = [rung.steps for rung in LADDER]
 _IMPLICIT = LADDER.index(Radau(2))
@@ -73,9 +74,8 @@ class Effort:
         self.may_jump = may_jump(model.dynamics)
         x, std, u = (kind.sym(*it) for it in (("x", self._n), ("std", self._n), ("u", model.dynamics.numel_in(1))))
         dt, level = kind.sym("dt"), kind.sym("level")
-        self._probe = Buffered(
-            compiler(ca.Function("probe", [x, std, u, dt, level], self._errors(x, std, u, dt, level)))
-        )
+        probe = ca.Function("probe", [x, std, u, dt, level], self._errors(x, std, u, dt, level))
+        self._probe = Buffered(compiler(probe))
         ahead = flow.methods[Radau].step(x, u, ca.DM.zeros(model.inner_noises), dt, ca.DM(model.inner_noises, 0))[0]
         self._radau = Kernel("radau", [x, u, dt], [ahead], compiler)
         self._slopes = Kernel("slopes", [x, u], [model.slopes(x, u, 0)[1]])
@@ -85,6 +85,7 @@ class Effort:
             coarse, fine = ca.diag(flow.noise(x, u, dt, level)), ca.diag(split(end)[1])
             error = ca.fabs(coarse - fine) / (5e-5 * (ca.fabs(fine) + 1e-8 * std**2) + 1e-200)
             self._noise = Kernel("noise", [x, std, u, dt, level], [_worst(error)], compiler)
+        offer(probe=probe, KINKED_RATE=self._kinked, MAY_JUMP=self.may_jump, VARYING_NOISE=self._varying)
 
     def unaided(self, x: Array, u: Array, dt: Array) -> list[int]:
         """The level for a state of which nothing else is known, as a node takes and gives it."""

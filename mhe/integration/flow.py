@@ -18,7 +18,7 @@ from mhe.model.equations import Equations
 from mhe.model.graphs import holds_matrices, uses
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
-from mhe.runtime.remembered import Remembered
+from mhe.runtime.remembered import remembered
 from mhe.runtime.size import too_long
 
 #: What each level of the default integrator stands for. Checkpoints hold levels, so a change needs a migration.
@@ -137,7 +137,7 @@ class Exact(Flow):
 
     def __init__(self, model: Equations, large: bool) -> None:
         super().__init__(model, large)
-        pattern, kept = model.slopes.sparsity_out(1), Remembered if large else lambda function: function
+        pattern, kept = model.slopes.sparsity_out(1), remembered if large else lambda function: function
         self._exponential = kept(exponential(pattern, self.kind))
         if model.white:
             self._discretize = kept(discretizer(pattern, model.noise.sparsity_out(0), self.kind))
@@ -175,7 +175,7 @@ class Stepped(Flow):
         self._compiler = compiler if self.remembers else Compiler(False)
         self._step, self._linear = self._runs(self._plain), self._runs(self._linearized)
         if self.remembers:
-            self._linear = Remembered(self._linear)
+            self._linear = remembered(self._linear)
         if model.white:
             #: ``(level, z, u, w, dt)`` to ``z``, which is a state and the covariance that noise has built up.
             self.moments = self._runs(self._spreading, lambda method: method.noise_steps)

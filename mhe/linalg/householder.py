@@ -9,6 +9,7 @@ from mhe.linalg import lapack
 from mhe.linalg.matrices import by_lapack, lower
 from mhe.linalg.roots import TINY
 from mhe.runtime.nodes import numerically
+from mhe.runtime.portable import twin
 
 
 class Factors(NamedTuple):
@@ -29,6 +30,15 @@ class Factors(NamedTuple):
         return rotated
 
 
+class LoopedFactors(Factors):
+    """The same for a large ``M`` in C. A column of ``reflections`` is as ``reflect`` in ``matrices.c`` leaves a row."""
+
+    def restore(self, rotated: Expression) -> Expression:
+        shape = self.reflections.shape[0] - 1, rotated.shape[1]
+        whole = ca.vertcat(rotated, ca.DM(shape[0] - rotated.shape[0], shape[1]))
+        return twin("restore", [self.reflections.shape, shape], shape)(self.reflections, whole)
+
+
 def triangular(*blocks: Expression) -> Expression:
     """The lower-triangular ``S`` with ``S S'`` equal to the sum of ``B B'`` over the blocks."""
     M = ca.horzcat(*blocks)
@@ -38,8 +48,11 @@ def triangular(*blocks: Expression) -> Expression:
 
 
 def factorize(M: Expression) -> Factors:
-    """Of an ``SX``. It is cheapest when ``M`` starts with a lower-triangular block."""
+    """It is cheapest when ``M`` starts with a lower-triangular block. Only a portable build may pass an ``MX``."""
     rows, columns = M.shape
+    if isinstance(M, ca.MX):
+        reflected = twin("reflections", [M.shape], (columns + 1, rows))(M)
+        return LoopedFactors(lower(reflected[:rows, :].T), reflected)
     rest = ca.sparsify(ca.horzcat(ca.SX(M), ca.SX(rows, max(rows - columns, 0))))
     columns_of_L, reflections = [], []
     for i in range(rows):

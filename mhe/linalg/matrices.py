@@ -8,6 +8,7 @@ import numpy as np
 from mhe.arrays import Expression
 from mhe.linalg import lapack
 from mhe.runtime.nodes import numerically
+from mhe.runtime.portable import is_portable
 from mhe.runtime.size import too_long
 
 
@@ -34,7 +35,7 @@ def square(S: Expression) -> Expression:
 
 def solve(K: Expression, B: Expression, large: bool) -> Expression:
     """Solve ``K X = B``, for a sparse ``K``. Where that is singular, the result is not finite."""
-    if large:
+    if large and not is_portable():
         entries = ca.sparsity_cast(K, ca.Sparsity.dense(K.nnz()))
         return numerically(lapack.solve, B.shape, entries, ca.DM(K.row()), ca.DM(K.colind()), B)
     symbols = [ca.MX.sym("K", K.sparsity()), ca.MX.sym("B", *B.shape)]

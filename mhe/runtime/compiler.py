@@ -15,6 +15,7 @@ from pathlib import Path
 import casadi as ca
 
 from mhe.runtime.nodes import calls_out
+from mhe.runtime.portable import is_portable
 
 # Without fused multiply-adds the results are those of the interpreter. Hidden helpers can be inlined.
 _FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY", "-fPIC", "-shared")
@@ -45,7 +46,8 @@ class Compiler:
     def staged(self, function: ca.Function, instructions: float) -> ca.Function:
         """Compiled; or else, if that is short, with all stages written out, which saves the calls between them."""
         compiled = self(function)
-        return function.expand() if compiled is function and instructions <= _WRITTEN_OUT else compiled
+        short = instructions <= _WRITTEN_OUT and not is_portable()
+        return function.expand() if compiled is function and short else compiled
 
 
 def written_out(stage: ca.Function, stages: int) -> float:

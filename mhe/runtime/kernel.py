@@ -4,7 +4,7 @@ import math
 import operator
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,6 +13,7 @@ from mhe.arrays import Array, Expression
 from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.nodes import ESCAPED, EXCUSES, raise_excuse
+from mhe.runtime.portable import offer
 
 
 class Buffered:
@@ -51,6 +52,12 @@ class Buffered:
                 raise escaped
 
 
+class Checked(NamedTuple):
+    """A function whose last result is the sum of all others, which tells whether they are finite."""
+
+    function: ca.Function
+
+
 class Kernel(Buffered):
     """Expressions as a function of arrays. It returns fresh arrays, or raises if they are not all finite."""
 
@@ -61,6 +68,7 @@ class Kernel(Buffered):
         dense = [ca.densify(kind(output)) for output in outputs]
         checksum = ca.sum1(ca.vertcat(*(ca.vec(output) for output in dense)))
         function = ca.Function(name, list(inputs), [*dense, checksum])
+        offer(**{name: Checked(function)})
         super().__init__(compiler(function) if compiler else function)
         self._copies = [result.copy for result in self.outputs[:-1]]
         self._checksum: Any = self.outputs[-1].data

@@ -13,6 +13,7 @@ import numpy as np
 
 from mhe.arrays import Expression
 from mhe.errors import NotFiniteError, SolverError
+from mhe.runtime.portable import is_portable, twin
 
 Shape = tuple[int, int]
 _PREFIX = "mhe_node_"
@@ -145,7 +146,9 @@ class _Gate(threading.local):
 
 def numerically(function: Callable[..., Any], shape: Shape, *arguments: Expression) -> Expression:
     """The matrix of this shape that ``function`` gives, for a function that lives as long as the process."""
-    return _lasting(function, shape, *(argument.shape for argument in arguments))(*arguments)
+    shapes = [argument.shape for argument in arguments]
+    node = twin(function.__name__, shapes, shape) if is_portable() else _lasting(function, shape, *shapes)
+    return node(*arguments)
 
 
 @cache

@@ -1,5 +1,6 @@
 """A costly function that keeps its results for recent arguments."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import casadi as ca
@@ -9,14 +10,18 @@ from mhe.arrays import Array, Expression
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout
 from mhe.runtime.nodes import Node
+from mhe.runtime.portable import is_portable
 
 # It keeps at most so many results, and so many numbers in all.
 _RESULTS, _NUMBERS = 500, 5e6
 
 
-class Remembered:
+def remembered(function: ca.Function) -> Callable[..., list[Expression]]:
     """It is called like the function, and is one node. Only the very same arguments count, so no result changes."""
+    return function if is_portable() else _Remembered(function)
 
+
+class _Remembered:
     def __init__(self, function: ca.Function) -> None:
         self._layout = Layout(**{function.name_in(i): function.sparsity_in(i) for i in range(function.n_in())})
         entries = self._layout.symbol("entries", ca.MX)

@@ -16,6 +16,7 @@ import numpy as np
 from mhe.arrays import Expression
 from mhe.linalg.roots import safe_inverse, solve_lower
 from mhe.runtime.layout import Layout
+from mhe.runtime.portable import offer
 from mhe.window.linearization import Linear, Linearization, Stages
 from mhe.window.problem import Problem, Stage
 
@@ -59,6 +60,8 @@ class Cuts(Stages):
         self.duals = Layout(readings=problem.readings, rows=self.rows, following=system.n)
         self.needs_duals = not system.additive_output or max(map(max, self._groups)) >= system.ny
         stage = self._stage(linear)
+        offer("CUT_", COUNTS=self.counts, ROWS=self.rows, TABLE=self.layout.size, WEIGHTED=self.needs_duals)
+        offer(cuts=stage, GROUPS=len(self.counts), POINTS=sum(self.counts), DUALS=self.duals.size)
         self.instructions = self.stages * stage.n_instructions()
         along = stage.map("along", "serial", self.stages, [3], [2])
         self.function = ca.Function("cuts", inputs := along.mx_in(), along.call(inputs))

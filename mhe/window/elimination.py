@@ -19,6 +19,7 @@ from mhe.linalg.householder import factorize, triangular
 from mhe.linalg.roots import solve_lower
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout
+from mhe.runtime.portable import offer
 from mhe.window.chain import Chain
 from mhe.window.linearization import Linear, Stages
 from mhe.window.verdict import FIELDS, give, unknowns, verdict
@@ -40,16 +41,22 @@ class Sweep:
 
     def __init__(self, linear: Stages, holding: bool) -> None:
         self._linear, self._held, self._duals = linear, linear.rows if holding else 0, linear.duals is not None
-        n = linear.problem.system.n
+        n, self._kind = linear.problem.system.n, ca.MX if linear.is_large(holding) else ca.SX
         self._carried = Layout(mean=n, S=ca.Sparsity.lower(n))
         self.forward, self.backward = self._forward(), self._backward()
         self.instructions = linear.stages * (self.forward.n_instructions() + self.backward.n_instructions())
 
-        packed, x, carried = linear.arrival.symbol("arrival"), ca.SX.sym("x", n), self._carried.symbol("S")
+        packed, x, carried = (
+            linear.arrival.symbol("arrival", self._kind),
+            self._kind.sym("x", n),
+            self._carried.symbol("S", self._kind),
+        )
         prior = linear.arrival.read(packed)
         self.first = ca.Function("first", [packed, x], [self._carried.pack(mean=prior.mean - x, S=prior.root)])
         newest = Belief(x, self._carried.unpack(carried)["S"])
         self.last = ca.Function("last", [carried, x], [linear.newest.write(newest)])
+        name = "cut" if self._duals else "holding" if holding else "free"
+        offer(f"{name}_", first=self.first, forward=self.forward, backward=self.backward, last=self.last)
 
     def function(self) -> ca.Function:
         linear, first, forward, backward, last = self._linear, self.first, self.forward, self.backward, self.last
@@ -68,8 +75,8 @@ class Sweep:
 
     def _forward(self) -> ca.Function:
         linear, held = self._linear, self._held
-        carried, column = self._carried.symbol("carried"), linear.layout.symbol("row")
-        sides = ca.SX.sym("sides", linear.rows)
+        carried, column = self._carried.symbol("carried", self._kind), linear.layout.symbol("row", self._kind)
+        sides = self._kind.sym("sides", linear.rows)
         (mean, S), stage = self._carried.unpack(carried).values(), linear.read(column)
         innovation, on, gives = stage.residual - stage.H @ mean, ca.DM(0, linear.rows), ca.DM(0, 0)
         if held:
@@ -90,10 +97,10 @@ class Sweep:
 
     def _backward(self) -> ca.Function:
         linear, held, n = self._linear, self._held, self._linear.problem.system.n
-        passed = ca.SX.sym("passed", n * (1 + self._duals) + 4)
-        column, scale = self._kept.symbol("kept"), ca.SX.sym("scale", n)
-        iterate, sides = linear.problem.iterate.symbol("iterate"), ca.SX.sym("sides", linear.rows)
-        kept, u = self._kept.unpack(column), ca.SX.sym("u", linear.problem.system.nu)
+        passed = self._kind.sym("passed", n * (1 + self._duals) + 4)
+        column, scale = self._kept.symbol("kept", self._kind), self._kind.sym("scale", n)
+        iterate, sides = linear.problem.iterate.symbol("iterate", self._kind), self._kind.sym("sides", linear.rows)
+        kept, u = self._kept.unpack(column), self._kind.sym("u", linear.problem.system.nu)
 
         factors = self._factors._replace(reflections=kept["reflections"])
         z = factors.restore(ca.vertcat(kept["whitened"], passed[:n]))
@@ -140,21 +147,25 @@ class LongSweep:
 def smoothed_covariances(linear: Stages) -> Callable[[Array, Array], Array]:
     """``(root of the arrival cost, table)`` to each stage's covariance given the whole window."""
     system, stages = linear.problem.system, linear.stages
-    n, lower = system.n, ca.Sparsity.lower(system.n)
-    S, column = ca.SX.sym("S", lower), linear.layout.symbol("row")
+    n, lower, kind = system.n, ca.Sparsity.lower(system.n), ca.MX if linear.is_large(holding=False) else ca.SX
+    roots = Layout(S=lower)
+    earlier, column = roots.symbol("earlier", kind), linear.layout.symbol("row", kind)
+    S = roots.unpack(earlier)["S"]
     factors = factorize(_stage_map(linear.read(column), S, ca.DM(0, linear.rows), ca.DM(0, 0)))
     # ξ in terms of what the reading fixes, the next stage's ξ, and what no data will ever tell.
     width = factors.reflections.shape[0] - 1
-    blend = ca.densify(factors.restore(ca.SX.eye(width)[:, linear.problem.readings :])[width - n :, :])
-    roots, kept = Layout(S=lower), Layout(S=lower, blend=blend.sparsity())
+    blend = ca.densify(factors.restore(kind.eye(width)[:, linear.problem.readings :])[width - n :, :])
+    kept = Layout(S=lower, blend=blend.sparsity())
     ahead = [roots.pack(S=factors.lower[-n:, -n:]), kept.pack(S=S, blend=blend)]
-    forward = Chain(ca.Function("forward", [roots.pack(S=S), column], ahead), stages)
+    onward = ca.Function("forward", [earlier, column], ahead)
 
-    later, column = roots.symbol("later"), kept.symbol("kept")
+    later, column = roots.symbol("later", kind), kept.symbol("kept", kind)
     S, weights = kept.unpack(column).values()
     root = ca.project(triangular(weights[:, :n] @ roots.unpack(later)["S"], weights[:, n:]), lower)
     behind = [roots.pack(S=root), ca.vec(ca.densify((S @ root) @ (S @ root).T))]
-    backward, identity = Chain(ca.Function("backward", [later, column], behind), stages), np.eye(n)[np.triu_indices(n)]
+    back = ca.Function("backward", [later, column], behind)
+    offer(spread_forward=onward, spread_backward=back)
+    forward, backward, identity = Chain(onward, stages), Chain(back, stages), np.eye(n)[np.triu_indices(n)]
 
     def covariances(first: Array, table: Array) -> Array:
         between, P = np.zeros((stages, kept.size)), np.zeros((stages, n * n))

@@ -11,6 +11,8 @@ from mhe.linalg.matrices import product, thinned
 from mhe.linalg.roots import solve_lower, spread
 from mhe.runtime.compiler import Compiler, written_out
 from mhe.runtime.layout import Layout
+from mhe.runtime.portable import offer
+from mhe.runtime.size import is_large
 from mhe.window.problem import Problem, Stage
 
 # A limit this near, in units of the state's uncertainty, is guessed to be active.
@@ -57,6 +59,10 @@ class Stages:
     def __init__(self, problem: Problem, stages: int, arrival: BeliefLayout, newest: BeliefLayout) -> None:
         self.problem, self.stages, self.arrival, self.newest = problem, stages, arrival, newest
 
+    def is_large(self, holding: bool) -> bool:
+        """Whether a sweep is too long to write out, with the rows that it may hold or without them."""
+        return is_large(self.problem.system.n, self.problem.readings + self.rows * holding)
+
     def write(self, stage: Linear) -> Expression:
         """A stage's column. Its pattern of zeros becomes the table's ``layout``."""
         parts = {name: thinned(part) for name, part in stage._asdict().items()}
@@ -92,6 +98,7 @@ class Linearization(Stages):
         data, iterate, blend = *inputs[2:], ca.MX.sym("blend", 2)
         scale, merit = first(*inputs[:2], iterate[:n, 0])
         stage = self._stage()
+        offer(opening=first, stage=stage, TABLE=self.layout.size, TABLE_G=self.layout["G"].start, ROWS=self.rows)
         self.instructions = written_out(stage, stages)
         along = self._along(stage)
         if problem.system.large:

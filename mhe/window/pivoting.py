@@ -8,7 +8,7 @@ from mhe.arrays import Array
 from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
-from mhe.runtime.size import is_large
+from mhe.runtime.portable import is_portable
 from mhe.window.dense import DenseSweep
 from mhe.window.elimination import LongSweep, Sweep
 from mhe.window.linearization import Stages
@@ -133,7 +133,7 @@ class Pivoting:
 
 
 def _swept(linear: Stages, holding: bool, given: list[Array], sides: Array, compiler: Compiler) -> Swept:
-    if is_large(linear.problem.system.n, linear.problem.readings + linear.rows * holding):
+    if linear.is_large(holding) and not is_portable():
         return DenseSweep(linear, holding, given, sides, compiler)
     if linear.stages > LONG:
         return LongSweep(Sweep(linear, holding), given, sides)

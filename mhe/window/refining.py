@@ -7,6 +7,7 @@ from mhe.arrays import Array
 from mhe.integration.effort import SLIDING, Effort
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
+from mhe.runtime.portable import offer
 from mhe.window.linearization import Stages
 from mhe.window.window import Window
 
@@ -19,7 +20,8 @@ class Refiner:
         stage = problem.stage(data, iterate)
         change = effort.change()(stage.x, stage.filtered, std, stage.interval.u, stage.interval.dt)
         tables, units = problem.tables(stages), ca.MX.sym("std", std.numel())
-        changes = ca.Function("change", [data, iterate, std], [change]).map(stages)(*tables, units).T
+        offer(change=(one := ca.Function("change", [data, iterate, std], [change])))
+        changes = one.map(stages)(*tables, units).T
         function = ca.Function("changes", [*tables, units], [changes, ca.mmax(changes)])
         self._effort, self._changes, self._scale = effort, Buffered(compiler(function)), scale
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.model.graphs import linear
+from mhe.runtime.portable import offer
 from mhe.window.doubt import Doubt
 from mhe.window.linearization import Linearization
 from mhe.window.losses import Huber
@@ -46,6 +47,7 @@ class Restarts:
         self._curved = ca.depends_on(
             ca.jacobian(ca.vertcat(equations.constraints(x, u), equations.soft_constraints(x, u)), x), x
         )
+        offer(RESTARTS=True, CONVEX=problem.loss.convex, CURVED_LIMITS=self._curved)
 
     def reconsider(self, window: Window, solution: Solution, newest: Array) -> tuple[Window, Solution]:
         """The solution, or a lower one if it was in doubt. The window is the caller's own, and gets the new doubt."""

@@ -16,6 +16,8 @@ from mhe.errors import NotFiniteError
 from mhe.linalg.matrices import product
 from mhe.linalg.roots import cholesky, solve_lower
 from mhe.runtime.kernel import Kernel
+from mhe.runtime.portable import is_portable
+from mhe.window.elimination import smoothed_covariances
 from mhe.window.problem import Solution
 from mhe.window.solving import WindowSolver
 from mhe.window.window import Window
@@ -27,6 +29,8 @@ _SETTLED = 0.02
 class Reviser:
     def __init__(self, solver: WindowSolver) -> None:
         self._solver, self._revise = solver, self._build(solver)
+        if is_portable():
+            smoothed_covariances(solver.linear)
 
     def revised(self, window: Window, solution: Solution, newest: Array, most: int) -> tuple[Window, Solution]:
         """The window and its solution, after at ``most`` so many revisions."""

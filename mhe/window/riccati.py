@@ -11,6 +11,7 @@ from mhe.arrays import Array
 from mhe.errors import NotFiniteError
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
+from mhe.runtime.portable import offer
 from mhe.window.averages import Averages
 from mhe.window.bundle import Bundle
 from mhe.window.dense import DenseSweep
@@ -56,6 +57,7 @@ class Riccati:
         self._exact = slack * _EXACT[0], _EXACT[1]
         self._noisy = slack * _NOISY * problem.system.equations.numeric
         self._rippled = _RIPPLED * (problem.system.equations.continuous and any(problem.system.equations.kinks[1]))
+        offer(TOLERANCE=self._exact[0], RIPPLE=self._rippled, ROBUST=self._robust)
         resumes = problem.system.flow.remembers and settings.solver == "riccati" and not problem.loss.kink
         #: That of a window's ``memory``: where each stage was last linearised, and 1 if the next solve may start there.
         self.width = problem.iterate.size + 1 if resumes else 0

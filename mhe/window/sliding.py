@@ -15,6 +15,7 @@ from mhe.model.values import sparse
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.nodes import Node
+from mhe.runtime.portable import is_portable, twin
 from mhe.window.arrival import ArrivalCost, Departure, kalman_step, takes_matrices
 from mhe.window.problem import Problem
 from mhe.window.window import Standing, Window
@@ -29,7 +30,8 @@ class Slider:
         # A plug-in may wrap the step in a function of its own, which no stage's level can reach.
         self._level = None
         if effort and not takes_matrices(cost):
-            node = Node(effort.unaided, [(system.n, 1), (system.nu, 1), (1, 1)], [(1, 1)])
+            shapes = [(system.n, 1), (system.nu, 1), (1, 1)]
+            node = twin("unaided", shapes, (1, 1)) if is_portable() else Node(effort.unaided, shapes, [(1, 1)])
             self._level = lambda x, u, dt: ca.floor(node(x[:, 0], u, dt))
         start = cost.start(self._unaided(system), prior_of(system.model, self._kind))
         self.layout, self._jumped = BeliefLayout(system, start.memory.numel()), cache(self._build_jumped)
@@ -84,7 +86,9 @@ class Slider:
             ahead = self._checked(self._advanced(system, prior, leaving), prior)
         if manifold:
             ahead = manifold.widened(ahead, stage.interval.u)
-        return Kernel("arrival", [packed, data, oldest], [self.layout.write(ahead)], compiler)
+        return Kernel(
+            "stand_in" if stand_in else "arrival", [packed, data, oldest], [self.layout.write(ahead)], compiler
+        )
 
     def _build_jumped(self) -> Kernel:
         system, kind = self._problem.system, self._kind

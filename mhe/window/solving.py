@@ -13,6 +13,7 @@ from mhe.errors import NotFiniteError
 from mhe.integration.effort import Effort
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
+from mhe.runtime.portable import offer
 from mhe.window.ipopt import Ipopt
 from mhe.window.linearization import Linearization
 from mhe.window.problem import Problem, Settings, Solution
@@ -187,5 +188,6 @@ class WindowSolver:
         limits = problem.limits(stage, stage.x, ca.fabs(stage.x)).values()
         worst = [ca.mmax(ca.densify(ca.vertcat(0, *rows))) for rows in (limits, [problem.soft(stage)])]
         tables = problem.tables(self.linear.stages)
-        hard, soft = ca.Function("excess", [data, iterate], worst).map(self.linear.stages)(*tables)
+        offer(stage_excess=(one := ca.Function("excess", [data, iterate], worst)))
+        hard, soft = one.map(self.linear.stages)(*tables)
         return Kernel("excess", tables, [ca.vertcat(ca.mmax(hard), soft[-1])], self.compiler)

@@ -16,6 +16,7 @@ from mhe.arrays import Array
 from mhe.errors import NotFiniteError
 from mhe.linalg.roots import spread
 from mhe.runtime.kernel import Buffered
+from mhe.runtime.portable import offer
 from mhe.window.linearization import Linearization
 from mhe.window.window import Window
 
@@ -45,6 +46,8 @@ class Starts:
         self._axes, self._first, self._kicked = (math.ceil(share * most) for most in (_AXES, _FIRST, _KICKED))
         self._noises = np.array(linear.layout.patterns["G"].get_triplet(), int)
         self._tails = [back + 1 for back in _TAILS if back < linear.stages]
+        offer(roll=stage, AXES=self._axes, FIRST_STARTS=self._first, KICKED_STARTS=self._kicked)
+        offer(G_ENTRIES=self._noises.shape[1], G_ROWS=self._noises[0], G_COLUMNS=self._noises[1])
         self._rolls = {stages: Buffered(_rolled(linear, stage, stages)) for stages in {linear.stages, *self._tails}}
 
     def __call__(self, window: Window, table: Array, scale: Array, screened: bool) -> list[Array]:

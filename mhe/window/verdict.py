@@ -44,7 +44,7 @@ def verdict(
 
     value = stage["value"] + stage["Jx"] @ change + stage["Jv"] @ nu + stage["Jw"] @ omega
     wrong, yielded = value - ca.fmin(ca.fmax(value, stage["lower"]), stage["upper"]), 0
-    forces = ca.SX(linear.rows, 1)
+    forces = type(x)(linear.rows, 1)
     if eta.numel():
         forces = -sides * eta / ca.DM(give(linear))
         wrong = ca.if_else(sides, sides * ca.fmin(forces, 0), wrong)

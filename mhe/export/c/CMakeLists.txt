@@ -1,0 +1,20 @@
+cmake_minimum_required(VERSION 3.13)
+project(prefix C)
+
+# Another project can use the library through add_subdirectory and target_link_libraries.
+add_library(prefix_library STATIC prefix.c)
+add_library(prefix::prefix ALIAS prefix_library)
+set_target_properties(prefix_library PROPERTIES OUTPUT_NAME prefix C_STANDARD 99)
+target_include_directories(prefix_library PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
+if(NOT MSVC)
+  target_link_libraries(prefix_library PUBLIC m)
+endif()
+
+if(CMAKE_SOURCE_DIR STREQUAL CMAKE_CURRENT_SOURCE_DIR)
+  if(NOT CMAKE_BUILD_TYPE AND NOT MSVC)
+    target_compile_options(prefix_library PRIVATE -O2)
+  endif()
+  add_executable(prefix_example example/main.c)
+  set_target_properties(prefix_example PROPERTIES C_STANDARD 99)
+  target_link_libraries(prefix_example prefix_library)
+endif()

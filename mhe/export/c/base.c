@@ -1,0 +1,70 @@
+/* What all parts share. A function that returns an int gives FAILED or 0, unless its comment says otherwise.
+ * Names in capitals are the model's sizes and settings. A branch on one of them costs nothing where it is zero. */
+
+typedef struct prefix Estimator;
+typedef struct prefix_state State;
+typedef struct prefix_window Window;
+typedef struct prefix_space Space;
+typedef struct prefix_work Work;
+
+enum { FAILED = 1 };
+
+/* C has no arrays of length zero. */
+#define ROOM(count) ((count) + 1)
+
+static inline void copy(double *to, const double *from, int count) {
+    for (int i = 0; i < count; i++) to[i] = from[i];
+}
+
+static inline void fill(double *to, double value, int count) {
+    for (int i = 0; i < count; i++) to[i] = value;
+}
+
+/* to += share * from */
+static inline void add(double *to, double share, const double *from, int count) {
+    for (int i = 0; i < count; i++) to[i] += share * from[i];
+}
+
+static inline double dot(const double *a, const double *b, int count) {
+    double sum = 0;
+    for (int i = 0; i < count; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+/* Whether any is other than zero. */
+static inline int any(const double *values, int count) {
+    for (int i = 0; i < count; i++)
+        if (values[i] != 0) return 1;
+    return 0;
+}
+
+/* Whether all are finite. */
+static inline int all_finite(const double *values, int count) {
+    for (int i = 0; i < count; i++)
+        if (!isfinite(values[i])) return 0;
+    return 1;
+}
+
+static inline double sign(double value) { return (value > 0) - (value < 0); }
+
+static inline double clamp(double value, double lower, double upper) {
+    return value < lower ? lower : value > upper ? upper : value;
+}
+
+/* The distance to the next larger double. */
+static inline double ulp(double value) { return isnan(value) ? 0 : nextafter(fabs(value), HUGE_VAL) - fabs(value); }
+
+/* Move a state within the bounds. */
+static inline void clip(const Estimator *e, double *x) {
+    for (int i = 0; i < STATES; i++) x[i] = clamp(x[i], e->numbers.lower[i], e->numbers.upper[i]);
+}
+
+static inline double variance(const double *belief, int i) { return belief[BELIEF_P + i * (STATES + 1)]; }
+
+/* An entry of the covariance's Cholesky factor, whose lower triangle is stored by columns. */
+static inline double root_entry(const double *belief, int row, int column) {
+    return row < column ? 0 : belief[BELIEF_ROOT + column * STATES - column * (column + 1) / 2 + row];
+}
+
+/* It stands for each generated function that this estimator has no use for. */
+static inline int absent(const Work *work, ...) { return work ? FAILED : 0; }
