@@ -1,5 +1,6 @@
 """What estimators return. Results own their arrays."""
 
+import collections
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -26,6 +27,14 @@ DATE = "date"
 # An estimate as an object takes ten times the memory of its numbers, so no more than these are kept at once.
 _BATCH = 256
 _STACKED = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver", "_misfit")
+#: The fields of some estimates in a row: arrays, but for lists of messages and windows, and one model.
+Batch = dict[str, Any]
+
+
+def batch_of(estimates: Sequence["Estimate"]) -> Batch:
+    batch: Batch = {name: np.array([getattr(it, name) for it in estimates]) for name in (*_STACKED, "log_likelihood")}
+    windows = [it.window for it in estimates if it.window is not None]
+    return batch | {"message": [it.message for it in estimates], "window": windows, "model": estimates[0].model}
 
 
 def headers(model: Model) -> list[str]:
@@ -142,24 +151,23 @@ class Trajectory(_Named):
     @classmethod
     def from_estimates(cls, estimates: Iterable[Estimate], log: Log) -> Self:
         """Gather one estimate for each row of the log."""
-        batches: dict[str, list[Any]] = {name: [] for name in _STACKED}
-        messages: list[str] = []
-        windows: list[Array] = []
-        likelihood, coming, model = 0.0, iter(estimates), None
-        while rows := list(itertools.islice(coming, _BATCH)):
-            for name, arrays in batches.items():
-                arrays.append(np.array([getattr(row, name) for row in rows]))
-            messages += (row.message for row in rows)
-            windows += (row.window for row in rows if row.window is not None)
-            likelihood, model = sum((row.log_likelihood for row in rows), likelihood), model or rows[0].model
-        if model is None:
+        coming = iter(estimates)
+        return cls._from_batches(map(batch_of, iter(lambda: list(itertools.islice(coming, _BATCH)), [])), log)
+
+    @classmethod
+    def _from_batches(cls, batches: Iterable[Batch], log: Log) -> Self:
+        parts = collections.defaultdict(list)
+        for batch in batches:
+            for name, rows in batch.items():
+                parts[name].append(rows)
+        if not parts:
             raise DataError("There are no estimates to gather.")
         return cls(
-            **{name: np.concatenate(batches.pop(name)) for name in _STACKED},
-            log_likelihood=likelihood,
-            message=tuple(messages),
-            window=tuple(windows) or None,
-            model=model,
+            **{name: np.concatenate(parts.pop(name)) for name in _STACKED},
+            log_likelihood=sum(np.concatenate(parts["log_likelihood"]).tolist()),
+            message=tuple(itertools.chain.from_iterable(parts["message"])),
+            window=tuple(itertools.chain.from_iterable(parts["window"])) or None,
+            model=parts["model"][0],
             log=log,
         )
 

@@ -15,13 +15,17 @@ from numpy.typing import ArrayLike
 from mhe.arrays import Array
 from mhe.errors import DataError, ModelError
 from mhe.estimators.building import Build, Builder, Parts
+from mhe.estimators.bulk import in_bulk
+from mhe.estimators.compiled import CompiledStepper
 from mhe.estimators.memory import Memory
 from mhe.estimators.stepping import Record
+from mhe.export.folder import write
+from mhe.export.names import require_prefix
 from mhe.files import PathName
 from mhe.filtering.gate import Gate
 from mhe.history.checkpoint import Format
 from mhe.history.journal import Journal
-from mhe.history.state import State
+from mhe.history.state import OK, State
 from mhe.history.timeline import Jump
 from mhe.log import Log, reading_covariance, sample, table
 from mhe.logs.reading import as_log
@@ -61,7 +65,7 @@ class Estimator:
 
     def __init__(self, model: Model, build: Build, jit: bool, gate: float | Gate | None, history: int) -> None:
         history, gate = values.count("history", history), gate if isinstance(gate, Gate | None) else Gate(gate)
-        builder = Builder(build, bool(jit), gate)
+        builder = Builder(build, jit, gate)
         blank = (parts := builder.parts(model)).stepper.blank
         self._memory, self._lock = Memory(builder, history, parts, blank, Journal(blank)), threading.RLock()
 
@@ -123,6 +127,10 @@ class Estimator:
         """
         with self._undone(always=False):
             log = as_log(self.model, y, u, t, R)
+            # A subclass may count on its own methods being called for each row.
+            own = all(getattr(getattr(self, it), "__func__", None) is getattr(Estimator, it) for it in ("update", "iterate"))
+            if own and isinstance(self._memory.parts.stepper, CompiledStepper):
+                return Trajectory._from_batches(in_bulk(self._memory, log, self._start(log)), log)
             return Trajectory.from_estimates(self.iterate(log), log)
 
     def iterate(self, log: Log) -> Iterator[Estimate]:
@@ -220,6 +228,26 @@ class Estimator:
         with self._lock:
             self._memory.state, self._memory.journal = self._format().read(path)
 
+    def export(self, folder: PathName, name: str = "estimator") -> None:
+        """Write the whole estimator as C99 that needs only libm, with a CMake file and an example program.
+
+        The C code starts from the model's prior, or from that of a ``reset`` that nothing has followed. MHE's windows
+        are solved by the ``riccati`` method, whichever solver it has here.
+
+        Args:
+            folder: Where to write. It is made if need be. Only the files of an earlier export are replaced.
+            name: The name of the C type and of its files, and the prefix of its functions.
+
+        Raises:
+            ModelError: If a part cannot be had in C. It is named, and no file is written.
+        """
+        require_prefix(name)
+        with self._lock:
+            memory, parts = self._memory, self._memory.parts
+            blueprint = memory.builder.blueprint(parts.model, exported=True)
+            prior = memory.state if memory.untouched else parts.stepper.blank
+            write(folder, name, blueprint, parts.stepper.method.filter, prior, parts.reporter.estimate(prior, OK, None))
+
     def _format(self) -> Format:
         stepper = self._memory.parts.stepper
         return Format(stepper.model, *stepper.method.stored(), stepper.blank)
@@ -227,13 +255,18 @@ class Estimator:
     def _begin(self, log: Log) -> Iterator[tuple[Array, Array | None, float, Array | None]]:
         """Go back to the prior, and give each row's reading, input, time and ``R``."""
         with self._lock:
-            model, memory, log = self.model, self._memory, as_log(self.model, log)
-            if not memory.untouched:
-                self.reset()
-        times = model.dt * np.arange(len(log)) if log.t is None else log.t
-        memory.parts.clock.doubt(times)
+            model, log = self.model, as_log(self.model, log)
+            times = self._start(log)
         R = [None] * len(log) if log.R is None else (reading_covariance(model, log, k) for k in range(len(log)))
         return zip(log.y, [None] * len(log) if log.u is None else log.u, times.tolist(), R, strict=True)
+
+    def _start(self, log: Log) -> Array:
+        """Go back to the prior, and give the times of a log that ``as_log`` has checked."""
+        if not self._memory.untouched:
+            self.reset()
+        times = self.model.dt * np.arange(len(log)) if log.t is None else log.t
+        self._memory.parts.clock.doubt(times)
+        return times
 
     @contextmanager
     def _undone(self, always: bool) -> Iterator[None]:

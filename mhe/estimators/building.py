@@ -4,17 +4,33 @@ from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from mhe.errors import ModelError
+from mhe.estimators.compiled import CompiledStepper
 from mhe.estimators.method import Method
 from mhe.estimators.reporting import Reporter
 from mhe.estimators.stepping import Stepper
+from mhe.export.blueprint import Blueprint
+from mhe.export.native import Native, source_of
 from mhe.filtering.gate import Gate
 from mhe.history.timeline import Clock
 from mhe.model.model import Model
-from mhe.runtime.compiler import Compiler
+from mhe.runtime.compiler import Compiler, Jit
+from mhe.runtime.portable import portably
+from mhe.runtime.size import is_large
 
-Build = Callable[[Model, Compiler], Method]
 # So many models, and so many forms of model, are kept ready.
 _KEPT = 8
+
+
+class Build(NamedTuple):
+    """How an estimator's method is made. An ``obstacle`` says why it cannot be had in C.
+
+    Under ``jit``, a method that runs ``whole`` in C does so. Any other has only its kernels compiled.
+    """
+
+    method: Callable[[Model, Compiler], Method]
+    obstacle: str = ""
+    whole: bool = True
 
 
 class Parts(NamedTuple):
@@ -27,8 +43,8 @@ class Parts(NamedTuple):
 class Builder:
     """``parts`` gives those of a model. It builds only for a form that it has not met. A copy has met none."""
 
-    def __init__(self, build: Build, jit: bool, gate: Gate | None) -> None:
-        self._recipe, self._compiler = (build, jit, gate), Compiler(jit)
+    def __init__(self, build: Build, jit: Any, gate: Gate | None) -> None:
+        self._recipe, self._compiler = (build, jit if jit is Jit.KERNELS else bool(jit), gate), Compiler(bool(jit))
         self._built: list[Parts] = []
         self._form = lru_cache(_KEPT + 1)(self._form_of)
         self.parts = lru_cache(_KEPT)(self._parts)
@@ -40,10 +56,43 @@ class Builder:
             if self._form(parts.model) == self._form(model):
                 stepper = parts.stepper.of(model)
                 return Parts(model, stepper, parts.reporter.of(stepper), parts.clock)
-        (build, _, gate), compiler = self._recipe, self._compiler
-        stepper = Stepper(build(model, compiler), gate, compiler)
-        self._built = [Parts(model, stepper, Reporter(stepper, compiler), Clock(model)), *self._built[: _KEPT - 1]]
+        self._built = [self._compiled(model) or self._build(model, self._compiler), *self._built[: _KEPT - 1]]
         return self._built[0]
+
+    def blueprint(self, model: Model, exported: bool) -> Blueprint:
+        """What the C code for this model is made from. It raises if there can be none."""
+        if obstacle := self._recipe[0].obstacle:
+            raise ModelError(obstacle)
+        if model.equations.numeric:
+            raise ModelError(
+                "A function marked mhe.numeric cannot be exported, because only Python can run it. "
+                "Write it with CasADi's operations, or as a table with mhe.lookup."
+            )
+        with portably() as offered:
+            self._build(model, Compiler(False)).stepper.offer(exported)
+        # Only Python can give another Q, and Python takes over where an arrival cost fails.
+        return Blueprint(offered, unwanted="predict_given" if exported else "stand_in")
+
+    def _build(self, model: Model, compiler: Compiler) -> Parts:
+        build, _, gate = self._recipe
+        stepper = Stepper(build.method(model, compiler), gate, compiler)
+        return Parts(model, stepper, Reporter(stepper, compiler), Clock(model))
+
+    def _compiled(self, model: Model) -> Parts | None:
+        """Parts that take whole steps in C, if they may. On a large model, LAPACK is the faster."""
+        build, jit, _ = self._recipe
+        if not (jit is True and build.whole) or is_large(len(model.states), len(model.outputs)):
+            return None
+        try:
+            blueprint = self.blueprint(model, exported=False)
+            library = self._compiler.library(source_of(blueprint))
+        except ModelError:
+            return None
+        if library is None:
+            return None
+        plain = self._build(model, Compiler(False))
+        stepper = CompiledStepper(plain.stepper, Native(library, blueprint))
+        return plain._replace(stepper=stepper, reporter=plain.reporter.of(stepper))
 
     def _form_of(self, model: Model) -> Hashable:
         return self._built[0].stepper.method.form(model)

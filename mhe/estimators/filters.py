@@ -9,6 +9,7 @@ from mhe.algebra.sequential import Sequential
 from mhe.algebra.unscented import RootKind, Unscented
 from mhe.errors import ModelError
 from mhe.estimators.base import Estimator
+from mhe.estimators.building import Build
 from mhe.estimators.projecting import Projecting
 from mhe.filtering.gate import Gate
 from mhe.history.checkpoint import settings
@@ -64,7 +65,9 @@ class EKF(_KalmanFilter):
         linear = SecondOrder() if order == 2 else Linearized()
         rule = Sequential(linear) if sequential else linear
         method = {"estimator": "EKF", "constrain": bool(constrain), "order": order, "sequential": bool(sequential)}
-        super().__init__(model, partial(Projecting, rule, integrator, method), jit, gate, history)
+        obstacle = f"The integrator {integrator!r} cannot be exported. Leave it out, and the model's own serves."
+        build = Build(partial(Projecting, rule, integrator, method), obstacle if integrator else "")
+        super().__init__(model, build, jit, gate, history)
 
 
 class UKF(_KalmanFilter):
@@ -106,4 +109,4 @@ class UKF(_KalmanFilter):
             raise ModelError(f"constrain must be True, False or 'qp'; got {constrain!r}. For clipping, pass clip=True.")
         rule = Unscented(alpha, beta, kappa, root, bool(augmented), clip=bool(clip))
         method = {"estimator": "UKF", "constrain": "qp" if constrain == "qp" else bool(constrain), **settings(rule)}
-        super().__init__(model, partial(Projecting, rule, None, method), jit, gate, history)
+        super().__init__(model, Build(partial(Projecting, rule, None, method)), jit, gate, history)

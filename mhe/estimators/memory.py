@@ -19,6 +19,10 @@ from mhe.results import Estimate
 logger = logging.getLogger("mhe")
 
 
+def announce(t: float, status: str, message: str) -> None:
+    logger.log(logging.WARNING if status == "fallback" else logging.INFO, "t = %g, %s: %s", t, status, message)
+
+
 @dataclass(slots=True)
 class Memory:
     """All that changes while an estimator runs. Each method changes it at its very end, or not at all."""
@@ -103,7 +107,6 @@ class Memory:
             outcome = outcome if step is OK else outcome.then(step)
         estimate = self.parts.reporter.estimate(shown, outcome, innovation)
         if estimate.message:
-            level = logging.WARNING if estimate.status == "fallback" else logging.INFO
-            logger.log(level, "t = %g, %s: %s", estimate.t, estimate.status, estimate.message)
+            announce(estimate.t, estimate.status, estimate.message)
         self.state, self.journal = state, journal
         return estimate

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from mhe.estimators.base import Estimator
+from mhe.estimators.building import Build
 from mhe.estimators.windowing import Options, Windowing
 from mhe.filtering.gate import Gate
 from mhe.model import values
@@ -12,7 +13,7 @@ from mhe.model.model import Bounds, Model, require_model
 from mhe.window import arrival, losses
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Loss
-from mhe.window.problem import Settings
+from mhe.window.problem import LONG, Settings
 
 MOST_HORIZON = 100_000
 
@@ -82,9 +83,8 @@ class MHE(Estimator):
             for what, given, names in (("w_bounds", w_bounds, model.w_names), ("v_bounds", v_bounds, model.v_names))
         )
         self._options = Options(cost, loss, solving, on_w, on_v, on_failure, (model.w_names, model.v_names))
-        super().__init__(
-            model, partial(Windowing, self._options), jit, gate, max(100, horizon) if history is None else history
-        )
+        build = Build(partial(Windowing, self._options), _obstacle(loss, solving), whole=solver == "riccati")
+        super().__init__(model, build, jit, gate, max(100, horizon) if history is None else history)
 
     @property
     def horizon(self) -> int:
@@ -100,3 +100,12 @@ class MHE(Estimator):
         cost, loss, solving, *_ = self._options
         method = f"horizon={solving.horizon}, arrival_cost={cost.name!r}, solver={solving.solver!r}"
         return f"MHE({self.model!r}, {method}, loss={loss!r})"
+
+
+def _obstacle(loss: Loss, solving: Settings) -> str:
+    """Why this MHE cannot be exported, if it cannot."""
+    if loss.kink:
+        return f"The loss {loss!r} cannot be exported, because its kink needs IPOPT. Use mhe.Huber with a small threshold."
+    if solving.deadline is not None:
+        return "A deadline cannot be exported, because the C code reads no clock. Limit its time by max_iterations."
+    return f"A horizon of {LONG} or more cannot be exported. Use a shorter one." if solving.horizon >= LONG else ""

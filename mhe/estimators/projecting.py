@@ -12,15 +12,13 @@ from mhe.filtering.equalities import Equalities, within
 from mhe.filtering.moments import MomentFilter
 from mhe.filtering.prediction import FlowFilter
 from mhe.filtering.projection import PointProjection, Projection
-from mhe.history.state import CONTRADICTED, OK, Outcome, State
+from mhe.history.state import CONTRADICTED, INFEASIBLE, OK, Outcome, State
 from mhe.integration.moments import MomentSolver
 from mhe.model.adjustable import adjustable
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.layout import Layout
 from mhe.runtime.portable import offer
-
-_INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; only the bounds were kept.")
 
 
 class Projecting(Method):
@@ -57,7 +55,7 @@ class Projecting(Method):
         if self._project is None:
             return state.holding(belief), outcome
         belief, feasible = within(self._project, self.equalities, belief, u)
-        return state.holding(belief), outcome if feasible else outcome.then(_INFEASIBLE)
+        return state.holding(belief), outcome if feasible else outcome.then(INFEASIBLE)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:
         return self._settings, {"belief": self.filter.layout}

@@ -9,6 +9,7 @@ import numpy as np
 from mhe.arrays import Array
 from mhe.errors import NotFiniteError, SolverError
 from mhe.estimators.stepping import Innovation, Stepper
+from mhe.export.native import Packed, Shown
 from mhe.history.state import Outcome, State
 from mhe.results import Estimate
 from mhe.runtime.compiler import Compiler
@@ -34,23 +35,24 @@ class Reporter:
         return other
 
     def estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
-        x, P, window = (
-            state.belief.take(self._x),
-            state.belief.take(self._P),
-            None if state.window is None else state.window.states(),
+        x, P, z, window = (type(state) is Packed and state.shown()) or self._shown(state)
+        status, message, solver, misfit = outcome
+        value, std, nis, likelihood, rejected = innovation or self._stepper.no_innovation()
+        model, rejected = self._model, rejected.copy()
+        return Estimate(
+            x, P, state.t, z, value, std, nis, likelihood, rejected, status, message, window, solver, model, misfit
         )
+
+    def _shown(self, state: State) -> Shown:
+        x, P = state.belief.take(self._x), state.belief.take(self._P)
+        window = None if state.window is None else state.window.states()
         z = self._algebraic(self._solve, x, state) if self._solve else self._no_z
         for i in self._angles:
             turns = 2 * math.pi * math.floor(x[i] / (2 * math.pi) + 0.5)
             x[i] -= turns
             if window is not None:
                 window[:, i] -= turns
-        (status, message, solver, misfit), model = outcome, self._model
-        value, std, nis, likelihood, rejected = innovation or self._stepper.no_innovation()
-        rejected = rejected.copy()
-        return Estimate(
-            x, P, state.t, z, value, std, nis, likelihood, rejected, status, message, window, solver, model, misfit
-        )
+        return x, P, z, window
 
     def _algebraic(self, solve: Kernel, x: Array, state: State) -> Array:
         u = self._stepper.held(state, state.u)[0]

@@ -17,6 +17,7 @@ from mhe.history.state import MISSED, Outcome, State
 from mhe.logs.reading import as_log
 from mhe.model.model import Bounds, Model, require_model
 from mhe.results import Estimate, Trajectory
+from mhe.runtime.compiler import Jit
 from mhe.runtime.progress import tracked
 from mhe.runtime.size import is_large
 from mhe.window.losses import Loss
@@ -69,7 +70,8 @@ def smooth(
     log = as_log(model, y, u, t, R)
     if solver is None:
         solver = "riccati" if len(log) > LONG or is_large(len(model.states), len(model.outputs)) else "ipopt"
-    guide = MHE(model, _GUIDE, "smoothed", solver, jit, loss, w_bounds, v_bounds, history=0, restarts=restarts)
+    kernels: Any = jit and Jit.KERNELS  # Steps that are taken in C leave no record.
+    guide = MHE(model, _GUIDE, "smoothed", solver, kernels, loss, w_bounds, v_bounds, history=0, restarts=restarts)
     _, stepper, reporter, _ = parts(guide)
     method, first = stepper.method, stepper.blank.window
     assert isinstance(method, Windowing)

@@ -11,7 +11,7 @@ import numpy as np
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError
 from mhe.estimators.method import Method
-from mhe.filtering.gate import Gate, judge
+from mhe.filtering.gate import Gate, judge, rejection
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.saturation import Saturation
 from mhe.history.state import CONTRADICTED, MISSED, OK, REPAIRED, Outcome, State
@@ -22,6 +22,7 @@ from mhe.model import values
 from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.portable import offer
 
 # How often an interval that cannot be crossed at once is halved before giving up.
 _MOST_HALVINGS = 10
@@ -72,6 +73,21 @@ class Stepper:
         }
         self._delayed = bool(self.model.delays)
         self._blank: State | None = None
+
+    def offer(self, exported: bool) -> None:
+        """Give a portable build its sizes and settings."""
+        model, system, layout, gate = self.model, self._filter.system, self._filter.layout, self._gate
+        equations, needs = system.equations, self.needs_input
+        offer(STATES=system.n, INPUTS=equations.inputs, OUTPUTS=system.ny, ALGEBRAIC=len(model.algebraic_states))
+        offer(NOISES=system.nv, DISTURBANCES=system.nw, HELD=system.nu, ADDITIVE=not model.output_noises)
+        offer(CONTINUOUS=equations.continuous, PERIOD=float(model.dt), WRAPS=[it in model.angles for it in model.states])
+        offer(MARK=len(self._branch.first) if self._branch else 0, STEPPING_MOST_HALVINGS=_MOST_HALVINGS)
+        offer(SATURATING=len(system.saturating), CHANNELS=system.saturating)
+        offer(THRESHOLD=gate.threshold if gate else 0, PATIENCE=gate.patience if gate else 0)
+        offer(READS_INPUT=needs[Read] is not None, MOVES_BY_INPUT=needs[Move] is not None)
+        for name, fields in (("BELIEF", layout), ("READING", system.reading), ("INTERVAL", system.interval)):
+            fields.offer(name)
+        self._line.offer(exported)
 
     @property
     def blank(self) -> State:
@@ -215,8 +231,7 @@ class Stepper:
             rejected, streaks = judge(self._gate, value / std, streaks)
             if rejected.any():
                 state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)), record)
-                names = values.listed(np.array(self.model.outputs)[rejected])
-                outcome = outcome.then(outcome._replace(message=f"The gate rejected {names}."))
+                outcome = outcome.then(outcome._replace(message=rejection(self.model.outputs, rejected)))
                 return replace(state, streaks=streaks), outcome, (value, std, *rest[2:4], rejected)
         if filtered.item(self._repaired):
             outcome = outcome.then(REPAIRED)

@@ -24,6 +24,7 @@ from mhe.model.values import Names, listed
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
+from mhe.runtime.portable import offer
 from mhe.window.arrival import ArrivalCost, takes_matrices
 from mhe.window.losses import Loss
 from mhe.window.problem import Problem, Settings, Solution
@@ -74,6 +75,10 @@ class Windowing(Method):
         self._project, self._u = Projection(system, layout), system.reading["u"]
         self.equalities = Equalities(kernels, problem.manifold, compiler) if problem.manifold else None
         self._weight = Kernel("weight", [r := ca.SX.sym("r", system.ny)], [options.loss.weight(r)])
+        problem.data.offer("DATA")
+        offer(STAGES=options.solving.horizon + 1, ITERATE=problem.iterate.size, ARRIVAL=self._slider.layout.size)
+        offer(MAX_ITERATIONS=options.solving.max_iterations or 0, RAISES=options.on_failure == "raise")
+        offer(REVISES=self._reviser is not None, WINDOWING_REVISIONS=_REVISIONS)
 
     def form(self, model: Model) -> Hashable:
         # Under bounds on their noise, sigma points are drawn for the model's own R.

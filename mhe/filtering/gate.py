@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhe.arrays import Array, Flags
-from mhe.model.values import count, number
+from mhe.model.values import Names, count, listed, number
 
 
 @dataclass(frozen=True)
@@ -29,3 +29,7 @@ def judge(gate: Gate, distances: Array, streaks: Array) -> tuple[Flags, Array]:
     beyond = np.abs(distances) > gate.threshold
     streaks = np.where(np.isnan(distances), streaks, beyond * (streaks + 1))
     return beyond & (streaks <= gate.patience), streaks
+
+
+def rejection(outputs: Names, rejected: Flags) -> str:
+    return f"The gate rejected {listed(np.array(outputs)[rejected])}."

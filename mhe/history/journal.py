@@ -34,6 +34,11 @@ class Journal:
         events = (*self.events, event)
         if len(events) < _CHAPTER and type(event) is not Switch:
             return Journal(self.start, events, self.earlier)
+        return self.closed((event,), state, history)
+
+    def closed(self, more: tuple[Event, ...], state: State, history: int) -> "Journal":
+        """The journal with these events too, which led to ``state`` and end a chapter."""
+        events = self.events + more
         earlier = (*self.earlier, (Chapter(self.start, events), _samples(events)))
         kept = sum(samples for _, samples in earlier)
         while kept - earlier[0][1] > history:

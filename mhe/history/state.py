@@ -52,4 +52,5 @@ MISSED = Outcome("unconverged", "The integration missed its tolerance; the ode m
 CONTRADICTED = Outcome(
     "fallback", "The equalities contradict the model: no noise explains the way back to them. Check x0, Q and any jump."
 )
+INFEASIBLE = Outcome("fallback", "No state within reach meets the constraints; only the bounds were kept.")
 REPAIRED = Outcome(message="The sigma points gave an indefinite covariance; their negative terms were left out.")

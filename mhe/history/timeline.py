@@ -101,13 +101,21 @@ class Clock:
             )
         return [Move(end - dt * (steps - k) / steps, u, self._dt, root) for k in range(1, steps + 1)]
 
+    def intervals(self, times: Array) -> Array | None:
+        """The interval before each of a log's times, from zero. None if any two differ, but could count as the same."""
+        lengths = np.diff(times, prepend=times[0])
+        slack = (1e-6 if self._continuous else _JITTER) * self._dt + 8 * np.spacing(np.abs(times))
+        if ((lengths != 0) & (lengths <= slack)).any():
+            return None
+        return np.append(0, [*map(between, times[:-1].tolist(), times[1:].tolist())]) if times[-1] > _UNIX else lengths
+
     def doubt(self, times: Array) -> None:
         """Jitter averages out. Samples that are always a little further apart than ``dt`` mean that it is wrong."""
         steps = np.diff(times) / self._dt
         single = steps[np.abs(steps - 1) <= _JITTER]
         if not self._continuous and len(single) >= 10 and abs(single.mean() - 1) > _JITTER / 4:
             spacing = f"The samples lie {single.mean() * self._dt:.3g} apart"
-            warnings.warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.", stacklevel=5)
+            warnings.warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.", stacklevel=6)
 
     def dated(self, date: Any, now: float, moved: bool) -> float:
         """The time of a date, on a clock that stands at ``now`` and has ``moved`` before or not."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.model.equations import Equations
+from mhe.runtime.portable import offer
 
 # Beside what the delays need, so many inputs are remembered, for a switch to longer delays.
 _SPARE = 100
@@ -24,6 +25,13 @@ class Line:
         self._which, self._delays = list(equations.delayed), np.array(list(delays.values()))
         self._idle = equations.idle
         self.empty: Array = np.zeros((0, 1 + equations.inputs))
+
+    def offer(self, exported: bool) -> None:
+        """In C, the past has room for inputs that change four times per ``dt``. Exported code never switches."""
+        equations, spare = self._equations, 2 if exported else _SPARE
+        rows = spare + max(4 * math.ceil(self._delays.max() / self._dt), 16) + 2 if self._which else 0
+        offer(WEIGHT=equations.weight, CHANGES=equations.changes, DELAYS=len(self._which), DELAYED=self._which)
+        offer(SPARE=spare, PAST=rows)
 
     def after(self, past: Array, u: Array | None, dt: float) -> Array:
         """The past once ``u`` has been held for ``dt``, which may be zero."""

@@ -1,5 +1,7 @@
 """Compiling CasADi functions to machine code, once, into a private cache keyed by content."""
 
+import ctypes
+import enum
 import hashlib
 import math
 import os
@@ -10,7 +12,9 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 
@@ -25,6 +29,12 @@ _SHORT = 1000
 _WRITTEN_OUT = 40_000
 
 
+class Jit(enum.Enum):
+    """As ``jit``, this compiles each kernel, and leaves the steps to Python."""
+
+    KERNELS = enum.auto()
+
+
 class Compiler:
     """Gives functions back compiled if ``enabled``. If it cannot, it warns once, and gives them back as they are."""
 
@@ -33,15 +43,21 @@ class Compiler:
 
     def __call__(self, function: ca.Function) -> ca.Function:
         # Where LAPACK is called, it has most of the work.
-        if not self._enabled or calls_out(function):
-            return function
+        compiled = self._tried(_compiled, function) if self._enabled and not calls_out(function) else None
+        return function if compiled is None else compiled
+
+    def library(self, source: str) -> ctypes.CDLL | None:
+        """A whole file of C, compiled and loaded."""
+        return self._tried(lambda text: ctypes.CDLL(str(_built(text, "-O2"))), source) if self._enabled else None
+
+    def _tried(self, make: Callable[[Any], Any], what: Any) -> Any:
         try:
-            return _compiled(function)
+            return make(what)
         except (OSError, RuntimeError) as error:
             self._enabled = False
             reason = str(error).strip().splitlines()[-1]
             warnings.warn(f"jit=True has no effect: {reason}. The answers are the same, but slower.", stacklevel=2)
-            return function
+            return None
 
     def staged(self, function: ca.Function, instructions: float) -> ca.Function:
         """Compiled; or else, if that is short, with all stages written out, which saves the calls between them."""
@@ -57,10 +73,13 @@ def written_out(stage: ca.Function, stages: int) -> float:
 
 def _compiled(function: ca.Function) -> ca.Function:
     straight = sum(part.n_instructions() for part in (function, *function.find_functions()) if part.is_a("SXFunction"))
-    command = [*_find_compiler(), "-O3" if straight <= _SHORT else "-O1", *_FLAGS]
     generator = ca.CodeGenerator("kernel")
     generator.add(function)
-    source = generator.dump()
+    return ca.external(function.name(), str(_built(generator.dump(), "-O3" if straight <= _SHORT else "-O1")))
+
+
+def _built(source: str, optimisation: str) -> Path:
+    command = [*_find_compiler(), optimisation, *_FLAGS]
     key = hashlib.sha256("\n".join([*command, sys.platform, platform.machine(), source]).encode()).hexdigest()
     library = _cache() / f"{key[:32]}{'.dll' if os.name == 'nt' else '.so'}"
     if not _is_whole(library):
@@ -81,7 +100,7 @@ def _compiled(function: ca.Function) -> ca.Function:
             built.write_bytes(content + hashlib.sha256(content).digest())
             if not _is_whole(library):
                 built.replace(library)
-    return ca.external(function.name(), str(library))
+    return library
 
 
 def _is_whole(library: Path) -> bool:

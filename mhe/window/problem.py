@@ -37,10 +37,14 @@ class Settings(NamedTuple):
     def reached(self, iterations: float, seconds: float) -> str:
         """A sentence on the limit that so many iterations or seconds reach, if they reach one."""
         if self.max_iterations is not None and iterations >= self.max_iterations:
-            return f"Stopped at max_iterations = {self.max_iterations}."
+            return stopped_at(self.max_iterations)
         if self.deadline is not None and seconds >= self.deadline:
             return f"Stopped at the deadline of {self.deadline:g} s."
         return ""
+
+
+def stopped_at(iterations: int) -> str:
+    return f"Stopped at max_iterations = {iterations}."
 
 
 @dataclass(slots=True)

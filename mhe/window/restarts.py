@@ -22,6 +22,10 @@ _GAIN = 0.01
 FOUND = "A restart found a lower minimum"
 
 
+def lowered(before: float, after: float) -> str:
+    return f"{FOUND}: the cost fell from {before:.4g} to {after:.4g}."
+
+
 def may_have_several_minima(problem: Problem) -> bool:
     """A linear model has one, under a convex loss. An angle's reading has one for each turn."""
     equations, model = problem.system.equations, problem.system.model
@@ -84,5 +88,4 @@ class Restarts:
         window, found = self._solver.solve(window, newest)
         if found.belief is None or found.misfit[0] > before - _GAIN:
             return None
-        note = f"{FOUND}: the cost fell from {before / 2:.4g} to {found.misfit[0] / 2:.4g}."
-        return window, replace(found, note=f"{note} {found.note}".strip())
+        return window, replace(found, note=f"{lowered(before / 2, found.misfit[0] / 2)} {found.note}".strip())

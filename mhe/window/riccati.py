@@ -24,7 +24,7 @@ from mhe.window.window import Window
 
 # The distance from the solution at which to stop, in units of the state's uncertainty; and the most iterations.
 _EXACT, _ROUGH, _BRIEF = (1e-7, 60), (1e-2, 25), (1e-3, 8)
-_UNSETTLED = "The solve did not settle, as the ode jumps within the window."
+UNSETTLED = "The solve did not settle, as the ode jumps within the window."
 _ASTRAY = "The solve did not settle, as its steps went to and fro across the model's kinks."
 # Below this length a step is taken on trust: the merit function would reject good ones for their curvature.
 _SHORT = 0.1
@@ -170,7 +170,7 @@ class Riccati:
             if averaged and held_up:
                 return self._by_averages(sweep, length, cost)
             if brief and (iteration == most or not share):
-                return sweep, cost, _UNSETTLED, False
+                return sweep, cost, UNSETTLED, False
             if kinked and not (brief or averaged) and (held_up if self._long else rate > 0.5 or share < 1):
                 rest = range(iteration, (self._settings.max_iterations or 2 * most) + 1)
                 return self._with_cuts(self._bundle(), behind, started, tolerance, rest)

@@ -13,7 +13,7 @@ from mhe.errors import NotFiniteError
 from mhe.integration.effort import Effort
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
-from mhe.runtime.portable import offer
+from mhe.runtime.portable import is_portable, offer
 from mhe.window.ipopt import Ipopt
 from mhe.window.linearization import Linearization
 from mhe.window.problem import Problem, Settings, Solution
@@ -43,7 +43,7 @@ class WindowSolver:
         self.linear = Linearization(problem, settings.horizon + 1, arrival, newest, compiler)
         self.riccati = Riccati(self.linear, settings, compiler)
         self._refiner = Refiner(self.linear, effort, self.riccati.scale, compiler) if effort else None
-        self._fast = settings.solver == "riccati" and not problem.loss.kink
+        self._fast = (settings.solver == "riccati" or is_portable()) and not problem.loss.kink
         # The fast solver reads its active limits off the iterate, and so keeps no multipliers.
         self.width = self.riccati.width if self._fast else self._ipopt.width
         system = problem.system

@@ -1,6 +1,10 @@
 /* What all parts share. A function that returns an int gives FAILED or 0, unless its comment says otherwise.
  * Names in capitals are the model's sizes and settings. A branch on one of them costs nothing where it is zero. */
 
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "The estimator needs NaN and infinity. Compile this file without -ffast-math, -Ofast and -ffinite-math-only."
+#endif
+
 typedef struct prefix Estimator;
 typedef struct prefix_state State;
 typedef struct prefix_window Window;
@@ -44,6 +48,11 @@ static inline int all_finite(const double *values, int count) {
         if (!isfinite(values[i])) return 0;
     return 1;
 }
+
+/* As fmax and fmin, which pass over a NaN, but without a call. */
+static inline double greater(double a, double b) { return isnan(a) ? b : a < b ? b : a; }
+
+static inline double lesser(double a, double b) { return isnan(a) ? b : a > b ? b : a; }
 
 static inline double sign(double value) { return (value > 0) - (value < 0); }
 

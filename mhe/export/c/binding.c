@@ -38,10 +38,14 @@ VISIBLE int read_step(Estimator *e, const State *from, double t, const double *u
     return notes_unless(e, (READS_INPUT && !u) || take_read(e, t, u, y, R) || write_row(e, &e->now, row));
 }
 
-VISIBLE int move_step(Estimator *e, const State *from, double t, const double *u, double dt, const double *root) {
+/* The row gets the prediction to show, if that needs no solve. Else its number of samples is negative. */
+VISIBLE int move_step(Estimator *e, const State *from, double t, const double *u, double dt, const double *root, Row *row) {
     e->now = *from;
     begin_call(e);
-    return notes_unless(e, (MOVES_BY_INPUT && !u) || take_move(e, t, u, dt, 1, root));
+    if ((MOVES_BY_INPUT && !u) || take_move(e, t, u, dt, 1, root)) return -1;
+    row->report = e->report;
+    if (!is_free(&e->now) || write_row(e, &e->now, row)) row->samples = -1;
+    return notes_unless(e, 0);
 }
 
 VISIBLE int show_prediction(Estimator *e, const State *from, Row *row) {

@@ -61,7 +61,7 @@ static int draw_in(Search *s) {
         int distant[ROOM(POINTS)], count = 0;
         copy(before, cuts, POINTS * RECORD);
         for (int j = 0; j < POINTS; j++) {
-            if (space->sides[k * MOST_ROWS + FIRST_CUT + j] == 0 || !(cuts[j * RECORD] > fmax(BUNDLE_NEAR, 100 * s->length)))
+            if (space->sides[k * MOST_ROWS + FIRST_CUT + j] == 0 || !(cuts[j * RECORD] > greater(BUNDLE_NEAR, 100 * s->length)))
                 continue;
             distant[count++] = j;
             copy(before + j * RECORD + 1 + ITERATE, points + j * ITERATE, ITERATE);

@@ -37,12 +37,12 @@ static double bound_modes(const double *M, double *pace) {
     double fastest = 0;
     *pace = -HUGE_VAL;
     for (int i = 0; i < STATES; i++) {
-        double growth = 4 * fmin(M[i * STATES + i], 0), turning = 0, sum = 0;
+        double growth = 4 * lesser(M[i * STATES + i], 0), turning = 0, sum = 0;
         for (int j = 0; j < STATES; j++) {
             const double a = M[i * STATES + j], b = M[j * STATES + i];
             growth += fabs(a + b), turning += fabs(a - b), sum += fabs(a);
         }
-        *pace = fmax(*pace, fmax(growth, turning) / 2), fastest = fmax(fastest, sum);
+        *pace = greater(*pace, greater(growth, turning) / 2), fastest = greater(fastest, sum);
     }
     return fastest;
 }
@@ -59,26 +59,26 @@ static int follow_modes(Probe *p, Trial *trial, int exactly) {
         if (k) copy(x, next, STATES);
         if (slopes_at(p, x)) return FAILED;
         const double rate = exactly ? fastest_mode(p->work->matrices, &pace) : bound_modes(p->work->matrices, &pace);
-        if (fmax(pace, before) * (exactly ? share : longest) > EFFORT_RESOLVED) return FAILED;
-        trial->rate = fmax(trial->rate, rate), before = pace;
+        if (greater(pace, before) * (exactly ? share : longest) > EFFORT_RESOLVED) return FAILED;
+        trial->rate = greater(trial->rate, rate), before = pace;
     }
     return 0;
 }
 
 static Trial try_level(Probe *p, int level) {
-    const double at = level, loose = EFFORT_SLACK[level], slack = KINKED_RATE ? loose : fmin(loose, 10);
+    const double at = level, loose = EFFORT_SLACK[level], slack = KINKED_RATE ? loose : lesser(loose, 10);
     double errors[3], noise; /* those of the state, of a displacement, and of rates that flip */
     Trial trial = {HUGE_VAL, 0, level, 0};
     p->end[0] = NAN;
     if (!k_probe(p->work, p->x, p->std, p->u, &p->dt, &at, errors, p->end)) {
-        if (all_finite(errors, 2)) trial.error = fmax((errors[0] + errors[2]) / loose, errors[1] / slack);
+        if (all_finite(errors, 2)) trial.error = greater((errors[0] + errors[2]) / loose, errors[1] / slack);
         trial.flips = errors[2] > loose;
     }
     const int implicit = level >= EFFORT_IMPLICIT;
     if (implicit && trial.error <= EFFORT_ROUGH && follow_modes(p, &trial, 0) && follow_modes(p, &trial, 1))
         trial.error = HUGE_VAL;
     if (HAS_NOISE && trial.error <= 1 && (implicit || VARYING_NOISE))
-        trial.error = k_noise(p->work, p->x, p->std, p->u, &p->dt, &at, &noise) ? HUGE_VAL : fmax(trial.error, noise / slack);
+        trial.error = k_noise(p->work, p->x, p->std, p->u, &p->dt, &at, &noise) ? HUGE_VAL : greater(trial.error, noise / slack);
     if (!p->trials++ || trial.error < p->best.error) p->best = trial;
     return p->last = trial;
 }

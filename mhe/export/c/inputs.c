@@ -11,7 +11,7 @@ static int remember(Estimator *e, State *s, double dt) {
     double *newest = s->past + (rows - 1) * PAST_ROW, longest = 0;
     for (int i = 0; i < INPUTS; i++) same &= newest[1 + i] == s->u[i];
     if (same && newest[0] != 0) dt += newest[0], rows--;
-    for (int j = 0; j < DELAYS; j++) longest = fmax(longest, e->numbers.delays[j]);
+    for (int j = 0; j < DELAYS; j++) longest = greater(longest, e->numbers.delays[j]);
     for (double age = dt; age <= longest && needed <= rows; needed++) age += s->past[(rows - needed) * PAST_ROW];
     const int kept = needed + SPARE - 2 < rows ? needed + SPARE - 2 : rows;
     if (kept >= PAST) return e->notes |= NOTE_FULL, FAILED;
@@ -28,12 +28,12 @@ static double acting(const Estimator *e, const State *s, int j, double dt, doubl
     for (int i = (int)s->rows; i > 0; i--) {
         const double *row = s->past + (i - 1) * PAST_ROW, earlier = i > 1 ? row[0] : HUGE_VAL;
         /* A change that misses an end of the interval by rounding alone belongs to that end. */
-        const double slack = 1e-6 * fmin(fmin(length, earlier), PERIOD) + 4 * ulp(s->t);
+        const double slack = 1e-6 * lesser(lesser(length, earlier), PERIOD) + 4 * ulp(s->t);
         double time = start + e->numbers.delays[j];
         time = fabs(time) <= slack ? 0 : time > 0 && fabs(time - dt) <= slack ? dt : time;
         if (time <= at) break;
         if (time < dt) mean += (later - time) / dt * value, later = time;
-        if (value != row[1 + DELAYED[j]]) *next = fmin(*next, time);
+        if (value != row[1 + DELAYED[j]]) *next = lesser(*next, time);
         start -= earlier, length = earlier, value = row[1 + DELAYED[j]];
     }
     return CONTINUOUS || isinf(dt) ? value : mean + later / dt * value;
@@ -49,8 +49,8 @@ static double hold(const Estimator *e, const State *s, double dt, double weight,
         double next = dt, *own = k ? later + (k - 1) * (1 + DELAYS) : u;
         from = at < dt ? at : from;
         for (int j = 0; j < DELAYS; j++) own[k ? 1 + j : DELAYED[j]] = acting(e, s, j, dt > 0 ? dt : HUGE_VAL, from, &next);
-        if (k) own[0] = fmax(next - at, 0);
-        at = fmax(at, next);
+        if (k) own[0] = greater(next - at, 0);
+        at = greater(at, next);
     }
     if (!CHANGES || dt == 0) return dt;
     for (int k = 0; k < CHANGES; k++) later[k * (1 + DELAYS)] /= at;

@@ -3,7 +3,7 @@
 /* Whether the mean lies within so many standard deviations of x. */
 static int is_near(const double *belief, const double *x, double tolerance) {
     double largest = 0;
-    for (int i = 0; i < STATES; i++) largest = fmax(largest, fabs(x[i]));
+    for (int i = 0; i < STATES; i++) largest = greater(largest, fabs(x[i]));
     for (int i = 0; i < STATES; i++)
         if (!(fabs(belief[i] - x[i]) <= tolerance * sqrt(variance(belief, i)) + 1e-13 * fabs(x[i]) + 1e-15 * largest))
             return 0;
@@ -86,7 +86,7 @@ static int least_distance(Space *space, int rows, double *move) {
         const double length = sqrt(dot(row, row, REACH - 1));
         if (!all_finite(row, REACH) || (length == 0 && row[REACH - 1] < 0)) return FAILED;
         for (int j = 0; j < REACH; j++) row[j] = length > 0 ? -row[j] / length : 0;
-        size = fmax(size, row[REACH - 1]);
+        size = greater(size, row[REACH - 1]);
     }
     fill(move, 0, REACH);
     if (size == 0) return 0;

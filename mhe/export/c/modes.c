@@ -84,8 +84,8 @@ static double fastest_mode(double *M, double *pace) {
     *pace = 0;
     for (int i = 0; i < STATES; i++) {
         const Complex mode = entry(M, i, i);
-        fastest = fmax(fastest, modulus(mode));
-        if (mode.re > -EFFORT_GONE) *pace = fmax(*pace, fmax(mode.re, fabs(mode.im)));
+        fastest = greater(fastest, modulus(mode));
+        if (mode.re > -EFFORT_GONE) *pace = greater(*pace, greater(mode.re, fabs(mode.im)));
     }
     return fastest;
 }

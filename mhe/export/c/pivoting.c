@@ -69,16 +69,16 @@ static void stiffen(Search *s, Sweep sweep) {
 static void pivot_with_care(Space *space) {
     double least = HUGE_VAL, *sides = space->sides, *wrong = space->wrong, *wanted = space->wanted, *forces = space->forces;
     for (int i = 0; i < STAGES * MOST_ROWS; i++)
-        if (wrong[i] != 0 && sides[i] != 0) least = fmin(least, wrong[i] = forces[i] / (forces[i] - wanted[i]));
+        if (wrong[i] != 0 && sides[i] != 0) least = lesser(least, wrong[i] = forces[i] / (forces[i] - wanted[i]));
         else if (sides[i] != 0) wrong[i] = NAN;
     for (int i = 0; i < STAGES * MOST_ROWS; i++)
         if (isinf(least)) {
             if (sides[i] == 0) sides[i] = sign(wrong[i]);
-            forces[i] = fmax(wanted[i], 0);
+            forces[i] = greater(wanted[i], 0);
         } else {
             /* Go toward the multipliers of this solution until the first reaches zero, and let its row go. */
             if (wrong[i] == least) sides[i] = 0;
-            forces[i] = sides[i] == 0 ? 0 : fmax(forces[i] + least * (wanted[i] - forces[i]), 0);
+            forces[i] = sides[i] == 0 ? 0 : greater(forces[i] + least * (wanted[i] - forces[i]), 0);
         }
 }
 
@@ -94,7 +94,7 @@ static int settle(Search *s, Sweep sweep) {
         if (run_sweep(s, sweep, summary)) return FAILED;
         s->length = sqrt(summary[0]), s->model = summary[1];
         if (summary[2] == 0) return summary[3] > 1e-10;
-        patience = summary[2] < fewest ? 3 : patience - 1, fewest = fmin(fewest, summary[2]);
+        patience = summary[2] < fewest ? 3 : patience - 1, fewest = lesser(fewest, summary[2]);
         if (pass == PIVOTING_SLOW && STAGES > PIVOTING_LONG) {
             stiffen(s, holding);
             fewest = HUGE_VAL, careful = 0;

@@ -21,7 +21,7 @@ static void pack_reading(Estimator *e, const double *y, const double *u, const d
     if (!R && all_finite(y, OUTPUTS)) return;
     copy(L, R ? R : e->numbers.R, NOISES * NOISES);
     for (int i = 0; ADDITIVE && i < NOISES; i++)
-        for (int j = 0; j < NOISES && isnan(y[i]); j++) L[i * NOISES + j] = L[j * NOISES + i] = i == j;
+        for (int j = 0; j < NOISES && isnan(y[i]); j++) L[i * NOISES + j] = i == j, L[j * NOISES + i] = i == j;
     factor_in_place(L, NOISES);
     for (int j = 0; j < NOISES; root += NOISES - j++) copy(root, L + j * NOISES + j, NOISES - j);
 }

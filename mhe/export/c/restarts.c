@@ -127,7 +127,7 @@ static double allowed(double readings) { return readings + 3.6 * sqrt(readings) 
 /* A look comes at once when the fit gets worse than chance allows, and otherwise as a routine that thins out. */
 static void reconsider(Estimator *e, Window *w, const double *newest, Solution *solution) {
     const double squares = solution->squares;
-    const double surprise = fmax(squares / allowed(solution->readings), (squares - w->squares) / allowed(OUTPUTS));
+    const double surprise = greater(squares / allowed(solution->readings), (squares - w->squares) / allowed(OUTPUTS));
     Start starts[ROOM(FIRST_STARTS + TAILS * KICKED_STARTS)];
     w->squares = squares;
     if (w->wait >= 1 && surprise <= w->alarm) {
@@ -140,7 +140,7 @@ static void reconsider(Estimator *e, Window *w, const double *newest, Solution *
         return;
     }
     /* One outlier must not silence the alarm for long, so its level rises in steps. */
-    if (surprise > w->alarm) w->alarm = fmin(2 * surprise, 4 * w->alarm);
+    if (surprise > w->alarm) w->alarm = lesser(2 * surprise, 4 * w->alarm);
     if (w->wait >= 1) w->wait--;
-    else w->wait = w->pause = fmin(w->pause * (count ? DOUBT_IN_VAIN : DOUBT_STRAIGHT), DOUBT_LONGEST);
+    else w->wait = w->pause = lesser(w->pause * (count ? DOUBT_IN_VAIN : DOUBT_STRAIGHT), DOUBT_LONGEST);
 }

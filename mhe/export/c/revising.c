@@ -29,7 +29,7 @@ static double revise_readings(Estimator *e, const Window *w, double share) {
         if (k_revise(&e->work, w->data + k * DATA, w->iterate + k * ITERATE, e->space.spreads + k * STATES * STATES, &share,
                      e->space.trial.data + k * DATA, &change))
             return NAN;
-        largest = fmax(largest, change);
+        largest = greater(largest, change);
     }
     return largest;
 }
@@ -42,7 +42,7 @@ static void revise(Estimator *e, Window *w, const double *newest, Solution *solu
         const double change = revise_readings(e, w, 1);
         if (!(change >= REVISING_SETTLED)) return;
         /* Readings of nearly the same state all let go at once, and then all hold at once. */
-        share = change < 0.8 * before ? share : fmax(share / 2, 0.1), before = change;
+        share = change < 0.8 * before ? share : greater(share / 2, 0.1), before = change;
         if (isnan(revise_readings(e, w, share)) || adopt_trial(e, w, newest, HUGE_VAL, solution)) return;
     }
 }

@@ -33,7 +33,7 @@ static void move_by(Search *s, double share) {
 /* Move by a share of the step, halved until cost plus penalised infeasibility falls. It is zero if none will do. */
 static double line_search(Search *s, double *penalty) {
     /* The least penalty at which the step leads downhill, doubled. */
-    if (s->infeasibility > 1e-9) *penalty = fmax(*penalty / 2, 2 * (s->model + s->offset - s->cost) / s->infeasibility);
+    if (s->infeasibility > 1e-9) *penalty = greater(*penalty / 2, 2 * (s->model + s->offset - s->cost) / s->infeasibility);
     const double merit = s->cost + *penalty * s->infeasibility, promised = merit - s->model - s->offset;
     double share = 1;
     for (int halvings = 0; halvings < RICCATI_MOST_HALVINGS; halvings++, share /= 2) {
@@ -54,16 +54,16 @@ static double damped(const Space *space, double share) {
             along += a * (space->step[k + i] / space->scale[i]), square += a * a;
         }
     const double shrunk = 1 - along / square;
-    return shrunk <= 1.2 * share ? 1 : fmax(share / shrunk, 0.02);
+    return shrunk <= 1.2 * share ? 1 : greater(share / shrunk, 0.02);
 }
 
 /* Reweighting is safe but slow, and Newton's method fast but rash: trust it more after each full step. */
-static void trust_newton(Search *s) { s->blend[0] = fmax(s->blend[0] / 10, 1e-4); }
+static void trust_newton(Search *s) { s->blend[0] = greater(s->blend[0] / 10, 1e-4); }
 
 /* The point most likely to lie across a kink: where a full step came from, or the last that was refused. */
 static void look_across(const Space *space, double share, double *behind) {
     copy(behind, space->point, UNKNOWNS);
-    add(behind, share == 1 ? -1 : fmax(share, ldexp(1, -RICCATI_MOST_HALVINGS)), space->step, UNKNOWNS);
+    add(behind, share == 1 ? -1 : greater(share, ldexp(1, -RICCATI_MOST_HALVINGS)), space->step, UNKNOWNS);
 }
 
 /* Go on from steps that have stopped shrinking, as they do when they cross a kink to and fro. */

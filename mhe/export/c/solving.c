@@ -92,9 +92,9 @@ static int raise_at_cliffs(Estimator *e, Window *w) {
             copy(x, w->iterate + k * ITERATE, STATES);
             add(x, 0.05 * side, e->space.scale, STATES);
             const Choice choice = choose_again(e, row, x);
-            if (choice.usable) needed = fmax(needed, choice.level);
+            if (choice.usable) needed = greater(needed, choice.level);
         }
-        if (needed > row[DATA_LEVEL]) row[DATA_LEVEL] = fmax(needed, EFFORT_SLIDING), raised = 1;
+        if (needed > row[DATA_LEVEL]) row[DATA_LEVEL] = greater(needed, EFFORT_SLIDING), raised = 1;
     }
     return raised;
 }

@@ -10,7 +10,7 @@ static int filter_step(Estimator *e, double *belief, const double *given) {
     if (impose_before(e, belief, u, 0) || k_correct(&e->work, belief, reading, after, report)) return FAILED;
     for (int i = 0; i < OUTPUTS; i++) distances[i] = report[i] / report[OUTPUTS + i];
     if (k_weight(&e->work, distances, weights)) return FAILED;
-    for (int i = 0; i < OUTPUTS; i++) reading[i] -= fmax(1 - weights[i], 0) * report[i];
+    for (int i = 0; i < OUTPUTS; i++) reading[i] -= greater(1 - weights[i], 0) * report[i];
     if (k_correct(&e->work, belief, reading, after, report)) return FAILED;
     copy(belief, after, BELIEF);
     return impose(e, belief, u, 1, 0) || bring_within(e, belief, u);

@@ -1,0 +1,97 @@
+"""Steps that are taken whole in C. Python takes those that C hands back: to call IPOPT, or to name a fault."""
+
+from functools import cache, partial
+from typing import Self
+
+from mhe.arrays import Array
+from mhe.estimators.stepping import Innovation, Record, Stepper
+from mhe.export.blueprint import NOTES
+from mhe.export.native import Native, Packed, Shown
+from mhe.filtering.gate import rejection
+from mhe.history.state import CONTRADICTED, INFEASIBLE, MISSED, OK, REPAIRED, Outcome, State
+from mhe.history.timeline import Jump, Move, Read
+from mhe.model.model import Model
+from mhe.window.problem import stopped_at
+from mhe.window.restarts import lowered
+from mhe.window.riccati import UNSETTLED
+
+_SOLVED, _REJECTED, _RESTARTED = (NOTES[name] for name in ("SOLVED", "REJECTED", "RESTARTED"))
+
+
+class CompiledStepper(Stepper):
+    """It has the parts of the ``plain`` stepper, whose kernels are not compiled."""
+
+    def __init__(self, plain: Stepper, native: Native) -> None:
+        vars(self).update(vars(plain), _blank=plain.blank)
+        self._plain, self.native = plain, native.of(plain.method.filter, plain.blank)
+        self._read_step, self._move_step = (
+            partial(getattr(native.library, name), self.native.address) for name in ("read_step", "move_step")
+        )
+        places, n, m = native.results, len(plain.model.states), len(plain.model.outputs)
+        self._x, self._P, self._square = places["x"], places["P"], (n, n)
+        self._z = slice(places["z"].start, places["z"].start + len(plain.model.algebraic_states))
+        start, self._samples, self._window = places["innovation"].start, places["samples"].start, places["window"].start
+        self._value, self._std, self._nis = slice(start, start + m), slice(start + m, start + 2 * m), start + 2 * m
+        self._misfit, self._n = places["misfit"].start, n
+        self._usual = cache(partial(_outcome, native.blueprint["MAX_ITERATIONS"]))
+
+    def of(self, model: Model) -> Self:
+        return type(self)(self._plain.of(model), self.native)
+
+    def apply(
+        self, state: State, event: Read | Move | Jump, record: Record | None = None
+    ) -> tuple[State, Outcome, Innovation | None]:
+        native = self.native
+        image, u = state.image if type(state) is Packed else native.image(state), event.u
+        given = None if u is None else u.tobytes()
+        if record is not None or image is None:
+            pass
+        elif type(event) is Read:
+            R = None if event.R is None else event.R.tobytes()
+            if (notes := self._read_step(image, event.t, given, event.y.tobytes(), R, native.row_address)) >= 0:
+                row = native.row.copy()
+                nis, likelihood = row.item(self._nis), row.item(self._nis + 1)
+                rejected = row[native.results["rejected"]] != 0 if notes & _REJECTED else self._none_rejected
+                state = native.reached(event.t, u, state.read or nis == nis, self._shown(row))
+                return state, self.outcome(notes, row), (row[self._value], row[self._std], nis, likelihood, rejected)
+        elif type(event) is Move:
+            root = None if event.root is None else event.root.tobytes()
+            if (notes := self._move_step(image, event.t, given, event.dt, root, native.row_address)) >= 0:
+                row = native.row.copy()
+                state = native.reached(event.t, u, False, self._shown(row) if row.item(self._samples) >= 0 else None)
+                return state, self.outcome(notes, row) if notes else OK, None
+        return self._plain.apply(state, event, record)
+
+    def restrain(self, state: State, u: Array | None = None) -> tuple[State, Outcome]:
+        native = self.native
+        if type(state) is Packed and u is None:
+            if state.ready:
+                return state, OK
+            if (notes := native.library.show_prediction(native.address, state.image, native.row_address)) >= 0:
+                row = native.row.copy()
+                shown = native.reached(state.t, state.u, state.read, self._shown(row))
+                return shown, self.outcome(notes, row) if notes else OK
+        return self._plain.restrain(state, u)
+
+    def outcome(self, notes: int, row: Array) -> Outcome:
+        status, message, solver, _ = self._usual(notes)
+        if notes & _RESTARTED:
+            message = f"{message} {lowered(*row[self.native.results['lowered']].tolist())}".lstrip()
+        if notes & _REJECTED:
+            message = f"{message} {rejection(self.model.outputs, row[self.native.results['rejected']] != 0)}".lstrip()
+        return Outcome(status, message, solver, (row.item(self._misfit), row.item(self._misfit + 1)))
+
+    def _shown(self, row: Array) -> Shown:
+        size = int(row.item(self._samples)) * self._n
+        window = row[self._window : self._window + size].reshape(-1, self._n) if size else None
+        return row[self._x], row[self._P].reshape(self._square), row[self._z], window
+
+
+def _outcome(most: int, notes: int) -> Outcome:
+    """All of an outcome that its notes alone settle. ``most`` is ``max_iterations``."""
+    each = {"MISSED": MISSED, "CONTRADICTED": CONTRADICTED, "REPAIRED": REPAIRED, "INFEASIBLE": INFEASIBLE}
+    each |= {"LIMITED": Outcome("unconverged", stopped_at(most)), "UNSETTLED": Outcome("unconverged", UNSETTLED)}
+    outcome = OK
+    for name, step in each.items():
+        outcome = outcome.then(step) if notes & NOTES[name] else outcome
+    return outcome._replace(solver="riccati" if notes & _SOLVED else "")

@@ -1,0 +1,124 @@
+"""The C code as a library in this process, which takes whole steps from states that Python holds."""
+
+import copy
+import ctypes
+import math
+from dataclasses import fields
+from typing import Any, Self
+
+import numpy as np
+
+from mhe.arrays import Array
+from mhe.export import packing
+from mhe.export.blueprint import Blueprint, hand_written
+from mhe.export.source import library
+from mhe.filtering.kernels import Filter
+from mhe.history.state import State
+from mhe.runtime.layout import Layout
+from mhe.window.doubt import Doubt
+from mhe.window.window import Window
+
+#: An estimate's ``x``, ``P``, ``z`` and ``window``.
+Shown = tuple[Array, Array, Array, Array | None]
+_ADDRESS, _NUMBER, _COUNT = ctypes.c_void_p, ctypes.c_double, ctypes.c_int
+# What each function takes after the estimator and the state.
+_ARGUMENTS = {
+    "read_step": [_NUMBER, *[_ADDRESS] * 4],
+    "move_step": [_NUMBER, _ADDRESS, _NUMBER, _ADDRESS, _ADDRESS],
+    "show_prediction": [_ADDRESS],
+    "run_rows": [_COUNT, *[_ADDRESS] * 6],
+}
+
+
+def source_of(blueprint: Blueprint) -> str:
+    code = library(blueprint, hand_written("binding.c"))
+    return f"#include <math.h>\n{blueprint.memory()}\n{code}"
+
+
+class Packed(State):
+    """A state as the bytes that C has left. All but its ``t``, ``u`` and ``read`` are unpacked when first asked for.
+
+    A copy of one is a plain state.
+    """
+
+    __slots__ = ("image", "native", "ready")
+    image: bytes
+    native: "Native"
+    ready: Shown | None
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        return State(*arguments, **keywords)
+
+    def shown(self) -> Shown | None:
+        """The arrays that C has made for its estimate. They are given away, so only the first to ask gets them."""
+        ready, self.ready = self.ready, None
+        return ready
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in State.__slots__:
+            raise AttributeError(name)
+        self.native.unpack(self)
+        return getattr(self, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, tuple(getattr(self, field.name) for field in fields(State))
+
+
+class Native:
+    """A compiled library with the memory of one estimator. ``row`` is where a step leaves its results."""
+
+    def __init__(self, library: ctypes.CDLL, blueprint: Blueprint) -> None:
+        for name, arguments in _ARGUMENTS.items():
+            getattr(library, name).argtypes = [_ADDRESS, _ADDRESS, *arguments]
+        self.library, self.blueprint = library, blueprint
+        self._numbers, self._state = blueprint.layout("numbers"), blueprint.layout("state")
+        window = blueprint["STAGES"] * blueprint["STATES"] + 1
+        self.results = Layout(**blueprint.layout("report").patterns, t=1, notes=1, samples=1, window=window)
+
+    def of(self, kernels: Filter, blank: State) -> Self:
+        """With memory of its own, for this filter's model. ``blank`` is any state of the estimator."""
+        other = copy.copy(self)
+        other._blank, other._memory = blank, np.zeros(self.library.kilobytes() * 128)
+        other._memory[: self._numbers.size] = _filled(self._numbers, packing.numbers(kernels, blank))
+        other._now = other._memory[self._numbers.size :][: self._state.size]
+        other.row = np.zeros(self.results.size)
+        other.address, other.row_address = (_ADDRESS(it.ctypes.data) for it in (other._memory, other.row))
+        return other
+
+    def image(self, state: State) -> bytes | None:
+        """None if it holds more past inputs than C has room for."""
+        if type(state) is Packed:
+            return state.image
+        return None if len(state.past) > self.blueprint["PAST"] else _filled(self._state, packing.fields(state)).tobytes()
+
+    def reached(self, t: float, u: Array | None, read: bool, ready: Shown | None = None) -> Packed:
+        """The state that the last call has left."""
+        state = object.__new__(Packed)
+        state.t, state.u, state.read, state.image, state.native, state.ready = t, u, read, self._now.tobytes(), self, ready
+        return state
+
+    def has_read(self) -> bool:
+        """Whether the sample of that state has taken a reading."""
+        return bool(self._now[self._state["read"]].item())
+
+    def unpack(self, state: Packed) -> None:
+        values, blank = np.frombuffer(state.image), self._blank
+
+        def field(name: str, *shape: int) -> Any:
+            found = values[self._state[name]][: math.prod(shape)]
+            return found.reshape(shape).copy() if shape else found.item()
+
+        state.level, state.missed, state.window = int(field("level")), bool(field("missed")), None
+        state.streaks, state.belief, state.mark = (field(it, len(getattr(blank, it))) for it in ("streaks", "belief", "mark"))
+        state.past = field("past", int(field("rows")), blank.past.shape[1])
+        if (like := blank.window) is not None:
+            arrival, data, iterate = (field(it, *getattr(like, it).shape) for it in ("arrival", "data", "iterate"))
+            doubt = Doubt(*(field(it.name) for it in fields(Doubt)))
+            state.window = Window(arrival, data, iterate, np.zeros_like(like.memory), doubt, like.columns)
+
+
+def _filled(layout: Layout, fields: packing.Fields) -> Array:
+    flat = np.zeros(layout.size)
+    for name, value in fields.items():
+        flat[layout[name]][: np.size(value)] = np.ravel(value)
+    return flat
