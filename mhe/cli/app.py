@@ -19,7 +19,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit codes: 0 done; 1 no estimate could be computed; 2 wrong usage, model or data; "
-    "3 check found a problem, or fit or tune did not converge or made things worse; 130 interrupted.",
+    "3 check found a problem, or fit or tune did not converge or made things worse; 130 interrupted. "
+    "A streaming run also ends in 141 if its output is closed, and 143 on SIGTERM.",
 )
 for command in (
     experiments.demo,

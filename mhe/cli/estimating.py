@@ -12,9 +12,9 @@ import numpy as np
 import typer
 
 import mhe
-from mhe.cli import options, reading
+from mhe.cli import options, reading, streaming
 from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, Output, Plot, Report, load_model
-from mhe.cli.shell import check_targets, opened, save_figure, save_report, say
+from mhe.cli.shell import check_targets, opened, save_figure, save_report, say, summary, tally
 from mhe.logs.writing import write_trajectory, written
 from mhe.runtime.progress import tracked
 
@@ -28,8 +28,17 @@ def run(
     output: Output = STDOUT,
     plot: Plot = None,
     report: Report = None,
+    checkpoint: streaming.CheckpointFile = None,
+    first_row: streaming.FirstRow = None,
 ) -> None:
-    """Estimate the states along a log, and write t, each state, each <state>_std, status and any date as CSV."""
+    """Estimate the states along a log, and write t, each state, each <state>_std, status and any date as CSV.
+
+    With - as the log, read rows from standard input and write each estimate at once. A bad row is skipped.
+    """
+    if streaming.is_asked(log_files, checkpoint, first_row):
+        streaming.refuse(plot=plot, report=report, sort=read.keywords["sort"], sheet=read.keywords["sheet"])
+        streaming.run(method, read, model_file, output, checkpoint, first_row)
+        return
     sources = [model_file, *log_files]
     check_targets(sources, output, image=plot, report=report)
     model = load_model(model_file)
@@ -64,7 +73,7 @@ def smooth(
     for status in statuses.keys() - {"ok"}:
         k = int((trajectory.status == status).argmax())
         say(f"First {status} step, at t = {trajectory.t[k]:g}: {trajectory.message[k]}")
-    say(f"Smoothed {len(trajectory)} samples: {_summary(statuses)}.")
+    say(f"Smoothed {len(trajectory)} samples: {summary(statuses)}.")
     _show(trajectory, plot, report, sources)
 
 
@@ -75,9 +84,7 @@ def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -
 
     def counted(rows: Iterator[mhe.Estimate]) -> Iterator[mhe.Estimate]:
         for row in rows:
-            if row.status != "ok" and not statuses[row.status]:
-                say(f"First {row.status} step, at t = {row.t:g}: {row.message}")
-            statuses[row.status] += 1
+            tally(statuses, row)
             yield row
 
     with opened(output) as file:
@@ -93,9 +100,7 @@ def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -
             if not statuses:
                 raise
             stopped = error
-    say(
-        f"{'Stopped after' if stopped else 'Estimated'} {statuses.total()} of {len(log)} samples: {_summary(statuses)}."
-    )
+    say(f"{'Stopped after' if stopped else 'Estimated'} {statuses.total()} of {len(log)} samples: {summary(statuses)}.")
     if stopped:
         raise stopped
     return trajectory
@@ -106,10 +111,6 @@ def gathered(estimates: Iterable[mhe.Estimate], log: mhe.Log) -> mhe.Trajectory:
     hollow = cache(lambda length: np.empty((length, 0)))
     rows = (row if row.window is None else replace(row, window=hollow(len(row.window))) for row in estimates)
     return mhe.Trajectory.from_estimates(rows, log)
-
-
-def _summary(statuses: Counter[str]) -> str:
-    return ", ".join(f"{count} {status}" for status, count in statuses.items())
 
 
 def _show(trajectory: mhe.Trajectory, plot: Path | None, report: Path | None, sources: list[Path]) -> None:

@@ -1,8 +1,6 @@
 """The options that say how to read a log."""
 
 import functools
-from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,7 +8,7 @@ import typer
 import mhe
 from mhe.cli.arguments import pairs
 
-Reader = Callable[[list[Path], mhe.Model], mhe.Log]
+Reader = functools.partial[mhe.Log]
 
 
 def _log(metavar: str | None, text: str, *names: str) -> Any:

@@ -1,6 +1,7 @@
 """What the commands share on the way out: messages, files and exit codes."""
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -12,6 +13,7 @@ import typer
 from mhe.diagnosis.diagnosis import Diagnosis
 from mhe.errors import DataError
 from mhe.files import replacing
+from mhe.results import Estimate
 
 _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -20,11 +22,23 @@ class Exit(IntEnum):
     FAILED = 1
     WRONG = 2
     PROBLEMS = 3
+    CLOSED = 141  # as a shell shows SIGPIPE
 
 
 def say(message: str) -> None:
     """Messages go to standard error, so that standard output holds results alone."""
     typer.echo(message, err=True)
+
+
+def tally(statuses: Counter[str], estimate: Estimate) -> None:
+    """Count an estimate, and say what is wrong with the first of each status."""
+    if estimate.status != "ok" and not statuses[estimate.status]:
+        say(f"First {estimate.status} step, at t = {estimate.t:g}: {estimate.message}")
+    statuses[estimate.status] += 1
+
+
+def summary(statuses: Counter[str]) -> str:
+    return ", ".join(f"{count} {status}" for status, count in statuses.items())
 
 
 @contextmanager
@@ -38,7 +52,7 @@ def opened(output: Path) -> Iterator[IO[str]]:
 
 
 def check_targets(
-    sources: list[Path], output: Path | None = None, *, image: Path | None = None, report: Path | None = None
+    sources: list[Path], *outputs: Path | None, image: Path | None = None, report: Path | None = None
 ) -> None:
     """Refuse, before any work, what could not be written or would overwrite another file of the command."""
     if image is not None and image.suffix.lower() not in _IMAGES:
@@ -46,7 +60,7 @@ def check_targets(
     if str(report) == "-":
         raise DataError("--report needs the name of a file.")
     taken = [source.resolve() for source in sources]
-    for target in (each for each in (output, image, report) if each is not None and str(each) != "-"):
+    for target in (each for each in (*outputs, image, report) if each is not None and str(each) != "-"):
         if target.is_dir():
             raise DataError(f"{target} is a folder. Name a file.")
         if not target.parent.is_dir():

@@ -7,6 +7,7 @@ import json
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import astuple, dataclass, is_dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from mhe.integration.schemes import RK4, Radau
 from mhe.model.model import Model
 from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt
+
+Remembered = tuple[State, Journal]
 
 VERSION = 4
 _FORMAT = "mhe checkpoint"
@@ -44,21 +47,25 @@ class Format:
     layouts: Mapping[str, Layout]
     blank: State
 
-    def write(self, path: PathName, state: State, journal: Journal) -> None:
+    def arrays(self, state: State, journal: Journal) -> dict[str, Array]:
         start, events = journal.since_switch()
-        header = {"format": _FORMAT, "version": VERSION, **self._identity()}
-        arrays = {"header": np.array(json.dumps(header)), **_event_arrays(self.model, events)}
-        arrays |= {f"model/{name}": value for name, value in _fingerprint(self.model, *_probes(self.model)).items()}
+        arrays = self._constants | _event_arrays(self.model, events)
         for prefix, each in (("now", state), ("start", start)):
             arrays |= {f"{prefix}/{name}": array for name, array in self._fields(each)}
+        return arrays
+
+    def write(self, path: PathName, state: State, journal: Journal, others: dict[str, Array] | None = None) -> None:
+        """``others`` are further members of the file, which ``read`` passes over."""
+        arrays = self.arrays(state, journal) | (others or {})
         with replacing(path) as file:
             np.savez(file, allow_pickle=False, **arrays)
 
-    def read(self, path: PathName) -> tuple[State, Journal]:
+    def read(self, path: PathName, within: str = "") -> Remembered:
+        """``within`` begins the names of the members to read."""
         content = Path(path).read_bytes()
         try:
             with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
-                arrays = dict(archive)
+                arrays = {name.removeprefix(within): archive[name] for name in archive if name.startswith(within)}
             self._require_match(path, header := json.loads(str(arrays["header"])), arrays)
             if header["version"] < 3:
                 arrays |= self._migrated(arrays)
@@ -69,6 +76,12 @@ class Format:
             raise
         except (zipfile.BadZipFile, ValueError, LookupError, TypeError, OSError, EOFError, RuntimeError) as error:
             raise DataError(f"{path} is truncated or damaged, or is not a checkpoint ({error!r:.100}).") from None
+
+    @cached_property
+    def _constants(self) -> dict[str, Array]:
+        header = {"format": _FORMAT, "version": VERSION, **self._identity()}
+        numbers = _fingerprint(self.model, *_probes(self.model))
+        return {"header": np.array(json.dumps(header))} | {f"model/{name}": it for name, it in numbers.items()}
 
     def _identity(self) -> dict[str, Any]:
         names = ("states", "inputs", "outputs", "algebraic_states", "noises", "output_noises", "angles")
@@ -190,10 +203,13 @@ def _event_shapes(model: Model) -> dict[str, tuple[int, ...]]:
 
 
 def _event_arrays(model: Model, events: tuple[Event, ...]) -> dict[str, Array]:
-    return _jump_arrays(model, events) | {
-        f"events/{name}": np.reshape([_or_nan(getattr(it, name, None), shape) for it in events], (len(events), *shape))
-        for name, shape in _event_shapes(model).items()
-    }
+    arrays = _jump_arrays(model, events)
+    for name, shape in _event_shapes(model).items():
+        arrays[f"events/{name}"] = column = np.full((len(events), *shape), np.nan)
+        for k, event in enumerate(events):
+            if (value := getattr(event, name, None)) is not None:
+                column[k] = value
+    return arrays
 
 
 def _jump_arrays(model: Model, events: tuple[Event, ...]) -> dict[str, Array]:

@@ -5,6 +5,7 @@ import datetime
 import re
 import warnings
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -101,10 +102,11 @@ class TimeColumn:
             day, clock = _texts(source.cells(self._columns[0])), _texts(cells)
             if re.fullmatch(r"\d+(\.\d*)?", clock.iloc[0]):
                 clock = self._with_colons(numbers(source, cells, column, options, timed=True), clock.iloc[0])
-            cells = (day.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
-        for k in np.flatnonzero(cells.isna())[:1]:
+            joined = [f"{a.removesuffix(' 00:00:00')} {b}".strip() for a, b in zip(day, clock, strict=True)]
+            cells = pd.Series(joined, source.rows, object)
+        for k in np.flatnonzero(pd.isna(cells.to_numpy()))[:1]:
             raise untimed(self.place(k))
-        if all(_COMPACT.fullmatch(str(cell).strip()) for cell in cells.iloc[:20]):
+        if all(_COMPACT.fullmatch(str(cell).strip()) for cell in islice(cells, 20)):
             cells = cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
         if cells.dtype.kind in "mM" or is_stamp(cells.iloc[0]):
             return stamps(cells, self.place, options)
@@ -156,7 +158,8 @@ class TimeColumn:
 
 
 def _texts(cells: pd.Series) -> pd.Series:
-    texts = map(plain, cells.astype(object).where(cells.notna(), ""))
+    values = cells.to_numpy(object)
+    texts = map(plain, np.where(pd.isna(values), "", values))
     return pd.Series(["" if text in ABSENT else text for text in texts], cells.index, object)
 
 

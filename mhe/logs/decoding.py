@@ -63,7 +63,7 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
     """The text with LF line ends, and the code page if one had to be guessed."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name} is an old or a password-protected Excel file. Save it as plain xlsx or CSV.")
-    guessed, encoding = None, encoding or _marked(data)
+    guessed, encoding = None, encoding or marked(data)
     if encoding is None and not data.isascii():
         try:
             data.decode()
@@ -82,7 +82,7 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
     return data.removeprefix(codecs.BOM_UTF8), guessed
 
 
-def _marked(data: bytes) -> str | None:
+def marked(data: bytes) -> str | None:
     """The encoding that a byte-order mark states, or that the zeros beside each digit betray."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):

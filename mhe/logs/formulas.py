@@ -3,6 +3,7 @@
 import ast
 import warnings
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ def operand(header: str) -> str:
     return header if operands(f"-{header}") == [header] else repr(header)
 
 
+@lru_cache(256)  # A stream computes its formulas for each row.
 def _parsed(text: str) -> ast.expr:
     if len(text) > _LONGEST:
         raise ValueError(text)

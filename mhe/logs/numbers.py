@@ -15,7 +15,7 @@ from mhe.logs.options import Options, flag
 from mhe.logs.stamps import untimed
 from mhe.logs.tables import Columns
 
-_CUSTOMARY_SENTINELS = (-999, -999.9, -999.25, -6999, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
+CUSTOMARY_SENTINELS = (-999, -999.9, -999.25, -6999, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
 
 
 def computed(columns: Columns, formula: Formula, options: Options) -> Array:
@@ -25,15 +25,20 @@ def computed(columns: Columns, formula: Formula, options: Options) -> Array:
     return values
 
 
+def sentinels(options: Options) -> list[float]:
+    """The numbers that stand for no reading."""
+    values = [number(word, mark) for word in options.missing for mark in {".", options.decimal or ","}]
+    return [it for it in values if it is not None]
+
+
 def readings(columns: Columns, column: int, options: Options) -> Array:
     """A signal's values, with NaN for the missing ones."""
     values = numbers(columns, columns.cells(column), column, options)
-    sentinels = [number(word, mark) for word in options.missing for mark in {".", options.decimal or ","}]
-    values[np.isin(values, [it for it in sentinels if it is not None])] = math.nan
+    values[np.isin(values, sentinels(options))] = math.nan
     for k in np.flatnonzero(np.isinf(values))[:1]:
         place = columns.table.place(columns.rows[k], column)
         raise DataError(f"{place} is infinite. If that means no reading, pass {flag('missing', str(values[k]))}.")
-    for k in np.flatnonzero(np.isin(values, _CUSTOMARY_SENTINELS))[:1]:
+    for k in np.flatnonzero(np.isin(values, CUSTOMARY_SENTINELS))[:1]:
         place, word = columns.table.place(columns.rows[k], column), f"{values[k]:g}"
         warnings.warn(f"{place} is {word}. If that means no reading, pass {flag('missing', word)}.", stacklevel=2)
     return values

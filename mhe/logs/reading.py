@@ -65,19 +65,25 @@ def read_log(
         DataError: If the file is not such a log. It names the file, the row and the column.
     """
     require_model(model)
-    if not isinstance(columns, Mapping | None):
-        raise DataError(f"columns must be a dict such as {{'t': 'Time (s)'}}; got {columns!r}.")
-    words = [missing] if isinstance(missing, str | int | float) else missing
-    headers = {name: _texts(header) for name, header in (columns or {}).items()}
-    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(separator), separator)
-    missing = tuple(str(word).strip() for word in words)
-    options = Options(
-        headers, encoding, separator, decimal, missing, dates, time_unit, timezone, sheet, hold, sort, start, end
+    options = as_options(
+        columns, encoding, separator, decimal, missing, dates, time_unit, timezone, sheet, hold, sort, start, end
     )
     sources = path if isinstance(path, list | tuple) else [path]
     if not sources:
         raise DataError("path is an empty list. Name at least one file.")
     return _read(sources, model, options, model.inputs + model.outputs)[0]
+
+
+def as_options(
+    columns: Any, encoding: Any, separator: Any, decimal: Any, missing: Any, *others: Any, **named: Any
+) -> Options:
+    """The arguments of ``read_log`` that follow the model, each in one form."""
+    if not isinstance(columns, Mapping | None):
+        raise DataError(f"columns must be a dict such as {{'t': 'Time (s)'}}; got {columns!r}.")
+    words = [missing] if isinstance(missing, str | int | float) else missing
+    headers = {name: _texts(header) for name, header in (columns or {}).items()}
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(separator), separator)
+    return Options(headers, encoding, separator, decimal, tuple(str(word).strip() for word in words), *others, **named)
 
 
 def _texts(headers: Any) -> list[str]:

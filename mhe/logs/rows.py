@@ -31,7 +31,7 @@ class RowTable(Table):
 
     def __init__(self, name: str, wanted: Wanted, options: Options) -> None:
         self.name, self._options, self._wanted = name, options, wanted
-        head = {k: row for k, row in enumerate(itertools.islice(self.rows(), HEAD)) if not _blank(row)}
+        head = {k: row for k, row in enumerate(itertools.islice(self.rows(), HEAD)) if not is_blank(row)}
         if max(map(len, head.values()), default=0) > MOST_COLUMNS:
             raise too_large(name, "columns", MOST_COLUMNS)
         self.width = statistics.mode([len(row) for row in head.values()][len(head) // 2 :] or [0])
@@ -42,18 +42,24 @@ class RowTable(Table):
             # Under a row of groups, a column that is a group of its own has no second name.
             self.headers = [own or str(group).strip() for own, group in zip(self.headers, above, strict=True)]
         below = [k for k in head if k >= self._first]
-        for k in itertools.takewhile(lambda k: self._is_units(head[k]), below[:_MOST_UNIT_ROWS] if below[1:] else ()):
+        for k in itertools.takewhile(lambda k: self.is_units(head[k]), below[:_MOST_UNIT_ROWS] if below[1:] else ()):
             self.units, self._first = self.units or head[k], k + 1
         self.sample = [head[k] for k in below if k >= self._first]
         self.value_share = _value_share(self.sample[:20])
 
-    def _is_units(self, row: Row) -> bool:
+    def is_units(self, row: Row) -> bool:
         """Text, and no reading, be it only a missing one. Beside that, no unit may be written as a 1 or a dash."""
         words = set(map(plain, row)) - {""}
         if words == {"-"}:
             return len(row) > 1
         words -= {"-", "1"}
         return bool(words) and not any(is_value(word) or self._is_absent(word) for word in words)
+
+    def is_aside(self, row: Row, used: list[int]) -> bool:
+        """The header again, or a comment. A label such as #7 in a column that is not used makes no comment."""
+        if is_comment(row) and (used[0] == 0 or not any(is_value(row[i]) for i in used if i < len(row))):
+            return True
+        return row == self._header
 
     def _is_absent(self, word: str) -> bool:
         return word in ABSENT or word in map(plain, self._options.missing)
@@ -71,13 +77,12 @@ class RowTable(Table):
             if n > MOST_ROWS:
                 raise too_large(self.name, "rows", MOST_ROWS)
             cells = [row[i] if i < len(row) else "" for i in used]
-            if _blank(cells) and (timed or _blank(row)):
+            if is_blank(cells) and (timed or is_blank(row)):
                 blank.append(n)
-            # A label such as #7 in a column that is not used makes no comment.
-            elif row != self._header and not (_comment(row) and (used[0] == 0 or not any(map(is_value, cells)))):
+            elif not self.is_aside(row, used):
                 kept.append(n, cells + [row[i] if i < len(row) else "" for i in spare] if spare else cells)
                 last.append((n, row))
-                if len(row) != width and (len(row) < min(width, self.width) or not _blank(row[width:])):
+                if len(row) != width and (len(row) < min(width, self.width) or not is_blank(row[width:])):
                     odd.append((n, row))
         footer = itertools.takewhile(lambda pair: self._is_footer(pair[1]), reversed(last))
         if remarks := dict(footer) | {n: row for n, row in odd if self._is_footer(row)}:
@@ -103,7 +108,7 @@ class RowTable(Table):
     def _is_footer(self, row: Row) -> bool:
         words = list(map(plain, row))
         if not any(map(is_value, words)):
-            return not _blank(row) and not any(word and self._is_absent(word) for word in words)
+            return not is_blank(row) and not any(word and self._is_absent(word) for word in words)
         return any(map(_TOTAL.fullmatch, words)) or _STATISTIC.fullmatch(words[0]) is not None
 
     def _check_widths(self, odd: list[tuple[int, Row]], used: list[int]) -> None:
@@ -143,7 +148,7 @@ class RowTable(Table):
 
         An empty cell may be a separator too many. A comma may lie within a number, and a row may begin with a label.
         """
-        empty = next((i for i, cell in enumerate(row[:width]) if _blank([cell])), None)
+        empty = next((i for i, cell in enumerate(row[:width]) if is_blank([cell])), None)
         if self.separator == ",":
             return empty is not None and empty > last
         return empty is not None or self.width == width or not any(map(is_value, row[width:]))
@@ -186,13 +191,13 @@ def _value_share(rows: list[Row]) -> float:
     )
 
 
-def _blank(row: Row) -> bool:
+def is_blank(row: Row) -> bool:
     return not "".join(map(str, row)).strip()
 
 
-def _comment(row: Row) -> bool:
+def is_comment(row: Row) -> bool:
     return str(row[0]).startswith(("#", "%", "```")) and plain(row[0]) not in ABSENT
 
 
 def _mostly_values(row: Row) -> bool:
-    return not _comment(row) and 2 * sum(map(is_value, row)) >= max(sum(plain(cell) not in ABSENT for cell in row), 1)
+    return not is_comment(row) and 2 * sum(map(is_value, row)) >= max(sum(plain(cell) not in ABSENT for cell in row), 1)

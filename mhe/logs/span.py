@@ -3,6 +3,8 @@
 import datetime
 import math
 import numbers
+import operator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,22 +17,16 @@ from mhe.logs.cells import is_clock, is_stamp, number
 from mhe.logs.options import Options, flag
 from mhe.logs.stamps import stamps
 
+Limit = Callable[[Any, Any], Any]
+
 
 def span(log: Log, dt: float, options: Options) -> tuple[Log, slice]:
     """The log with its times written out if it is to be cut, so that the rows keep them; and the rows to keep."""
     if options.start is None and options.end is None:
         return log, slice(None)
     t = dt * np.arange(len(log)) if log.t is None else log.t
-    inside = np.ones(len(log), bool)
-    for name, sign in (("start", 1), ("end", -1)):
-        if (value := getattr(options, name)) is None:
-            continue
-        time = number(value, ".") if isinstance(value, str) else value
-        if isinstance(time, numbers.Real) and not isinstance(time, bool | np.timedelta64) and not math.isnan(time):
-            inside &= sign * (t - float(time)) >= -1e-9 * dt - 4 * np.spacing(abs(t))
-        else:
-            inside &= sign * _after(name, value, log.dates, options) >= 0
-    if not len(rows := np.flatnonzero(inside)):
+    start, end = (limit(name, log.dates, dt, options) for name in ("start", "end"))
+    if not len(rows := np.flatnonzero(start(t, log.dates) & end(t, log.dates))):
         asked = " and ".join(
             f"{it} {getattr(options, it)}" for it in ("start", "end") if getattr(options, it) is not None
         )
@@ -39,8 +35,22 @@ def span(log: Log, dt: float, options: Options) -> tuple[Log, slice]:
     return replace(log, t=t), slice(rows[0], rows[-1] + 1)
 
 
-def _after(name: str, value: Any, dates: pd.DatetimeIndex | None, options: Options) -> np.ndarray:
-    """The sign of each row's date less this one, which is in the log's zone if it names none."""
+def limit(name: str, dates: Any, dt: float, options: Options) -> Limit:
+    """The test of times and their dates against ``start`` or ``end``. ``dates`` are any of the log's, or None."""
+    value, sign = getattr(options, name), 1 if name == "start" else -1
+    if value is None:
+        return lambda t, _: np.ones(np.shape(t), bool)
+    time = number(value, ".") if isinstance(value, str) else value
+    if isinstance(time, numbers.Real) and not isinstance(time, bool | np.timedelta64) and not math.isnan(time):
+        return lambda t, _: sign * (t - float(time)) >= -1e-9 * dt - 4 * np.spacing(abs(t))
+    date = _date(name, value, dates, options)
+    return lambda _, dates: (operator.ge if sign > 0 else operator.le)(
+        dates if date.tz else dates.tz_localize(None), date
+    )
+
+
+def _date(name: str, value: Any, dates: Any, options: Options) -> pd.Timestamp:
+    """One that names no zone is on the log's own clock."""
     text = str(np.datetime_as_string(value, "us") if isinstance(value, np.datetime64) else value)
     if not is_stamp(text) or is_clock(text) or isinstance(value, datetime.timedelta):
         raise DataError(f"{name} must be a time of the model, or a date such as '2024-01-31 23:59'; got {value!r}.")
@@ -56,5 +66,4 @@ def _after(name: str, value: Any, dates: pd.DatetimeIndex | None, options: Optio
         raise DataError(
             f"{name} has a zone, but the log's dates have none. Pass {flag('timezone', 'Europe/Berlin')} or yours."
         )
-    clock = dates.tz_localize(None) if zone is None else dates
-    return np.sign(clock.to_numpy("M8[ns]").view(np.int64) - found.pop())
+    return pd.Timestamp(found.pop(), tz=None if zone is None else "UTC")

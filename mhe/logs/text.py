@@ -20,7 +20,7 @@ _CLOCK = re.compile(r"(?<=\d) (?=\d\d?:\d\d)|(?<=:\d\d) (?=[AP]M\b)")
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE))
 
 
-def text_table(name: str, data: bytes, wanted: Wanted, options: Options) -> RowTable:
+def text_table(name: str, data: bytes, wanted: Wanted, options: Options) -> "TextTable":
     """The table under the separator that makes most sense of it."""
     data, code_page = as_utf8(name, data, options.encoding, wanted.words)
     if data.count(b"\n") > MOST_ROWS:
@@ -61,6 +61,14 @@ class TextTable(RowTable):
         except csv.Error as error:
             if self._strict:
                 raise DataError(f"{self.name}, row {n + 1}: {error}. Is a quote left open there?") from None
+
+    def split(self, line: str) -> Row:
+        """The cells of one more line, which must be a whole row."""
+        lines = [self._bound_together(line) if self.separator == " " else line]
+        try:
+            return next(csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=line.count('"') == 1))
+        except csv.Error:
+            raise DataError("A quote opens and is not closed.") from None
 
     def _bound_together(self, line: str) -> str:
         """Where spaces separate, what belongs to its neighbour is tied to it by a no-break space."""

@@ -14,7 +14,7 @@ from mhe.logs.stamps import TIMES_OF_DAY
 
 # Samples this many times closer or further apart than the model's dt are suspect; within so many, they fit; and
 # within the last, they show their unit.
-_SUSPECT, _FITTING, _TELLING = 20, 2.5, 1.25
+SUSPECT, _FITTING, _TELLING = 20, 2.5, 1.25
 _FACTORS = (60, 1000, 3600, 60_000, 86_400, 10**6, 10**9)
 
 
@@ -72,13 +72,13 @@ def _check_unit(clock: TimeColumn, t: Array, unit: str, dt: float, asked: str | 
     best, apart = min(fits, key=fits.__getitem__), _apart(clock, t, unit, dt)
     if asked is not None:
         # Of times of day, 58:10 may mean minutes and seconds; so their spacing is checked even with the unit given.
-        if clock.kind == TIMES_OF_DAY and fits[asked] > _SUSPECT and clock.text(0).count(":") == 1:
+        if clock.kind == TIMES_OF_DAY and fits[asked] > SUSPECT and clock.text(0).count(":") == 1:
             warnings.warn(f"{apart} A time such as 58:10 is read as hours and minutes.", stacklevel=2)
     elif best != unit and fits[best] < _FITTING:
         raise DataError(
             f"{apart} For a model in {unit}, pass {flag('time_unit', unit)}; if in {best}, {flag('time_unit', best)}."
         )
-    elif fits[unit] > _SUSPECT or fits[best] < fits[unit]:
+    elif fits[unit] > SUSPECT or fits[best] < fits[unit]:
         warnings.warn(
             f"{apart} The model was taken to be in {unit}. State its unit: {flag('time_unit', unit)} or yours.",
             stacklevel=2,
@@ -88,14 +88,14 @@ def _check_unit(clock: TimeColumn, t: Array, unit: str, dt: float, asked: str | 
 def _check_numbers(clock: TimeColumn, t: Array, dt: float) -> None:
     """Numbers of no stated unit."""
     step, apart = spacing(t), _apart(clock, t, None, dt)
-    if step < dt / _SUSPECT and clock.serial:
+    if step < dt / SUSPECT and clock.serial:
         raise DataError(
             f"{apart} If these are dates as a spreadsheet or MATLAB counts them, pass {flag('dates', 'serial')}; "
             f"if they are the model's time, {clock.scaled('* 1')}."
         )
     if step != dt and t.max() >= 10_000 and fits_clock(t).all() and np.median(np.diff(as_seconds(t))) == dt:
         warnings.warn(f"{apart} If they are a clock, put '(hhmmss)' in the header.", stacklevel=2)
-    elif misfit(step, dt) > _SUSPECT:
+    elif misfit(step, dt) > SUSPECT:
         factor = min(_FACTORS, key=lambda it: misfit(it, misfit(step, dt)))
         converted = clock.scaled(f"/ {factor}" if step > dt else f"* {factor}")
         remedy = f"To convert them, pass {converted}; to keep them, {clock.scaled('* 1')}."
