@@ -9,6 +9,8 @@ import re
 import warnings
 from collections import Counter
 
+import numpy as np
+
 from mhe.cli.answers import Answers
 from mhe.cli.overlap import ByPlace, ByTime, Overlap, key_of
 from mhe.cli.progress import Run
@@ -17,9 +19,10 @@ from mhe.errors import DataError, SolverError
 from mhe.logs.clocks import NUMBERS
 from mhe.logs.headers import Wanted
 from mhe.logs.heading import Heading, Line, RemarkError
+from mhe.logs.hhmmss import as_seconds, fits_clock
 from mhe.logs.lines import NAME
 from mhe.logs.moments import UNTIMED, Moment, UnsettledError
-from mhe.logs.options import Options, flag
+from mhe.logs.options import Options
 from mhe.logs.stamps import TIMES_OF_DAY
 from mhe.logs.stream import RowReader, Sample
 from mhe.logs.units import SUSPECT, misfit
@@ -150,13 +153,23 @@ class Session:
             progress.carried = sample.carried._replace(t=estimate.t, date=at.written)
         else:
             say(f"Line {number} is a late reading for t = {at.t:.12g}. Its estimate is for t = {now:.12g}.")
-        if self.statuses.total() == 1 and not self.resumed and at.t > now and misfit(at.t - now, self._dt) > SUSPECT:
-            remedy = f"If the model has another unit, pass {flag('time_unit', 'min')} or yours, or a formula for t."
-            warnings.warn(f"The first rows lie {at.t - now:.4g} apart, but dt is {self._dt:g}. {remedy}", stacklevel=2)
+        self._doubt(now, at)
         if estimate.t > self._resumed_at:
             self._overlap = None
         tally(self.statuses, estimate)
         return self._answers.line(estimate, progress.carried.date)
+
+    def _doubt(self, before: float, at: Moment) -> None:
+        """What all of a file's times would show, as far as one interval can."""
+        step, dt = at.t - before, self._dt
+        if self.statuses.total() == 1 and not self.resumed and step > 0 and misfit(step, dt) > SUSPECT:
+            remedy = "If the units differ, pass --time-unit min or yours, a formula for t, or --dates serial."
+            warnings.warn(f"The first rows lie {step:.4g} apart, but dt is {dt:g}. {remedy}", stacklevel=2)
+        elif at.calendar.kind == NUMBERS and before >= 10_000 and step > 40:
+            t = np.array([before, at.t])
+            if fits_clock(t).all() and step > 2 * dt > np.ptp(as_seconds(t)):
+                remedy = "If they are a clock, put '(hhmmss)' in the header."
+                warnings.warn(f"The times turn over at 60, but were read as plain numbers. {remedy}", stacklevel=2)
 
     def _save(self, answer: str) -> None:
         progress, self._answered = self._progress, False

@@ -56,7 +56,8 @@ class Format:
 
     def write(self, path: PathName, state: State, journal: Journal, others: dict[str, Array] | None = None) -> None:
         """``others`` are further members of the file, which ``read`` passes over."""
-        arrays = self.arrays(state, journal) | (others or {})
+        # Damage to the archive's directory can hide its last members, so those must be ones that ``read`` would miss.
+        arrays = (others or {}) | self.arrays(state, journal)
         with replacing(path) as file:
             np.savez(file, allow_pickle=False, **arrays)
 

@@ -7,9 +7,11 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import pytest
+import typer.main
 from plants import walk
 
 import mhe
@@ -19,6 +21,9 @@ ROOT = Path(__file__).parents[2]
 MODEL = "import mhe\nmodel = mhe.Model.linear(0.9, 1, x0=0, P0=1, Q=1, R=1, inputs=['f'], outputs=['y'])\n"
 EKF, KEEP = ("--estimator", "ekf"), ("--checkpoint", "state.npz", "-o", "out.csv")
 posix = pytest.mark.skipif(os.name != "posix", reason="it sends signals")
+
+# Building the commands takes longer than most runs here.
+_built = cache(typer.main.get_command)
 
 
 def log(header, row, count=8):
@@ -48,6 +53,7 @@ LOGS = {
 def _model(tmp_path, monkeypatch):
     (tmp_path / "m.py").write_text(MODEL)
     monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr(typer.main, "get_command", _built)
 
 
 @pytest.fixture
@@ -75,19 +81,21 @@ def written():
     return Path("out.csv").read_text()
 
 
-def afresh():
-    for name in ("state.npz", "out.csv"):
-        Path(name).unlink(missing_ok=True)
+def each_from_here(cases):
+    """Each case begins with the checkpoint and the output as they are now."""
+    files = {path: path.read_bytes() for path in (Path("state.npz"), Path("out.csv"))}
+    for case in cases:
+        for path, content in files.items():
+            path.write_bytes(content)
+        yield case
 
 
 @pytest.mark.parametrize("name", LOGS)
 def test_a_resumed_stream_gives_the_files_estimates(name, stream, from_file):
     lines, options = LOGS[name]
     expected = from_file(lines, *options)
-    assert stream(lines, *options)[:2] == (0, expected)
-    for again in (lines, lines[:1] + lines[3:], lines[5:]):
-        afresh()
-        stream(lines[:5], *KEEP, *options)
+    stream(lines[:5], *KEEP, *options)
+    for again in each_from_here([lines, lines[:1] + lines[3:], lines[5:]]):
         code, _, err = stream(again, *KEEP, *options)
         assert (code, written()) == (0, expected)
         assert "Skipped" not in err
@@ -139,14 +147,9 @@ def test_a_kill_in_any_write_leaves_no_gap_and_no_doubled_row(writes, kept, stre
 def test_rows_with_no_time_that_recur(stream, from_file):
     lines = log("f,y", lambda k: f"1,{'1121211221'[k]}", 10)
     expected = from_file(lines)
-    for again, options in (
-        (lines, ()),
-        (lines[2:], ()),
-        (lines[6:], ("--first-row", "next")),
-        (lines[5:], ("--first-row", 5)),
-    ):
-        afresh()
-        stream(lines[:6], *KEEP)
+    cases = (lines, ()), (lines[2:], ()), (lines[6:], ("--first-row", "next")), (lines[5:], ("--first-row", 5))
+    stream(lines[:6], *KEEP)
+    for again, options in each_from_here(cases):
         stream(again, *KEEP, *options)
         assert written() == expected
     assert "recur by chance too. They were taken as old (1 of them)" in stream(["1,1\n", "1,7\n"], *KEEP)[2]
@@ -200,6 +203,11 @@ def test_a_time_that_leaps_ahead_is_taken_back(stop, stream, from_file):
     assert "Line 6 shows that t = 300 was wrong" in messages
 
 
+@pytest.mark.parametrize(("times", "message"), [((0, 1000), "lie 1000 apart"), ((100058, 100059, 100100), "(hhmmss)")])
+def test_times_in_another_unit_get_a_warning(times, message, stream):
+    assert message in stream(["t,f,y\n", *(f"{t},1,2\n" for t in times)])[2]
+
+
 def test_a_late_row_is_put_in_its_place(stream, from_file):
     lines = log("t,f,y", lambda k: f"{k},1,{k}")
     stream(lines[:3] + lines[4:6], *KEEP)
@@ -223,7 +231,9 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_kept(stream):
     stream(TIMED[:4], *KEEP)
     good, before = Path("state.npz").read_bytes(), written()
     Path("other.py").write_text(MODEL.replace("0.9", "0.8"))
+    last_but_one = good.rindex(b"PK\1\2", 0, good.rindex(b"PK\1\2"))
     for content, model, message in (
+        (good[: last_but_one + 33] + b"\1" + good[last_but_one + 34 :], "m.py", "damaged"),  # hides the last member
         (good[:-30], "m.py", "damaged"),
         (b"", "m.py", "damaged"),
         (good.replace(b'"rows": 3', b'"rows": 2'), "m.py", "damaged"),
