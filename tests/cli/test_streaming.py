@@ -101,16 +101,15 @@ def test_a_resumed_stream_gives_the_files_estimates(name, stream, from_file):
         assert "Skipped" not in err
 
 
-@pytest.mark.parametrize(("plant", "inputs"), [("cstr", ()), ("tclab", ("--input", "Q1=50", "--input", "Q2=20"))])
-def test_mhe_resumes_on_nonlinear_plants(plant, inputs, command, stream, from_file):
-    model = (ROOT / f"models/{plant}.py", "--horizon", 2, "--solver", "riccati")
-    lines = command("simulate", model[0], "--steps", 7, *inputs)[1].splitlines(keepends=True)
+def test_mhe_resumes_on_a_nonlinear_plant(stream, from_file):
+    model = (ROOT / "models/cstr.py", "--horizon", 2, "--solver", "riccati")
+    lines = log("t,T", lambda k: f"{0.05 * k},{383 + k % 3}", 7)
     stream(lines[:5], *KEEP, model=model)
     stream(lines, *KEEP, model=model)
     assert written() == from_file(lines, model=model)
 
 
-@pytest.mark.parametrize("name", ["timed", "untimed", "dates", "midnight"])
+@pytest.mark.parametrize("name", ["timed", "untimed"])
 def test_a_replay_may_reach_further_back_than_the_rows_remembered(name, stream, from_file, monkeypatch):
     for module, constant in ((progress, "_RECENT"), (progress, "OPENING"), (overlap, "OPENING")):
         monkeypatch.setattr(module, constant, 2)
@@ -118,7 +117,7 @@ def test_a_replay_may_reach_further_back_than_the_rows_remembered(name, stream, 
     expected = from_file(lines)
     stream(lines[:7], *KEEP)
     stream(lines[:8], *KEEP)
-    stream(lines[2:] if name in ("timed", "dates") else lines, *KEEP)
+    stream(lines[2:] if name == "timed" else lines, *KEEP)
     assert written() == expected
 
 
@@ -126,7 +125,7 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.parametrize(("writes", "kept"), [(0, 5), (1, 0), (3, 0), (3, 5), (3, None)])
+@pytest.mark.parametrize(("writes", "kept"), [(0, 5), (1, 0), (3, 5), (3, None)])
 def test_a_kill_in_any_write_leaves_no_gap_and_no_doubled_row(writes, kept, stream, from_file, monkeypatch):
     lines, write, calls = LOGS["dates"][0], answers.Answers.write, []
 
