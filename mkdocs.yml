@@ -43,6 +43,7 @@ nav:
       - Real plant data: real-data.md
       - Smoothing a whole log: smoothing.md
       - In a control loop: closed-loop.md
+      - Exporting to C: export.md
       - Comparing estimators: comparing.md
       - Arrival costs: arrival-costs.md
       - Minima and kinks: minima.md

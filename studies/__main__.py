@@ -29,6 +29,7 @@ STUDIES = (
     "soak",
     "reading",
     "restarts",
+    "cortex.emulation",
     "speed.benchmark",
 )
 

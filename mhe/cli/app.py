@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from mhe.cli import checking, estimating, experiments, tuning
+from mhe.cli import checking, estimating, experiments, exporting, tuning
 from mhe.cli.shell import Exit, say
 from mhe.errors import DataError, ModelError, SolverError
 
@@ -31,6 +31,7 @@ for command in (
     tuning.tune,
     experiments.simulate,
     experiments.compare,
+    exporting.export,
 ):
     app.command()(command)
 

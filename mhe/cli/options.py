@@ -74,6 +74,9 @@ def method(
     loss: Annotated[
         str | None, _method("NAME", "MHE's loss: squared (the default); or against outliers, huber or l1.")
     ] = None,
+    max_iterations: Annotated[
+        int | None, _method("N", "Stop each of MHE's solves there, to limit a step's time.")
+    ] = None,
     gate: Annotated[float | None, _method("SIGMAS", "Reject readings this far from their prediction.")] = None,
     jit: Annotated[bool, _method(None, "Compile to machine code.", "--jit")] = False,
     constrain: Annotated[
@@ -81,6 +84,7 @@ def method(
     ] = False,
 ) -> Method:
     every = {"horizon": horizon, "arrival_cost": arrival_cost, "solver": solver, "loss": loss}
+    every["max_iterations"] = max_iterations
     windowed: dict[str, Any] = {name: value for name, value in every.items() if value is not None}
 
     def build(model: mhe.Model) -> mhe.Estimator:

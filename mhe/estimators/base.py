@@ -128,7 +128,9 @@ class Estimator:
         with self._undone(always=False):
             log = as_log(self.model, y, u, t, R)
             # A subclass may count on its own methods being called for each row.
-            own = all(getattr(getattr(self, it), "__func__", None) is getattr(Estimator, it) for it in ("update", "iterate"))
+            own = all(
+                getattr(getattr(self, it), "__func__", None) is getattr(Estimator, it) for it in ("update", "iterate")
+            )
             if own and isinstance(self._memory.parts.stepper, CompiledStepper):
                 return Trajectory._from_batches(in_bulk(self._memory, log, self._start(log)), log)
             return Trajectory.from_estimates(self.iterate(log), log)

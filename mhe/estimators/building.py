@@ -10,7 +10,7 @@ from mhe.estimators.method import Method
 from mhe.estimators.reporting import Reporter
 from mhe.estimators.stepping import Stepper
 from mhe.export.blueprint import Blueprint
-from mhe.export.native import Native, source_of
+from mhe.export.native import Library, source_of
 from mhe.filtering.gate import Gate
 from mhe.history.timeline import Clock
 from mhe.model.model import Model
@@ -91,7 +91,7 @@ class Builder:
         if library is None:
             return None
         plain = self._build(model, Compiler(False))
-        stepper = CompiledStepper(plain.stepper, Native(library, blueprint))
+        stepper = CompiledStepper(plain.stepper, Library(library, blueprint))
         return plain._replace(stepper=stepper, reporter=plain.reporter.of(stepper))
 
     def _form_of(self, model: Model) -> Hashable:

@@ -26,11 +26,11 @@ def in_bulk(memory: Memory, log: Log, times: Array) -> Iterator[Batch]:
     while k < len(log):
         stop, done = min(k + _ROWS, journaled if k < journaled else len(log)), 0
         if lengths is not None and (image := stepper.native.image(memory.state)) is not None:
-            rows = np.empty((stop - k, stepper.native.results.size))
+            rows = np.empty((stop - k, stepper.library.results.size))
             tables = (times, lengths, log.u, log.y)
             given = [None if it is None else np.ascontiguousarray(it[k:stop], float).tobytes() for it in tables]
             R = None if log.R is None else _covariances(memory, log, slice(k, stop)).tobytes()
-            done = stepper.native.library.run_rows(stepper.native.address, image, stop - k, *given, R, rows.ctypes.data)
+            done = stepper.library.code.run_rows(stepper.native.address, image, stop - k, *given, R, rows.ctypes.data)
         if done:
             last = k + done - 1
             state = stepper.native.reached(times.item(last), _input(log, last), stepper.native.has_read())
@@ -39,8 +39,8 @@ def in_bulk(memory: Memory, log: Log, times: Array) -> Iterator[Batch]:
             memory.state, k = state, k + done
             yield _batch(stepper, rows[:done])
         if k < stop:
-            R = reading_covariance(stepper.model, log, k)
-            yield batch_of([memory.read(log.y[k].copy(), _input(log, k), times.item(k), R)])
+            own = reading_covariance(stepper.model, log, k)
+            yield batch_of([memory.read(log.y[k].copy(), _input(log, k), times.item(k), own)])
             k += 1
 
 
@@ -64,7 +64,7 @@ def _events(memory: Memory, log: Log, times: Array, rows: range) -> Iterator[Eve
 
 
 def _batch(stepper: CompiledStepper, rows: Array) -> Batch:
-    model, places = stepper.model, stepper.native.results
+    model, places = stepper.model, stepper.library.results
     n, m, count = len(model.states), len(model.outputs), len(rows)
     own = {name: rows[:, place] for name, place in places.items()}
     notes, innovation = own["notes"][:, 0].astype(int), own["innovation"]
@@ -74,7 +74,7 @@ def _batch(stepper: CompiledStepper, rows: Array) -> Batch:
     for k in np.flatnonzero(notes & ~NOTES["SOLVED"]).tolist():
         message[k] = stepper.outcome(notes.item(k), rows[k]).message
         announce(own["t"].item(k), status[k], message[k])
-    stages, windows = stepper.native.blueprint["STAGES"], list[Any]()
+    stages, windows = stepper.library.stages, list[Any]()
     if stages:
         windows += list(own["window"][:, : stages * n].reshape(count, stages, n).copy())
         for k in np.flatnonzero(own["samples"] < stages).tolist():
@@ -93,4 +93,8 @@ def _batch(stepper: CompiledStepper, rows: Array) -> Batch:
         "solver": solver.astype(str),
         "_misfit": own["misfit"],
     }
-    return {name: it.copy() for name, it in arrays.items()} | {"message": list(message), "window": windows, "model": model}
+    return {name: it.copy() for name, it in arrays.items()} | {
+        "message": list(message),
+        "window": windows,
+        "model": model,
+    }

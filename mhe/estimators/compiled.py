@@ -6,7 +6,7 @@ from typing import Self
 from mhe.arrays import Array
 from mhe.estimators.stepping import Innovation, Record, Stepper
 from mhe.export.blueprint import NOTES
-from mhe.export.native import Native, Packed, Shown
+from mhe.export.native import Library, Native, Packed, Shown
 from mhe.filtering.gate import rejection
 from mhe.history.state import CONTRADICTED, INFEASIBLE, MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Jump, Move, Read
@@ -21,22 +21,23 @@ _SOLVED, _REJECTED, _RESTARTED = (NOTES[name] for name in ("SOLVED", "REJECTED",
 class CompiledStepper(Stepper):
     """It has the parts of the ``plain`` stepper, whose kernels are not compiled."""
 
-    def __init__(self, plain: Stepper, native: Native) -> None:
+    def __init__(self, plain: Stepper, library: Library) -> None:
         vars(self).update(vars(plain), _blank=plain.blank)
-        self._plain, self.native = plain, native.of(plain.method.filter, plain.blank)
+        self._plain, self.native = plain, Native(library, plain.method.filter, plain.blank)
+        self.library = library
         self._read_step, self._move_step = (
-            partial(getattr(native.library, name), self.native.address) for name in ("read_step", "move_step")
+            partial(getattr(library.code, name), self.native.address) for name in ("read_step", "move_step")
         )
-        places, n, m = native.results, len(plain.model.states), len(plain.model.outputs)
+        places, n, m = library.results, len(plain.model.states), len(plain.model.outputs)
         self._x, self._P, self._square = places["x"], places["P"], (n, n)
         self._z = slice(places["z"].start, places["z"].start + len(plain.model.algebraic_states))
         start, self._samples, self._window = places["innovation"].start, places["samples"].start, places["window"].start
         self._value, self._std, self._nis = slice(start, start + m), slice(start + m, start + 2 * m), start + 2 * m
         self._misfit, self._n = places["misfit"].start, n
-        self._usual = cache(partial(_outcome, native.blueprint["MAX_ITERATIONS"]))
+        self._usual = cache(partial(_outcome, library.max_iterations))
 
     def of(self, model: Model) -> Self:
-        return type(self)(self._plain.of(model), self.native)
+        return type(self)(self._plain.of(model), self.library)
 
     def apply(
         self, state: State, event: Read | Move | Jump, record: Record | None = None
@@ -51,7 +52,7 @@ class CompiledStepper(Stepper):
             if (notes := self._read_step(image, event.t, given, event.y.tobytes(), R, native.row_address)) >= 0:
                 row = native.row.copy()
                 nis, likelihood = row.item(self._nis), row.item(self._nis + 1)
-                rejected = row[native.results["rejected"]] != 0 if notes & _REJECTED else self._none_rejected
+                rejected = row[self.library.results["rejected"]] != 0 if notes & _REJECTED else self._none_rejected
                 state = native.reached(event.t, u, state.read or nis == nis, self._shown(row))
                 return state, self.outcome(notes, row), (row[self._value], row[self._std], nis, likelihood, rejected)
         elif type(event) is Move:
@@ -59,7 +60,7 @@ class CompiledStepper(Stepper):
             if (notes := self._move_step(image, event.t, given, event.dt, root, native.row_address)) >= 0:
                 row = native.row.copy()
                 state = native.reached(event.t, u, False, self._shown(row) if row.item(self._samples) >= 0 else None)
-                return state, self.outcome(notes, row) if notes else OK, None
+                return state, self.outcome(notes, row), None
         return self._plain.apply(state, event, record)
 
     def restrain(self, state: State, u: Array | None = None) -> tuple[State, Outcome]:
@@ -67,18 +68,20 @@ class CompiledStepper(Stepper):
         if type(state) is Packed and u is None:
             if state.ready:
                 return state, OK
-            if (notes := native.library.show_prediction(native.address, state.image, native.row_address)) >= 0:
+            if (notes := self.library.code.show_prediction(native.address, state.image, native.row_address)) >= 0:
                 row = native.row.copy()
                 shown = native.reached(state.t, state.u, state.read, self._shown(row))
-                return shown, self.outcome(notes, row) if notes else OK
+                return shown, self.outcome(notes, row)
         return self._plain.restrain(state, u)
 
     def outcome(self, notes: int, row: Array) -> Outcome:
+        if not notes:
+            return OK
         status, message, solver, _ = self._usual(notes)
         if notes & _RESTARTED:
-            message = f"{message} {lowered(*row[self.native.results['lowered']].tolist())}".lstrip()
+            message = f"{message} {lowered(*row[self.library.results['lowered']].tolist())}".lstrip()
         if notes & _REJECTED:
-            message = f"{message} {rejection(self.model.outputs, row[self.native.results['rejected']] != 0)}".lstrip()
+            message = f"{message} {rejection(self.model.outputs, row[self.library.results['rejected']] != 0)}".lstrip()
         return Outcome(status, message, solver, (row.item(self._misfit), row.item(self._misfit + 1)))
 
     def _shown(self, row: Array) -> Shown:

@@ -35,7 +35,7 @@ class EKF(_KalmanFilter):
         sequential: Take the channels of a reading one at a time, each linearised at the latest estimate.
         integrator: ``NIRK()`` or ``CVODES()``, to integrate the mean and covariance of an ``ode`` in adaptive
             steps. By default the model's integrator serves.
-        jit: Compile the numerical work to machine code.
+        jit: Compile to machine code. Whole steps then run in the C that ``export`` writes.
         gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
         history: How many samples back a late reading may lie.
     """

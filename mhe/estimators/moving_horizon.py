@@ -34,7 +34,7 @@ class MHE(Estimator):
             ``"ukf-matched"``, ``"fixed"``, the name of an installed plug-in, or an ``ArrivalCost``.
         solver: ``"ipopt"``; or ``"riccati"``, a much faster Gauss-Newton method that hands over to IPOPT where
             it cannot converge.
-        jit: Compile the numerical work to machine code.
+        jit: Compile to machine code. With ``"riccati"``, whole steps then run in the C that ``export`` writes.
         loss: ``"squared"``, ``"huber"``, ``"l1"``, a ``Huber``, or a function of one whitened residual.
         w_bounds: ``(lower, upper)`` for the process noise: one pair for all, or a dict by name.
         v_bounds: The same for the measurement noise.
@@ -105,7 +105,9 @@ class MHE(Estimator):
 def _obstacle(loss: Loss, solving: Settings) -> str:
     """Why this MHE cannot be exported, if it cannot."""
     if loss.kink:
-        return f"The loss {loss!r} cannot be exported, because its kink needs IPOPT. Use mhe.Huber with a small threshold."
+        return (
+            f"The loss {loss!r} cannot be exported, because its kink needs IPOPT. Use mhe.Huber with a small threshold."
+        )
     if solving.deadline is not None:
         return "A deadline cannot be exported, because the C code reads no clock. Limit its time by max_iterations."
     return f"A horizon of {LONG} or more cannot be exported. Use a shorter one." if solving.horizon >= LONG else ""

@@ -80,11 +80,13 @@ class Stepper:
         equations, needs = system.equations, self.needs_input
         offer(STATES=system.n, INPUTS=equations.inputs, OUTPUTS=system.ny, ALGEBRAIC=len(model.algebraic_states))
         offer(NOISES=system.nv, DISTURBANCES=system.nw, HELD=system.nu, ADDITIVE=not model.output_noises)
-        offer(CONTINUOUS=equations.continuous, PERIOD=float(model.dt), WRAPS=[it in model.angles for it in model.states])
+        offer(
+            CONTINUOUS=equations.continuous, PERIOD=float(model.dt), WRAPS=[it in model.angles for it in model.states]
+        )
         offer(MARK=len(self._branch.first) if self._branch else 0, STEPPING_MOST_HALVINGS=_MOST_HALVINGS)
         offer(SATURATING=len(system.saturating), CHANNELS=system.saturating)
         offer(THRESHOLD=gate.threshold if gate else 0, PATIENCE=gate.patience if gate else 0)
-        offer(READS_INPUT=needs[Read] is not None, MOVES_BY_INPUT=needs[Move] is not None)
+        offer(HANDS_OVER=not exported, READS_INPUT=needs[Read] is not None, MOVES_BY_INPUT=needs[Move] is not None)
         for name, fields in (("BELIEF", layout), ("READING", system.reading), ("INTERVAL", system.interval)):
             fields.offer(name)
         self._line.offer(exported)

@@ -16,13 +16,9 @@ from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt
 from mhe.window.window import Standing
 
-#: What may happen in a call. The C code gives a bit for each.
-NOTES = {
-    name: 1 << bit
-    for bit, name in enumerate(
-        "MISSED REPAIRED CONTRADICTED INFEASIBLE LIMITED UNSETTLED REJECTED RESTARTED FELL_BACK STUCK SOLVED FULL".split()
-    )
-}
+# What may happen in a call. The C code gives a bit for each.
+_NOTED = "MISSED REPAIRED CONTRADICTED INFEASIBLE LIMITED UNSETTLED REJECTED RESTARTED FELL_BACK STUCK SOLVED FULL"
+NOTES = {name: 1 << bit for bit, name in enumerate(_NOTED.split())}
 # In C, RICCATI_SHORT is the constant _SHORT of the module riccati. So each such number is stated once, with its reason.
 _MODULES = (
     "integration.effort filtering.equalities filtering.projection history.timeline linalg.roots window.bundle "
@@ -37,7 +33,7 @@ def hand_written(name: str) -> str:
 
 
 class Blueprint:
-    """Made from all that a portable build has offered. ``blueprint["STATES"]`` is a constant, or zero if it has none."""
+    """Made from all that a portable build has offered. ``blueprint["STATES"]`` is a constant, or else zero."""
 
     def __init__(self, offered: Mapping[str, Any], unwanted: str) -> None:
         self._functions = {name: it for name, it in offered.items() if name.islower() and name != unwanted}
@@ -78,7 +74,7 @@ class Blueprint:
     def layout(self, struct: str) -> Layout:
         """The places of the doubles in a struct, those of any struct inside it included."""
         body = re.sub(r"/\*.*?\*/", "", self.memory(), flags=re.S).split(f"struct prefix_{struct} {{")[1].split("}")[0]
-        fields = {}
+        fields: dict[str, Any] = {}
         for inner, names in re.findall(r"(?:struct prefix_(\w+)|double) ([^;]+);", body):
             if inner:
                 fields |= self.layout(inner).patterns
@@ -94,7 +90,9 @@ class Blueprint:
 def literal(value: Any) -> str:
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
-    return repr(float(value)) if math.isfinite(value) else "NAN" if math.isnan(value) else f"{'-' * (value < 0)}HUGE_VAL"
+    return (
+        repr(float(value)) if math.isfinite(value) else "NAN" if math.isnan(value) else f"{'-' * (value < 0)}HUGE_VAL"
+    )
 
 
 def _definition(name: str, value: Any) -> str:

@@ -31,7 +31,9 @@ def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, pr
         "CMakeLists.txt": hand_written("CMakeLists.txt"),
     }
     y = np.nan_to_num(model.equations.output(shown.x, 0, 0).full().ravel(), posinf=0, neginf=0)
-    texts["example/main.c"] = texts["example/main.c"].replace("@Y", _list(y)).replace("@U", _list(np.zeros(len(model.inputs))))
+    texts["example/main.c"] = (
+        texts["example/main.c"].replace("@Y", _list(y)).replace("@U", _list(np.zeros(len(model.inputs))))
+    )
     texts["prefix.h"] = texts["prefix.h"].replace("@SIZES", _sizes(model))
     files = {Path(folder, path): text for path, text in prefixed(texts, name).items()}
     # The model's names come last, so that nothing is replaced within them.
@@ -48,14 +50,23 @@ def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, pr
 
 
 def _kinds(model: Model) -> dict[str, tuple[str, ...]]:
-    return {"STATE": model.states, "INPUT": model.inputs, "OUTPUT": model.outputs, "ALGEBRAIC_STATE": model.algebraic_states}
+    return {
+        "STATE": model.states,
+        "INPUT": model.inputs,
+        "OUTPUT": model.outputs,
+        "ALGEBRAIC_STATE": model.algebraic_states,
+    }
 
 
 def _sizes(model: Model) -> str:
-    lines = ["/* The lengths of x, u, y and z, and the names of their entries: initialisers that end in a null pointer. */"]
+    lines = [
+        "/* The lengths of x, u, y and z, and the names of their entries: initialisers that end in a null pointer. */"
+    ]
     for kind, names in _kinds(model).items():
         lines += [f"#define PREFIX_{kind}S {len(names)}", f"#define PREFIX_{kind}_NAMES @{kind.lower()}s@"]
-    return "\n".join([*lines, "", "/* The model's sampling interval. */", f"#define PREFIX_DT {literal(float(model.dt))}"])
+    return "\n".join(
+        [*lines, "", "/* The model's sampling interval. */", f"#define PREFIX_DT {literal(float(model.dt))}"]
+    )
 
 
 def _set_prior(kernels: Filter, prior: State, shown: Estimate) -> str:
@@ -73,7 +84,9 @@ def _set_prior(kernels: Filter, prior: State, shown: Estimate) -> str:
             continue
         if np.ndim(value):
             table = f"static const double values{i}[] = {_list(np.ravel(value))};"
-            lines += textwrap.wrap(table, 120, initial_indent=" " * 4, subsequent_indent=" " * 8, break_on_hyphens=False)
+            lines += textwrap.wrap(
+                table, 120, initial_indent=" " * 4, subsequent_indent=" " * 8, break_on_hyphens=False
+            )
             lines.append(f"    copy(e->{place}, values{i}, {np.size(value)});")
         else:
             lines.append(f"    e->{place} = {literal(value)};")

@@ -32,7 +32,9 @@ def generate(offered: Mapping[str, ca.Function | Checked]) -> Kernels:
     source = generator.dump()
     bodies = re.findall(rf"^int \w+{_SIGNATURE}\s*return (casadi_f\d+)\(", source, re.M)
     twins = {body: name for name, body in re.findall(rf"^/\* {TWIN}(\w+):.*\nstatic int (\w+)\(", source, re.M)}
-    shapes = {body: signature for signature, body in re.findall(rf"^/\* {TWIN}\w+:(.*) \*/\nstatic int (\w+)\(", source, re.M)}
+    shapes = {
+        body: signature for signature, body in re.findall(rf"^/\* {TWIN}\w+:(.*) \*/\nstatic int (\w+)\(", source, re.M)
+    }
     directives, definitions = _split(re.sub(r"[ \t]*/\*.*?\*/\n?", "", source, flags=re.S))
     definitions |= {body: _twin(definitions[body], name, shapes[body]) for body, name in twins.items()}
     wrappers = [
@@ -44,15 +46,17 @@ def generate(offered: Mapping[str, ca.Function | Checked]) -> Kernels:
         raise ModelError("The model prints, by printme or monitor, and exported C has no output. Take that call out.")
     largest = max(map(int, re.findall(r"\bin\d+\[(\d+)\]", text)), default=0)
     text = f"static const double nothing[{largest + 1}] = {{0}};\n{text}\n" + "\n".join(wrappers)
-    return Kernels(text, *(max(size(it) for it in functions.values()) for size in (ca.Function.sz_w, ca.Function.sz_iw)))
+    return Kernels(
+        text, *(max(size(it) for it in functions.values()) for size in (ca.Function.sz_w, ca.Function.sz_iw))
+    )
 
 
 def require_portable(function: ca.Function) -> None:
     for part in function.find_functions():
         if not _PORTABLE.fullmatch(kind := part.class_name()):
             raise ModelError(
-                f"The CasADi function {part.name()!r}, of the kind {kind.removesuffix('Internal')}, cannot be exported: "
-                "its code lies outside the model. Write it as expressions, or as a table with mhe.lookup."
+                f"The CasADi function {part.name()!r}, of the kind {kind.removesuffix('Internal')}, cannot be "
+                "exported: its code lies outside the model. Write it as expressions, or as a table with mhe.lookup."
             )
 
 
@@ -67,9 +71,15 @@ def _dense(function: ca.Function) -> ca.Function:
 
 
 def _split(source: str) -> tuple[list[str], dict[str, str]]:
-    """The preprocessor's lines, and each definition by its name. Only the lines that serve a shared library are lost."""
-    directives, definitions, lines, depth = [], {}, [], 0
-    source = re.sub(r"#ifdef CASADI_CODEGEN_PREFIX.*?#endif|#define \w+ CASADI_PREFIX.*?\n|#include <math.h>", "", source, flags=re.S)
+    """The preprocessor's lines, but those that only serve a shared library; and each definition by its name."""
+    lines: list[str] = []
+    directives, definitions, depth = [], {}, 0
+    source = re.sub(
+        r"#ifdef CASADI_CODEGEN_PREFIX.*?#endif|#define \w+ CASADI_PREFIX.*?\n|#include <math.h>",
+        "",
+        source,
+        flags=re.S,
+    )
     for line in filter(str.strip, source.splitlines()):
         if not lines and line.lstrip().startswith("#"):
             directives.append(line)
@@ -109,7 +119,10 @@ def _tightened(text: str) -> str:
 
 def _twin(definition: str, name: str, signature: str) -> str:
     """``signature`` is as CasADi prints it, such as ``(i0[3x4],i1[4])->(o0[3])``."""
-    sizes = [(int(rows or 1), int(columns or 1)) for rows, columns in re.findall(r"[io]\d+(?:\[(\d+)(?:x(\d+))?)?", signature)]
+    sizes = [
+        (int(rows or 1), int(columns or 1))
+        for rows, columns in re.findall(r"[io]\d+(?:\[(\d+)(?:x(\d+))?)?", signature)
+    ]
     arguments = ", ".join(f"arg[{i}]" if i < len(sizes) - 1 else "0" for i in range(3))
     call = f"const Call call = {{{sizes[0][0]}, {sizes[0][1]}, {sizes[-1][1]}, {arguments}, res[0], w}};"
     return f"{definition.splitlines()[0]}\n  {call}\n  if (res[0]) twin_{name}(call);\n  return 0;\n}}"

@@ -9,9 +9,9 @@ _KEYWORDS = """
 alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl concept const const_cast
 consteval constexpr constinit continue co_await co_return co_yield decltype default delete do double dynamic_cast else
 enum explicit export extern false float for friend goto if inline int linux long main mutable namespace new noexcept not
-not_eq nullptr operator or or_eq private protected public register reinterpret_cast requires restrict return short signed
-sizeof static static_assert static_cast std struct switch template this thread_local throw true try typedef typeid
-typename typeof union unix unsigned using virtual void volatile wchar_t while xor xor_eq
+not_eq nullptr operator or or_eq private protected public register reinterpret_cast requires restrict return short
+signed sizeof static static_assert static_cast std struct switch template this thread_local throw true try typedef
+typeid typename typeof union unix unsigned using virtual void volatile wchar_t while xor xor_eq
 """
 # A header of one of these names would hide the standard one; and the functions of the C library that get in the way.
 _LIBRARY = """
@@ -23,7 +23,8 @@ signbit size_t stderr stdin stdout system write
 _MATH = """
 acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh drem erf erfc exp exp2 exp10 expm1 fabs fdim finite
 floor fma fmax fmin fmod frexp gamma hypot ilogb j0 j1 jn ldexp lgamma log log10 log1p log2 logb lrint lround modf nan
-nearbyint nextafter pow remainder rint round scalb scalbn significand sin sincos sinh sqrt tan tanh tgamma trunc y0 y1 yn
+nearbyint nextafter pow remainder rint round scalb scalbn significand sin sincos sinh sqrt tan tanh tgamma trunc
+y0 y1 yn
 """
 _TAKEN = {*_KEYWORDS.split(), *_LIBRARY.split(), *(name + end for name in _MATH.split() for end in ("", "f", "l"))}
 _COMMENT_TEXT_OR_WORD = re.compile(r'/\*.*?\*/|"(?:\\.|[^"\\])*"|\w+', re.S)
@@ -55,5 +56,7 @@ def prefixed(texts: dict[str, str], name: str) -> dict[str, str]:
 
 def strings(names: Iterable[str]) -> str:
     """An initialiser of string literals in UTF-8, which ends in a null pointer. No name can close a literal."""
-    escaped = (re.sub(rb"[^\w .,+=()\[\]-]", lambda it: b"\\%03o" % it[0][0], it.encode(errors="replace")) for it in names)
+    escaped = (
+        re.sub(rb"[^\w .,+=()\[\]-]", lambda it: b"\\%03o" % it[0][0], it.encode(errors="replace")) for it in names
+    )
     return "{" + "".join(f'"{it.decode()}", ' for it in escaped) + "0}"

@@ -1,10 +1,9 @@
 """The C code as a library in this process, which takes whole steps from states that Python holds."""
 
-import copy
 import ctypes
 import math
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from mhe.window.window import Window
 Shown = tuple[Array, Array, Array, Array | None]
 _ADDRESS, _NUMBER, _COUNT = ctypes.c_void_p, ctypes.c_double, ctypes.c_int
 # What each function takes after the estimator and the state.
-_ARGUMENTS = {
+_ARGUMENTS: dict[str, list[Any]] = {
     "read_step": [_NUMBER, *[_ADDRESS] * 4],
     "move_step": [_NUMBER, _ADDRESS, _NUMBER, _ADDRESS, _ADDRESS],
     "show_prediction": [_ADDRESS],
@@ -64,37 +63,45 @@ class Packed(State):
         return State, tuple(getattr(self, field.name) for field in fields(State))
 
 
-class Native:
-    """A compiled library with the memory of one estimator. ``row`` is where a step leaves its results."""
+class Library:
+    """The compiled code, and the places of the doubles in its structs. Estimators of one form share it."""
 
-    def __init__(self, library: ctypes.CDLL, blueprint: Blueprint) -> None:
+    def __init__(self, code: ctypes.CDLL, blueprint: Blueprint) -> None:
         for name, arguments in _ARGUMENTS.items():
-            getattr(library, name).argtypes = [_ADDRESS, _ADDRESS, *arguments]
-        self.library, self.blueprint = library, blueprint
-        self._numbers, self._state = blueprint.layout("numbers"), blueprint.layout("state")
-        window = blueprint["STAGES"] * blueprint["STATES"] + 1
+            getattr(code, name).argtypes = [_ADDRESS, _ADDRESS, *arguments]
+        self.code, self.stages, self.past = code, blueprint["STAGES"], blueprint["PAST"]
+        self.numbers, self.state = blueprint.layout("numbers"), blueprint.layout("state")
+        self.max_iterations, window = blueprint["MAX_ITERATIONS"], self.stages * blueprint["STATES"] + 1
         self.results = Layout(**blueprint.layout("report").patterns, t=1, notes=1, samples=1, window=window)
 
-    def of(self, kernels: Filter, blank: State) -> Self:
-        """With memory of its own, for this filter's model. ``blank`` is any state of the estimator."""
-        other = copy.copy(self)
-        other._blank, other._memory = blank, np.zeros(self.library.kilobytes() * 128)
-        other._memory[: self._numbers.size] = _filled(self._numbers, packing.numbers(kernels, blank))
-        other._now = other._memory[self._numbers.size :][: self._state.size]
-        other.row = np.zeros(self.results.size)
-        other.address, other.row_address = (_ADDRESS(it.ctypes.data) for it in (other._memory, other.row))
-        return other
+
+class Native:
+    """The memory of one estimator, for this filter's model. ``row`` is where a step leaves its results."""
+
+    def __init__(self, library: Library, kernels: Filter, blank: State) -> None:
+        self.library, self._blank, self._state = library, blank, library.state
+        self._memory, self.row = np.zeros(library.code.kilobytes() * 128), np.zeros(library.results.size)
+        self._memory[: library.numbers.size] = _filled(library.numbers, packing.numbers(kernels, blank))
+        self._now = self._memory[library.numbers.size :][: library.state.size]
+        self.address, self.row_address = (_ADDRESS(it.ctypes.data) for it in (self._memory, self.row))
 
     def image(self, state: State) -> bytes | None:
         """None if it holds more past inputs than C has room for."""
         if type(state) is Packed:
             return state.image
-        return None if len(state.past) > self.blueprint["PAST"] else _filled(self._state, packing.fields(state)).tobytes()
+        return None if len(state.past) > self.library.past else _filled(self._state, packing.fields(state)).tobytes()
 
     def reached(self, t: float, u: Array | None, read: bool, ready: Shown | None = None) -> Packed:
         """The state that the last call has left."""
         state = object.__new__(Packed)
-        state.t, state.u, state.read, state.image, state.native, state.ready = t, u, read, self._now.tobytes(), self, ready
+        state.t, state.u, state.read, state.image, state.native, state.ready = (
+            t,
+            u,
+            read,
+            self._now.tobytes(),
+            self,
+            ready,
+        )
         return state
 
     def has_read(self) -> bool:
@@ -109,7 +116,9 @@ class Native:
             return found.reshape(shape).copy() if shape else found.item()
 
         state.level, state.missed, state.window = int(field("level")), bool(field("missed")), None
-        state.streaks, state.belief, state.mark = (field(it, len(getattr(blank, it))) for it in ("streaks", "belief", "mark"))
+        state.streaks, state.belief, state.mark = (
+            field(it, len(getattr(blank, it))) for it in ("streaks", "belief", "mark")
+        )
         state.past = field("past", int(field("rows")), blank.past.shape[1])
         if (like := blank.window) is not None:
             arrival, data, iterate = (field(it, *getattr(like, it).shape) for it in ("arrival", "data", "iterate"))

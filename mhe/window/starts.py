@@ -93,7 +93,7 @@ def _bent(roll: Buffered, centre: Array, directions: Iterable[Array], screened: 
             # Another minimum takes a bend that is not small beside the cost of going there.
             if screened and bend <= radius**2 / 3:
                 break
-            if np.isfinite(roll.outputs[0].sum() + bend):
+            if math.isfinite(bend) and np.isfinite(roll.outputs[0]).all():
                 yield _Start(misfit / (expected + 1), roll.outputs[0].copy())
 
 

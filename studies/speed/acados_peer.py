@@ -84,7 +84,10 @@ def _solver(problem: Problem, arrival: np.ndarray, method: str) -> Any:
 
 
 def _contender(problem: Problem, arrival: np.ndarray, method: str) -> Contender:
+    """With ", own timer" after the method, a step's time is what acados reports for its solve."""
+    method, _, own_timer = method.partition(", ")
     solver, model, N = _solver(problem, arrival, method), problem.model, problem.horizon
+    solves: list[float] = []
     n, m = len(model.states), len(model.outputs)
 
     def start() -> Step:
@@ -105,12 +108,19 @@ def _contender(problem: Problem, arrival: np.ndarray, method: str) -> Contender:
             for k in range(N if len(u) else 0):
                 solver.set(k, "p", inputs[k])
             solver.solve()
+            if own_timer:
+                solves.append(float(solver.get_stats("time_tot")))
             centre = solver.get(1, "x")
             return solver.get(N, "x")
 
         return advance
 
-    return peer(start)
+    def lap(log: mhe.Log) -> Lap:
+        solves.clear()
+        whole = peer(start)(log)
+        return whole._replace(seconds=np.array(solves)) if own_timer else whole
+
+    return lap
 
 
 def _serve(plant: str, horizon: str, arrival: str, method: str) -> None:

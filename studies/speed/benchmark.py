@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 import mhe
 from studies.report import Report, grid, legend, markdown
 from studies.speed import large, large_report
+from studies.speed.exported import worst_steps
 from studies.speed.large_plants import PLANTS
 from studies.speed.problems import Problem
-from studies.speed.race import OURS, SAME_WEIGHT, growth, race
+from studies.speed.race import EXPORTED, OURS, SAME_WEIGHT, SOLVE_ALONE, growth, race
 
 MAIN = ["do-mpc", "ipopt", "acados", "acados, 1 iteration", "riccati", "riccati, jit"]
 BASE, SATURATED = Problem("batch reactor", 10), Problem("saturated reactor", 10)
@@ -25,8 +26,8 @@ HORIZONS = [Problem("batch reactor", N) for N in (10, 100, 1000)]
 CHAINS = [Problem(f"chain of {n}", 20) for n in (3, 10, 30, 50)]
 # With the contenders and the rounds. do-mpc would take ten minutes to fill the longest window.
 RACES = {
-    BASE: ([*MAIN, *OURS, SAME_WEIGHT, "UKF", "filterpy UKF"], 30),
-    SATURATED: ([*MAIN, SAME_WEIGHT], 10),
+    BASE: ([*MAIN, *OURS, EXPORTED, SOLVE_ALONE, SAME_WEIGHT, "UKF", "filterpy UKF"], 30),
+    SATURATED: ([*MAIN, EXPORTED, SOLVE_ALONE, SAME_WEIGHT], 10),
     Problem("CSTR", 10): (MAIN, 5),
     HORIZONS[1]: (MAIN, 3),
     HORIZONS[2]: (MAIN[1:], 1),
@@ -60,6 +61,8 @@ def study(
     tables = {"speed targets": _targets(small), "speed": _details(small)} if len(small) else {}
     if len(big):
         tables |= large_report.tables(big)
+    if exported := [problem for problem in RACES if (str(problem), EXPORTED) in results.index]:
+        tables["worst steps"] = worst_steps(exported, 1_000_000)
     return Report(tables, _figure(small, big), results)
 
 
@@ -73,9 +76,10 @@ def _targets(results: Any) -> str:
     for problem, name, rival, goal in (
         (BASE, "ipopt", "do-mpc", 3),
         (BASE, "riccati", "do-mpc", 25),
-        (BASE, "riccati, jit", "acados", 5),
+        (BASE, EXPORTED, SOLVE_ALONE, 10),
+        (BASE, "riccati, jit", "acados", 10),
         (BASE, "riccati, jit", "acados, 1 iteration", 1),
-        (SATURATED, "riccati, jit", "acados", 1),
+        (SATURATED, "riccati, jit", "acados", 5),
         (CHAINS[2], "riccati, jit", "do-mpc", 10),
         *((chain, "riccati", "acados", 1.5) for chain in CHAINS[2:]),
         *((chain, "riccati, jit", "acados", 3) for chain in CHAINS[2:]),

@@ -18,6 +18,7 @@ import numpy as np
 import mhe
 from studies.speed import contenders
 from studies.speed.acados_peer import acados
+from studies.speed.exported import Exported
 from studies.speed.problems import TIMED, Problem
 
 OURS: dict[str, dict[str, Any]] = {
@@ -30,6 +31,7 @@ OURS: dict[str, dict[str, Any]] = {
     "riccati, jit, 1 iteration": {"solver": "riccati", "jit": True, "max_iterations": 1},
 }
 SAME_WEIGHT = "riccati, the peers' arrival weight"
+EXPORTED, SOLVE_ALONE = "exported C", "acados, solve alone"
 
 
 def race(problem: Problem, names: list[str], rounds: int, python: Path | None) -> list[dict[str, Any]]:
@@ -82,6 +84,7 @@ def _builders(problem: Problem, python: Path | None, cleanup: ExitStack) -> dict
         return contenders.ours(mhe.MHE(model, problem.horizon, **OURS[name]), fast="riccati" in name)
 
     builders: dict[str, Callable[[], Any]] = {name: partial(ours, name) for name in OURS}
+    builders[EXPORTED] = lambda: Exported(mhe.MHE(problem.model, problem.horizon), cleanup)
     builders["UKF"] = lambda: contenders.ours(mhe.UKF(problem.model), fast=False)
     arrival = problem.arrival_covariance()
     builders[SAME_WEIGHT] = lambda: contenders.ours(problem.under_constant(arrival), fast=True)
@@ -89,6 +92,7 @@ def _builders(problem: Problem, python: Path | None, cleanup: ExitStack) -> dict
         builders["do-mpc"] = partial(contenders.do_mpc, problem, arrival)
     if python is not None:
         builders["acados"] = partial(acados, problem, arrival, "SQP", python, cleanup)
+        builders[SOLVE_ALONE] = partial(acados, problem, arrival, "SQP, own timer", python, cleanup)
         builders["acados, 1 iteration"] = partial(acados, problem, arrival, "SQP_RTI", python, cleanup)
     if _imported("filterpy.kalman"):
         builders["filterpy UKF"] = partial(contenders.filterpy, problem)

@@ -99,3 +99,14 @@ def test_the_advice_on_the_nees_works(command):
     tune = re.search(r"mhe (tune [^(]*)", advice(out, "NEES"))[1].split()
     assert command(*tune, "m.py", "log.csv", "-o", "tuned.py")[0] == 0
     assert "ok       NEES" in command("check", "tuned.py", "log.csv", *EKF)[1]
+
+
+@pytest.mark.parametrize("folder", [("c",), ("-o", "c")])
+def test_export_writes_what_the_estimator_does(command, folder):
+    code, _, err = command("export", "m.py", *folder, "--name", "tank", "--horizon", 2, "--max-iterations", 3)
+    assert (code, err) == (0, "Wrote tank.h, tank.c, CMakeLists.txt and example/main.c to c.\n")
+    model = mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1, states=["x"], outputs=["y"])
+    mhe.MHE(model, 2, max_iterations=3).export("own", "tank")
+    assert Path("c/tank.c").read_text() == Path("own/tank.c").read_text()
+    code, _, err = command("export", "m.py", "--loss", "l1")
+    assert (code, "cannot be exported" in err, Path("estimator").exists()) == (2, True, False)

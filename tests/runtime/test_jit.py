@@ -36,7 +36,7 @@ def test_the_same_answers_and_one_compilation(make, cache, monkeypatch, capfd):
     compiled, plain = make(model, jit=True).run(Y), make(model).run(Y)
     assert_allclose(compiled.x, plain.x, atol=1e-12)
     assert_allclose(compiled.P, plain.P, atol=1e-12)
-    assert len(list(cache.iterdir())) >= 2
+    assert list(cache.iterdir())
     assert stat.S_IMODE(cache.stat().st_mode) == 0o700
     assert capfd.readouterr() == ("", "")
     monkeypatch.setattr(subprocess, "run", None)
@@ -73,7 +73,7 @@ def test_workers_race_for_one_cache_and_mend_a_damaged_entry(cache):
     run = joblib.delayed(partial(subprocess.check_output, [sys.executable, "-W", "error", "-c", program], text=True))
     for _ in range(2):
         assert joblib.Parallel(3, prefer="threads")(run() for _ in range(3)) == ["[1.4]\n"] * 3
-        assert [path.suffix for path in cache.iterdir()] == [".so"] * 3
+        assert [path.suffix for path in cache.iterdir()] == [".so"]
         for path in cache.iterdir():
             path.write_bytes(path.read_bytes()[:5000])
 

@@ -5,6 +5,12 @@
 #error "The estimator needs NaN and infinity. Compile this file without -ffast-math, -Ofast and -ffinite-math-only."
 #endif
 
+/* An estimator uses only some of the small functions, and its sizes stand in conditions. */
+#ifdef __clang__
+#pragma clang diagnostic ignored "-Wconstant-logical-operand"
+#pragma clang diagnostic ignored "-Wunused-function"
+#endif
+
 typedef struct prefix Estimator;
 typedef struct prefix_state State;
 typedef struct prefix_window Window;

@@ -32,14 +32,16 @@ static int write_row(Estimator *e, const State *s, Row *row) {
 
 VISIBLE int kilobytes(void) { return (int)(sizeof(Estimator) / 1024 + 1); }
 
-VISIBLE int read_step(Estimator *e, const State *from, double t, const double *u, const double *y, const double *R, Row *row) {
+VISIBLE int read_step(Estimator *e, const State *from, double t, const double *u, const double *y, const double *R,
+                      Row *row) {
     e->now = *from;
     begin_call(e);
     return notes_unless(e, (READS_INPUT && !u) || take_read(e, t, u, y, R) || write_row(e, &e->now, row));
 }
 
 /* The row gets the prediction to show, if that needs no solve. Else its number of samples is negative. */
-VISIBLE int move_step(Estimator *e, const State *from, double t, const double *u, double dt, const double *root, Row *row) {
+VISIBLE int move_step(Estimator *e, const State *from, double t, const double *u, double dt, const double *root,
+                      Row *row) {
     e->now = *from;
     begin_call(e);
     if ((MOVES_BY_INPUT && !u) || take_move(e, t, u, dt, 1, root)) return -1;

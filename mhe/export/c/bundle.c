@@ -7,9 +7,10 @@ enum { RECORD = 1 + 2 * ITERATE, FIRST_CUT = MOST_ROWS - POINTS };
 static int cut_stage(Search *s, int k, double *offset) {
     Space *space = &s->e->space;
     double own = 0;
-    const int failed = k_cuts(&s->e->work, space->table + k * TABLE, s->window->data + k * DATA, space->point + k * ITERATE,
-                              space->scale, space->duals + k * DUALS, space->others + k * POINTS * ITERATE,
-                              space->wider + k * CUT_TABLE, space->cuts + k * POINTS * RECORD, &own);
+    const int failed =
+        k_cuts(&s->e->work, space->table + k * TABLE, s->window->data + k * DATA, space->point + k * ITERATE,
+               space->scale, space->duals + k * DUALS, space->others + k * POINTS * ITERATE,
+               space->wider + k * CUT_TABLE, space->cuts + k * POINTS * RECORD, &own);
     *offset += own;
     return failed;
 }
@@ -28,7 +29,8 @@ static int solve_cuts(Search *s) {
 static int start_cuts(Search *s) {
     Space *space = &s->e->space;
     for (int k = 0; k < STAGES; k++) {
-        for (int j = 0; j < POINTS; j++) copy(space->others + (k * POINTS + j) * ITERATE, space->point + k * ITERATE, ITERATE);
+        for (int j = 0; j < POINTS; j++)
+            copy(space->others + (k * POINTS + j) * ITERATE, space->point + k * ITERATE, ITERATE);
         fill(space->sides + k * MOST_ROWS + ROWS, 1, GROUPS);
     }
     fill(space->ages, 0, STAGES * POINTS);
@@ -61,7 +63,8 @@ static int draw_in(Search *s) {
         int distant[ROOM(POINTS)], count = 0;
         copy(before, cuts, POINTS * RECORD);
         for (int j = 0; j < POINTS; j++) {
-            if (space->sides[k * MOST_ROWS + FIRST_CUT + j] == 0 || !(cuts[j * RECORD] > greater(BUNDLE_NEAR, 100 * s->length)))
+            if (space->sides[k * MOST_ROWS + FIRST_CUT + j] == 0 ||
+                !(cuts[j * RECORD] > greater(BUNDLE_NEAR, 100 * s->length)))
                 continue;
             distant[count++] = j;
             copy(before + j * RECORD + 1 + ITERATE, points + j * ITERATE, ITERATE);

@@ -78,7 +78,8 @@ static Trial try_level(Probe *p, int level) {
     if (implicit && trial.error <= EFFORT_ROUGH && follow_modes(p, &trial, 0) && follow_modes(p, &trial, 1))
         trial.error = HUGE_VAL;
     if (HAS_NOISE && trial.error <= 1 && (implicit || VARYING_NOISE))
-        trial.error = k_noise(p->work, p->x, p->std, p->u, &p->dt, &at, &noise) ? HUGE_VAL : greater(trial.error, noise / slack);
+        trial.error =
+            k_noise(p->work, p->x, p->std, p->u, &p->dt, &at, &noise) ? HUGE_VAL : greater(trial.error, noise / slack);
     if (!p->trials++ || trial.error < p->best.error) p->best = trial;
     return p->last = trial;
 }
@@ -108,7 +109,8 @@ static Choice eased(Probe *p) {
         for (lower = 0; lower < EFFORT_MANY && EFFORT_STEPS[lower] <= p->last.rate / 2;) lower++;
         return accurate_at(level, lower);
     }
-    while (lower && lower != EFFORT_IMPLICIT && 1.5 * error * pow(steps / EFFORT_STEPS[lower - 1], 4) <= EFFORT_SLACK[lower - 1])
+    while (lower && lower != EFFORT_IMPLICIT &&
+           1.5 * error * pow(steps / EFFORT_STEPS[lower - 1], 4) <= EFFORT_SLACK[lower - 1])
         lower--;
     if (4 * EFFORT_STEPS[lower] > steps) return accurate_at(level, lower < level ? level - 1 : level);
     return try_level(p, lower).error <= 1 ? accurate_at(lower, lower) : accurate_at(level, level - 1);
@@ -126,7 +128,8 @@ static Choice search_levels(Probe *p, int hint, int ease) {
     Choice choice = accurate_at(best.level, best.level);
     if (best.error <= 1) return choice;
     choice.accurate = 0, choice.jumps = isfinite(best.error) && (MAY_JUMP || best.flips);
-    if (choice.jumps) choice.hint = EFFORT_SLIDING, choice.level = best.level > EFFORT_SLIDING ? best.level : EFFORT_SLIDING;
+    if (choice.jumps)
+        choice.hint = EFFORT_SLIDING, choice.level = best.level > EFFORT_SLIDING ? best.level : EFFORT_SLIDING;
     else choice.usable = best.error * EFFORT_SLACK[best.level] <= EFFORT_ROUGH;
     return choice;
 }

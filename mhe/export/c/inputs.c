@@ -48,7 +48,8 @@ static double hold(const Estimator *e, const State *s, double dt, double weight,
     for (int k = 0; DELAYS && k <= CHANGES; k++) {
         double next = dt, *own = k ? later + (k - 1) * (1 + DELAYS) : u;
         from = at < dt ? at : from;
-        for (int j = 0; j < DELAYS; j++) own[k ? 1 + j : DELAYED[j]] = acting(e, s, j, dt > 0 ? dt : HUGE_VAL, from, &next);
+        for (int j = 0; j < DELAYS; j++)
+            own[k ? 1 + j : DELAYED[j]] = acting(e, s, j, dt > 0 ? dt : HUGE_VAL, from, &next);
         if (k) own[0] = greater(next - at, 0);
         at = greater(at, next);
     }
@@ -72,7 +73,8 @@ static double piece(const double *u, double dt, int k, double *own) {
     return share * dt;
 }
 
-/* Carry a DAE's last solution to x and u, and put it into u as the guess. It tells whether one solve would have done. */
+/* Carry a DAE's last solution to x and u, and put it into u as the guess. It tells whether one solve would have done.
+ */
 static int follow_branch(Estimator *e, double *mark, const double *x, double *u) {
     double found[ROOM(MARK)], kept = 1;
     if (!MARK) return 1;

@@ -34,7 +34,8 @@ static void rotate(double *M, int size, int i, Complex a, Complex b) {
     if (modulus(b) == 0) return;
     const Complex c = number(a.re / length, a.im / length), s = number(b.re / length, b.im / length);
     for (int j = 0; j < size; j++) turn(M, i * STATES + j, (i + 1) * STATES + j, c, s);
-    for (int j = 0; j < size; j++) turn(M, j * STATES + i, j * STATES + i + 1, number(c.re, -c.im), number(s.re, -s.im));
+    for (int j = 0; j < size; j++)
+        turn(M, j * STATES + i, j * STATES + i + 1, number(c.re, -c.im), number(s.re, -s.im));
 }
 
 /* Rescale the states, so that rounding does not depend on their units. */

@@ -12,6 +12,7 @@ typedef struct {
     double blend[2];                            /* how far a robust loss is taken by weight, and by curvature */
     Sweep sweep;                                /* the last one */
     double length, model;                       /* of its step, and the cost that it expects there */
+    int patient;                                /* whether it has all the time that safe steps take */
     int limit;                                  /* the note on what cut the search short */
 } Search;
 
@@ -40,10 +41,12 @@ static int run_sweep(Search *s, Sweep sweep, double *summary) {
     int failed = !sweep_forward(s, s->sweep = sweep);
     for (int k = STAGES - 1; k >= 0; k--) {
         double *from = passed[(k + 1) % 2], *to = passed[k % 2], *kept = space->kept + k * KEPT;
-        double *at = space->point + k * ITERATE, *step = space->step + k * ITERATE, *target = space->target + k * ITERATE;
+        double *at = space->point + k * ITERATE, *step = space->step + k * ITERATE,
+               *target = space->target + k * ITERATE;
         double *sides = space->sides + k * MOST_ROWS, *wrong = space->wrong + k * MOST_ROWS;
         double *wanted = space->wanted + k * MOST_ROWS, *duals = space->duals + k * DUALS;
-        if (sweep == FREE) failed |= k_free_backward(work, from, kept, at, sides, scale, u, to, step, target, wrong, wanted);
+        if (sweep == FREE)
+            failed |= k_free_backward(work, from, kept, at, sides, scale, u, to, step, target, wrong, wanted);
         else if (sweep == HOLDING)
             failed |= k_holding_backward(work, from, kept, at, sides, scale, u, to, step, target, wrong, wanted);
         else failed |= k_cut_backward(work, from, kept, at, sides, scale, u, to, step, target, wrong, wanted, duals);
@@ -67,7 +70,8 @@ static void stiffen(Search *s, Sweep sweep) {
 
 /* A step of Lawson and Hanson's method on the multipliers, which stay positive. It cannot cycle. */
 static void pivot_with_care(Space *space) {
-    double least = HUGE_VAL, *sides = space->sides, *wrong = space->wrong, *wanted = space->wanted, *forces = space->forces;
+    double least = HUGE_VAL, *sides = space->sides, *wrong = space->wrong, *wanted = space->wanted,
+           *forces = space->forces;
     for (int i = 0; i < STAGES * MOST_ROWS; i++)
         if (wrong[i] != 0 && sides[i] != 0) least = lesser(least, wrong[i] = forces[i] / (forces[i] - wanted[i]));
         else if (sides[i] != 0) wrong[i] = NAN;

@@ -34,8 +34,8 @@ static int correct(Estimator *e, const double *reading, double *report) {
 
 /* The same for any reading. One at the end of its range is replaced by the ordinary one that would teach as much.
  * For the channels that may saturate, `ends` gets the side of each, then the end, then the noise's variance. */
-static int correct_any(Estimator *e, const double *given, const double *u, const double *R, double *reading, double *report,
-                       double *ends) {
+static int correct_any(Estimator *e, const double *given, const double *u, const double *R, double *reading,
+                       double *report, double *ends) {
     double y[OUTPUTS], on[OUTPUTS], whitened[OUTPUTS], log_std[OUTPUTS], ignored[REPORT];
     double offset[ROOM(SATURATING)], extra[ROOM(SATURATING)], *own = e->space.R;
     for (int i = 0; i < OUTPUTS; i++) {
@@ -52,7 +52,8 @@ static int correct_any(Estimator *e, const double *given, const double *u, const
         const int i = CHANNELS[k];
         ends[k] = on[i], ends[SATURATING + k] = reading[i], ends[2 * SATURATING + k] = own[i * (NOISES + 1)];
     }
-    if (k_censored(&e->work, e->space.predicted, reading, report, ends, whitened, log_std, offset, extra)) return FAILED;
+    if (k_censored(&e->work, e->space.predicted, reading, report, ends, whitened, log_std, offset, extra))
+        return FAILED;
     report[REPORT - 2] = report[REPORT - 1] = 0;
     for (int i = 0; i < OUTPUTS; i++) {
         if (on[i] * report[i] < 0) report[i] = 0;
@@ -77,7 +78,8 @@ static int gate(double *y, const double *report, double *streaks) {
 
 /* Take in a reading under the state's input. Each time that the gate rejects a channel, it starts again without. */
 static int read_sample(Estimator *e, State *s, const double *given, const double *R) {
-    double y[OUTPUTS], streaks[OUTPUTS], again[OUTPUTS], reading[READING], report[REPORT], *shown = e->report.innovation;
+    double y[OUTPUTS], streaks[OUTPUTS], again[OUTPUTS], reading[READING], report[REPORT],
+        *shown = e->report.innovation;
     double u[ROOM(HELD)], mark[ROOM(MARK)], ends[ROOM(3 * SATURATING)];
     const int second = s->read != 0;
     if (s->missed != 0) e->notes |= NOTE_MISSED;
@@ -95,7 +97,8 @@ static int read_sample(Estimator *e, State *s, const double *given, const double
         if (second && cross(e, s, 0, 0)) return FAILED;
         hold_now(e, s, u, mark);
         copy(e->space.predicted, s->belief, BELIEF);
-        if (impose_before(e, e->space.predicted, u, NOTE_CONTRADICTED) || correct_any(e, y, u, R, reading, report, ends))
+        if (impose_before(e, e->space.predicted, u, NOTE_CONTRADICTED) ||
+            correct_any(e, y, u, R, reading, report, ends))
             return FAILED;
         for (int i = 0; i < 2 * OUTPUTS && !pass; i++) shown[i] = isnan(y[i % OUTPUTS]) ? NAN : report[i];
         copy(again, s->streaks, OUTPUTS);

@@ -24,8 +24,8 @@ static int roll(Estimator *e, const Window *w, const Start *start, double *sums)
     for (int i = 0; i < STATES; i++) carried[STATES + i] = carried[i] - w->iterate[first * ITERATE + i];
     fill(sums, 0, 3);
     for (int k = first; k < STAGES; k++) {
-        if (k_roll(&e->work, carried, k == first ? start->from + STATES : calm, w->data + k * DATA, w->iterate + k * ITERATE,
-                   e->space.table + k * TABLE, next, e->space.target + k * ITERATE, own))
+        if (k_roll(&e->work, carried, k == first ? start->from + STATES : calm, w->data + k * DATA,
+                   w->iterate + k * ITERATE, e->space.table + k * TABLE, next, e->space.target + k * ITERATE, own))
             return FAILED;
         copy(carried, next, 2 * STATES);
         add(sums, 1, own, 3);
@@ -105,7 +105,8 @@ static int find_starts(Estimator *e, const Window *w, const double *newest, Star
 }
 
 /* Solve roughly from each start, and finish the best. It tells whether that is lower, and has taken over. */
-static int find_lower(Estimator *e, Window *w, const double *newest, const Start *starts, int count, Solution *solution) {
+static int find_lower(Estimator *e, Window *w, const double *newest, const Start *starts, int count,
+                      Solution *solution) {
     const double before = solution->squares;
     double lowest = HUGE_VAL, sums[3];
     if (count) e->space.trial = *w;

@@ -26,8 +26,8 @@ static double revise_readings(Estimator *e, const Window *w, double share) {
     e->space.trial = *w;
     for (int k = 0; k < STAGES; k++) {
         if (!any(w->data + k * DATA + DATA_ENDS, 3 * SATURATING)) continue;
-        if (k_revise(&e->work, w->data + k * DATA, w->iterate + k * ITERATE, e->space.spreads + k * STATES * STATES, &share,
-                     e->space.trial.data + k * DATA, &change))
+        if (k_revise(&e->work, w->data + k * DATA, w->iterate + k * ITERATE, e->space.spreads + k * STATES * STATES,
+                     &share, e->space.trial.data + k * DATA, &change))
             return NAN;
         largest = greater(largest, change);
     }

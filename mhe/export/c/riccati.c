@@ -18,8 +18,9 @@ static void linearize(Search *s) {
 }
 
 /* With a curvature of zero, each reading has just the weight that the loss gives it. */
-static Search search_from(Estimator *e, const Window *window, const double *newest, const double *start, double curvature) {
-    Search s = {e, window, newest, 0, 0, 0, 0, 0, {1, curvature}, FREE, 0, 0, 0};
+static Search search_from(Estimator *e, const Window *window, const double *newest, const double *start,
+                          double curvature) {
+    Search s = {e, window, newest, 0, 0, 0, 0, 0, {1, curvature}, FREE, 0, 0, 0, 0};
     copy(e->space.point, start, UNKNOWNS);
     linearize(&s);
     return s;
@@ -32,8 +33,10 @@ static void move_by(Search *s, double share) {
 
 /* Move by a share of the step, halved until cost plus penalised infeasibility falls. It is zero if none will do. */
 static double line_search(Search *s, double *penalty) {
-    /* The least penalty at which the step leads downhill, doubled. */
-    if (s->infeasibility > 1e-9) *penalty = greater(*penalty / 2, 2 * (s->model + s->offset - s->cost) / s->infeasibility);
+    /* The least penalty at which the step leads downhill, doubled. One that may fall again is quicker, but can cycle.
+     */
+    const double least = s->patient ? *penalty : *penalty / 2;
+    if (s->infeasibility > 1e-9) *penalty = greater(least, 2 * (s->model + s->offset - s->cost) / s->infeasibility);
     const double merit = s->cost + *penalty * s->infeasibility, promised = merit - s->model - s->offset;
     double share = 1;
     for (int halvings = 0; halvings < RICCATI_MOST_HALVINGS; halvings++, share /= 2) {
@@ -80,7 +83,8 @@ static int iterate_with_cuts(Search *s, double tolerance, int iteration, int mos
         if (tolerance < length && length < RIPPLE) return 0;
         if (length <= tolerance || (0.7 * before < length && length <= 100 * tolerance)) {
             /* Far points leave a doubt, and so do steps that rounding keeps from shrinking. The same cost ends it. */
-            if ((trusted && length <= tolerance) || fabs(s->model - settled) <= 1e-3 * tolerance * (1 + s->model)) return 0;
+            if ((trusted && length <= tolerance) || fabs(s->model - settled) <= 1e-3 * tolerance * (1 + s->model))
+                return 0;
             settled = s->model;
         }
         if (iteration == MAX_ITERATIONS) return s->limit = NOTE_LIMITED, 0;

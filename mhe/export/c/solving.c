@@ -17,7 +17,8 @@ static int at_a_jump(const Window *w) {
 static int exceeds(Estimator *e, const Window *w, const double *unknowns, double allowed, int softly) {
     double hard = 0, soft = 0;
     for (int k = 0; HAS_STAGE_EXCESS && k < STAGES; k++)
-        if (k_stage_excess(&e->work, w->data + k * DATA, unknowns + k * ITERATE, &hard, &soft) || !(hard <= allowed)) return 1;
+        if (k_stage_excess(&e->work, w->data + k * DATA, unknowns + k * ITERATE, &hard, &soft) || !(hard <= allowed))
+            return 1;
     return softly && !(soft <= allowed);
 }
 
@@ -29,17 +30,24 @@ static int restand(Window *w, double before, double after) {
     return found;
 }
 
-/* Leave the solution in the work space's target. A cold start has the filtered estimates, and no noise. */
-static int solve_once(Estimator *e, const Window *w, const double *newest, int cold, Solution *found) {
+/* A patient attempt starts warm too. A cold one starts from the filtered estimates, with no noise. */
+typedef enum { WARM, PATIENT, COLD } Attempt;
+
+/* Leave the solution in the work space's target. */
+static int solve_once(Estimator *e, const Window *w, const double *newest, Attempt attempt, Solution *found) {
     Space *space = &e->space;
+    const int cold = attempt == COLD;
     for (int k = 0; cold && k < STAGES; k++) {
         fill(space->target + k * ITERATE, 0, ITERATE);
         copy(space->target + k * ITERATE, w->data + k * DATA + DATA_FILTERED, STATES);
     }
     Search s = search_from(e, w, newest, cold ? space->target : w->iterate, 1);
-    if (at_a_jump(w) ? iterate(&s, RICCATI_BRIEF[0], (int)RICCATI_BRIEF[1], 1) : iterate(&s, TOLERANCE, (int)RICCATI_EXACT[1], 0))
-        return FAILED;
-    found->squares = 2 * (s.model + s.offset), found->readings = s.readings, found->limit = s.limit, found->accurate = 1;
+    const int brief = at_a_jump(w), most = (int)(brief ? RICCATI_BRIEF : RICCATI_EXACT)[1];
+    s.patient = attempt == PATIENT;
+    if (iterate(&s, brief ? RICCATI_BRIEF[0] : TOLERANCE, s.patient ? 5 * most : most, brief))
+        return found->squares = 2 * s.cost, FAILED;
+    found->squares = 2 * (s.model + s.offset), found->readings = s.readings, found->limit = s.limit,
+    found->accurate = 1;
     /* The covariance is that of the Kalman recursion along the solution, which no limit narrows. */
     const double *carried = space->carried + STAGES % 2 * CARRIED;
     if (s.sweep != FREE || ROBUST) {
@@ -50,12 +58,16 @@ static int solve_once(Estimator *e, const Window *w, const double *newest, int c
            !all_finite(found->belief, BELIEF);
 }
 
-/* Warm; then cold; then without the limits of the samples whose own solves failed. */
+/* Where Python would hand over to IPOPT: patiently; cold; and without the limits of the samples whose solves failed. */
 static int attempts(Estimator *e, Window *w, const double *newest, Solution *found) {
-    if (solve_once(e, w, newest, 0, found)) {
-        e->notes |= NOTE_STUCK;
-        if (solve_once(e, w, newest, 1, found) &&
-            (!restand(w, STANDING_SUSPECT, STANDING_RELAXED) || solve_once(e, w, newest, 1, found)))
+    const int stuck = solve_once(e, w, newest, WARM, found);
+    if (stuck) e->notes |= NOTE_STUCK;
+    if (stuck && HANDS_OVER) return FAILED;
+    if (stuck && (MAX_ITERATIONS || solve_once(e, w, newest, PATIENT, found))) {
+        const double reached = found->squares;
+        /* A minimum that lies above where the warm start got stuck is not the lowest. */
+        if ((solve_once(e, w, newest, COLD, found) || found->squares > reached + RESTARTS_GAIN) &&
+            (!restand(w, STANDING_SUSPECT, STANDING_RELAXED) || solve_once(e, w, newest, COLD, found)))
             return FAILED;
     }
     /* An iterate that was cut short is of use only if it meets the limits. */
@@ -101,7 +113,8 @@ static int raise_at_cliffs(Estimator *e, Window *w) {
 
 /* Leave the solution in the window's iterate. */
 static int solve_window(Estimator *e, Window *w, const double *newest, Solution *found) {
-    if (attempts(e, w, newest, found) && !(MAY_JUMP && raise_at_cliffs(e, w) && !attempts(e, w, newest, found))) return FAILED;
+    if (attempts(e, w, newest, found) && !(MAY_JUMP && raise_at_cliffs(e, w) && !attempts(e, w, newest, found)))
+        return FAILED;
     for (int rounds = 1; HAS_PROBE && raise_levels(e, w, &found->accurate); rounds++) {
         if (rounds > SOLVING_MOST_ROUNDS || found->limit) return found->accurate = 0;
         if (attempts(e, w, newest, found)) return FAILED;

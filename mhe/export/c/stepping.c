@@ -6,7 +6,8 @@ static Choice choose_ahead(Estimator *e, const State *s, const double *u, double
     if (!HAS_PROBE || dt == 0) return accurate_at(0, (int)s->level);
     for (int i = 0; i < STATES; i++) std[i] = sqrt(variance(s->belief, i) + dt / PERIOD * e->numbers.drowned[i]);
     const Choice choice = choose(&e->work, s->belief, std, u, dt, (int)s->level, 1);
-    if (!OUTPOSTS || !choice.accurate || k_outposts(&e->work, s->belief, std, u, &dt, e->space.points, changes)) return choice;
+    if (!OUTPOSTS || !choice.accurate || k_outposts(&e->work, s->belief, std, u, &dt, e->space.points, changes))
+        return choice;
     /* The sigma point at which the slopes differ most may need more than the mean does. */
     int worst = 0;
     for (int k = 1; k < OUTPOSTS; k++) worst = changes[k] > changes[worst] ? k : worst;
@@ -37,8 +38,9 @@ static int cross(Estimator *e, State *s, double dt, const double *root) {
         follow_branch(e, mark, s->belief, u);
         const Choice choice = choose_ahead(e, s, u, length);
         const double level = choice.level;
-        const int crossed = choice.usable && !(root ? k_predict_given(&e->work, s->belief, u, &length, &level, root, ahead, interval)
-                                                    : k_predict(&e->work, s->belief, u, &length, &level, ahead, interval));
+        const int crossed =
+            choice.usable && !(root ? k_predict_given(&e->work, s->belief, u, &length, &level, root, ahead, interval)
+                                    : k_predict(&e->work, s->belief, u, &length, &level, ahead, interval));
         int whole = crossed && (choice.accurate || length <= PERIOD * (choice.jumps ? 2 : 1.0 / 32));
         if (MARK && crossed) {
             /* Within an interval, all solves of a DAE start from one guess. So it must not be too long for that. */
@@ -108,7 +110,7 @@ static const State *restrained(Estimator *e) {
 
 /* Put a state's estimate into the report, with its angles within half a turn of zero. */
 static int show(Estimator *e, const State *s) {
-    double u[ROOM(HELD)], mark[ROOM(MARK)], z[ROOM(ALGEBRAIC)], *x = e->report.x;
+    double u[ROOM(HELD)], mark[ROOM(MARK)], z[ROOM(ALGEBRAIC)] = {0}, *x = e->report.x;
     if (ALGEBRAIC) hold_now(e, s, u, mark);
     if (ALGEBRAIC && k_algebraic(&e->work, s->belief, u, z)) return FAILED;
     copy(e->report.z, z, ALGEBRAIC);

@@ -10,7 +10,8 @@ typedef struct {
 static inline void twin_product(Call c) {
     fill(c.result, 0, c.rows * c.width);
     for (int j = 0; j < c.width; j++)
-        for (int k = 0; k < c.columns; k++) add(c.result + j * c.rows, c.B[j * c.columns + k], c.A + k * c.rows, c.rows);
+        for (int k = 0; k < c.columns; k++)
+            add(c.result + j * c.rows, c.B[j * c.columns + k], c.A + k * c.rows, c.rows);
 }
 
 /* A A' */
@@ -57,7 +58,8 @@ static inline void twin_triangular(Call c) {
     c.result = c.spare;
     twin_reflections(c);
     for (int j = 0; j < c.rows; j++)
-        for (int i = 0; i < c.rows; i++) L[j * c.rows + i] = j <= i && j < c.columns ? c.spare[i * (c.columns + 1) + j] : 0;
+        for (int i = 0; i < c.rows; i++)
+            L[j * c.rows + i] = j <= i && j < c.columns ? c.spare[i * (c.columns + 1) + j] : 0;
 }
 
 /* The symmetric root of A A'. */

@@ -62,7 +62,8 @@ static int restrain(Estimator *e, State *s, const double *u) {
     copy(s->window.data + NEWEST + READING_U, u, HELD);
     copy(belief, s->belief, BELIEF);
     if (impose(e, belief, u, 0, NOTE_CONTRADICTED)) return FAILED;
-    if (!is_near(belief, s->belief, 1e-9) || s->belief[BELIEF_OUTSIDE] > 1e-9 || exceeds(e, &s->window, s->window.iterate, 1e-8, 1))
+    if (!is_near(belief, s->belief, 1e-9) || s->belief[BELIEF_OUTSIDE] > 1e-9 ||
+        exceeds(e, &s->window, s->window.iterate, 1e-8, 1))
         return solve_and_record(e, s, s->belief, 0);
     copy(s->belief, belief, BELIEF);
     clip(e, s->belief);

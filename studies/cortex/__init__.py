@@ -1,0 +1,1 @@
+"""The batch reactor's MHE on an emulated microcontroller."""
