@@ -16,7 +16,7 @@ from mhe.history.timeline import Clock
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler, Jit
 from mhe.runtime.portable import portably
-from mhe.runtime.size import is_large
+from mhe.runtime.size import is_large, outruns_loops
 
 # So many models, and so many forms of model, are kept ready.
 _KEPT = 8
@@ -79,10 +79,12 @@ class Builder:
         return Parts(model, stepper, Reporter(stepper, compiler), Clock(model))
 
     def _compiled(self, model: Model) -> Parts | None:
-        """Parts that take whole steps in C, if they may. On a large model, LAPACK is the faster."""
-        build, jit, _ = self._recipe
-        if not (jit is True and build.whole) or is_large(len(model.states), len(model.outputs)):
+        """Parts that take whole steps in C, if they may and that is the faster way."""
+        (build, jit, _), size = self._recipe, (len(model.states), len(model.outputs))
+        if not (jit is True and build.whole) or outruns_loops(*size):
             return None
+        if is_large(*size) and model.equations.continuous and model.equations.affine:
+            return None  # Python keeps the matrix exponential, which C would find again for each stage.
         try:
             blueprint = self.blueprint(model, exported=False)
             library = self._compiler.library(source_of(blueprint))

@@ -25,6 +25,8 @@ from mhe.runtime.portable import is_portable
 _FLAGS = ("-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY", "-fPIC", "-shared")
 # Full optimisation pays in loops. On more instructions than this in a straight line, it only takes far longer.
 _SHORT = 1000
+# The same holds of a whole estimator with more characters than this.
+_LONG_FILE = 1_500_000
 # Beyond this many instructions, writing a window out takes long and gains little.
 _WRITTEN_OUT = 40_000
 
@@ -48,7 +50,8 @@ class Compiler:
 
     def library(self, source: str) -> ctypes.CDLL | None:
         """A whole file of C, compiled and loaded."""
-        return self._tried(lambda text: ctypes.CDLL(str(_built(text, "-O2"))), source) if self._enabled else None
+        optimisation = "-O2" if len(source) <= _LONG_FILE else "-O1"
+        return self._tried(lambda it: ctypes.CDLL(str(_built(it, optimisation))), source) if self._enabled else None
 
     def _tried(self, make: Callable[[Any], Any], what: Any) -> Any:
         try:

@@ -13,6 +13,11 @@ def is_large(states: int, rows: int) -> bool:
     return (states + rows) ** 2 * states >= _LARGE
 
 
+def outruns_loops(states: int, rows: int) -> bool:
+    """Whether such a step is faster through LAPACK from Python than in plain loops of C. That is from about 40 states."""
+    return (states + rows) ** 2 * states >= 10 * _LARGE
+
+
 def too_long(multiplications: int) -> bool:
     """Whether one operation on ``SX`` would be too long to write out. A plug-in may ask for any size."""
     return multiplications >= 4 * _LARGE

@@ -49,7 +49,8 @@ def test_a_run_with_an_impossible_sample_and_then_every_other_call(pair, tmp_pat
     assert caplog.messages[: len(caplog.messages) // 2] * 2 == caplog.messages
 
     def restored(estimator):
-        pair[0].save(tmp_path / "saved")
+        if estimator is pair[0]:
+            estimator.save(tmp_path / "saved")
         estimator.restore(tmp_path / "saved")
         return estimator.update(0.3, t=log["t"][-4])
 

@@ -30,15 +30,23 @@ static inline void fill(double *to, double value, int count) {
     for (int i = 0; i < count; i++) to[i] = value;
 }
 
-/* to += share * from */
+/* to += share * from. A large model spends its time here and in dot, so both let a compiler take four at once. */
 static inline void add(double *to, double share, const double *from, int count) {
-    for (int i = 0; i < count; i++) to[i] += share * from[i];
+    const int whole = count - count % 4;
+    for (int i = 0; i < whole; i += 4) {
+        const double a = from[i], b = from[i + 1], c = from[i + 2], d = from[i + 3];
+        to[i] += share * a, to[i + 1] += share * b, to[i + 2] += share * c, to[i + 3] += share * d;
+    }
+    for (int i = whole; i < count; i++) to[i] += share * from[i];
 }
 
 static inline double dot(const double *a, const double *b, int count) {
-    double sum = 0;
-    for (int i = 0; i < count; i++) sum += a[i] * b[i];
-    return sum;
+    const int whole = count - count % 4;
+    double sums[4] = {0};
+    for (int i = 0; i < whole; i += 4)
+        for (int j = 0; j < 4; j++) sums[j] += a[i + j] * b[i + j];
+    for (int i = whole; i < count; i++) sums[0] += a[i] * b[i];
+    return (sums[0] + sums[2]) + (sums[1] + sums[3]);
 }
 
 /* Whether any is other than zero. */
