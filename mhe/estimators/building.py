@@ -4,12 +4,15 @@ from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import casadi as ca
+
 from mhe.errors import ModelError
 from mhe.estimators.compiled import CompiledStepper
 from mhe.estimators.method import Method
 from mhe.estimators.reporting import Reporter
 from mhe.estimators.stepping import Stepper
 from mhe.export.blueprint import Blueprint
+from mhe.export.kernels import require_portable
 from mhe.export.native import Library, source_of
 from mhe.filtering.gate import Gate
 from mhe.history.timeline import Clock
@@ -68,6 +71,9 @@ class Builder:
                 "A function marked mhe.numeric cannot be exported, because only Python can run it. "
                 "Write it with CasADi's operations, or as a table with mhe.lookup."
             )
+        for part in vars(model.equations).values():
+            if isinstance(part, ca.Function):
+                require_portable(part)
         with portably() as offered:
             self._build(model, Compiler(False)).stepper.offer(exported)
         # Only Python can give another Q, and Python takes over where an arrival cost fails.

@@ -17,7 +17,7 @@ from mhe.window.doubt import Doubt
 from mhe.window.window import Standing
 
 # What may happen in a call. The C code gives a bit for each.
-_NOTED = "MISSED REPAIRED CONTRADICTED INFEASIBLE LIMITED UNSETTLED REJECTED RESTARTED FELL_BACK STUCK SOLVED FULL"
+_NOTED = "MISSED REPAIRED CONTRADICTED INFEASIBLE LIMITED UNSETTLED REJECTED RESTARTED FELL_BACK STUCK SOLVED"
 NOTES = {name: 1 << bit for bit, name in enumerate(_NOTED.split())}
 # In C, RICCATI_SHORT is the constant _SHORT of the module riccati. So each such number is stated once, with its reason.
 _MODULES = (
@@ -89,7 +89,7 @@ class Blueprint:
 
 def literal(value: Any) -> str:
     if isinstance(value, int | np.integer | np.bool_):
-        return str(int(value))
+        return str(min(int(value), 10**9))  # A limit that no int could hold is as good as this one.
     return (
         repr(float(value)) if math.isfinite(value) else "NAN" if math.isnan(value) else f"{'-' * (value < 0)}HUGE_VAL"
     )

@@ -26,7 +26,7 @@ def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, pr
     code = library(blueprint, ending)
     texts = {
         "prefix.h": hand_written("interface.h").replace("@MEMORY", blueprint.memory()),
-        "prefix.c": f'#include "prefix.h"\n\n#include <math.h>\n\n{code}',
+        "prefix.c": f'#include "prefix.h"\n\n{code}',
         "example/main.c": hand_written("example.c"),
         "CMakeLists.txt": hand_written("CMakeLists.txt"),
     }

@@ -13,6 +13,12 @@ from mhe.runtime.portable import TWIN
 _SIGNATURE = r"\(const casadi_real\*\* arg, casadi_real\*\* res, casadi_int\* iw, casadi_real\* w, int mem\) ?\{\n"
 # The kinds of function whose generated code stands alone. Others call a library, a file or Python.
 _PORTABLE = re.compile(r"[SM]XFunction|Switch|Map|MapSum|FastNewton|(Linear|BSpline)Interpolant(Jac)?|\w+Diff")
+# What else CasADi may write that C99 with libm cannot run.
+_IMPOSSIBLE = {
+    "CASADI_PRINTF": "The model prints, by printme or monitor, and exported C has no output. Take that call out.",
+    r"\berfinv\(": "erfinv cannot be exported, because libm lacks it. Write it as a table with mhe.lookup.",
+    r"#error (.*)": r"The model cannot be exported: \1. For a linear solve, use CasADi's 'qr' or 'ldl'.",
+}
 
 
 class Kernels(NamedTuple):
@@ -24,7 +30,7 @@ class Kernels(NamedTuple):
 
 
 def generate(offered: Mapping[str, ca.Function | Checked]) -> Kernels:
-    generator = ca.CodeGenerator("kernels", {"with_export": False, "casadi_int": "int"})
+    generator = ca.CodeGenerator("kernels", {"with_export": False, "casadi_int": "int", "verbose": False})
     functions = {name: _dense(it.function if isinstance(it, Checked) else it) for name, it in offered.items()}
     for function in functions.values():
         require_portable(function)
@@ -42,8 +48,9 @@ def generate(offered: Mapping[str, ca.Function | Checked]) -> Kernels:
         for (name, function), body in zip(functions.items(), bodies, strict=True)
     ]
     text = "\n".join([*directives, *map(_tightened, _needed(definitions, "".join(wrappers)))])
-    if "CASADI_PRINTF" in text:
-        raise ModelError("The model prints, by printme or monitor, and exported C has no output. Take that call out.")
+    for pattern, message in _IMPOSSIBLE.items():
+        if found := re.search(pattern, text):
+            raise ModelError(found.expand(message))
     largest = max(map(int, re.findall(r"\bin\d+\[(\d+)\]", text)), default=0)
     text = f"static const double nothing[{largest + 1}] = {{0}};\n{text}\n" + "\n".join(wrappers)
     return Kernels(
@@ -80,7 +87,7 @@ def _split(source: str) -> tuple[list[str], dict[str, str]]:
         source,
         flags=re.S,
     )
-    for line in filter(str.strip, source.splitlines()):
+    for line in filter(str.strip, re.sub(r"CASADI_PREFIX\((\w+)\)", r"casadi_\1", source).splitlines()):
         if not lines and line.lstrip().startswith("#"):
             directives.append(line)
             continue

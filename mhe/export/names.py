@@ -7,7 +7,8 @@ from mhe.errors import ModelError
 
 _KEYWORDS = """
 alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl concept const const_cast
-consteval constexpr constinit continue co_await co_return co_yield decltype default delete do double dynamic_cast else
+consteval constexpr constinit continue co_await co_return co_yield decltype default defined
+delete do double dynamic_cast else
 enum explicit export extern false float for friend goto if inline int linux long main mutable namespace new noexcept not
 not_eq nullptr operator or or_eq private protected public register reinterpret_cast requires restrict return short
 signed sizeof static static_assert static_cast std struct switch template this thread_local throw true try typedef
@@ -17,8 +18,8 @@ typeid typename typeof union unix unsigned using virtual void volatile wchar_t w
 _LIBRARY = """
 assert complex ctype endian errno features fenv inttypes limits locale math memory setjmp signal stdarg stdbool stddef
 stdint stdio stdlib string strings time unistd wchar EOF FILE HUGE_VAL INFINITY NAN NULL abort abs clock div exit free
-getc gets index isfinite isinf isnan isnormal malloc perror printf putc puts rand random read remove rename rewind scanf
-signbit size_t stderr stdin stdout system write
+getc gets index isfinite isinf isnan isnormal malloc perror putc puts rand random read remove rename rewind
+signbit stderr stdin stdout system write
 """
 _MATH = """
 acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh drem erf erfc exp exp2 exp10 expm1 fabs fdim finite
@@ -27,13 +28,16 @@ nearbyint nextafter pow remainder rint round scalb scalbn significand sin sincos
 y0 y1 yn
 """
 _TAKEN = {*_KEYWORDS.split(), *_LIBRARY.split(), *(name + end for name in _MATH.split() for end in ("", "f", "l"))}
-_COMMENT_TEXT_OR_WORD = re.compile(r'/\*.*?\*/|"(?:\\.|[^"\\])*"|\w+', re.S)
+# Only the last of these, a word, is ever an identifier.
+_COMMENT_TEXT_OR_WORD = re.compile(r'/\*.*?\*/|#(?:include|pragma)[^\n]*|#\w+|"(?:\\.|[^"\\])*"|\w+', re.S)
 
 
 def require_prefix(name: str) -> None:
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w{0,99}", name, re.ASCII)):
         raise ModelError(f"name must be a C identifier: a letter, then letters, digits and underscores; got {name!r}.")
-    if name in _TAKEN:
+    if name in _TAKEN or re.fullmatch(
+        r"\w+_t|(M|FP|SEEK)_\w+|v?(f|s|sn|d)?(printf|scanf)|f(open|close|read|write|flush|gets|puts)", name
+    ):
         raise ModelError(f"The name {name!r} has a meaning in C or C++. Choose another, such as '{name}_estimator'.")
 
 

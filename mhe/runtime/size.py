@@ -14,7 +14,7 @@ def is_large(states: int, rows: int) -> bool:
 
 
 def outruns_loops(states: int, rows: int) -> bool:
-    """Whether such a step is faster through LAPACK from Python than in plain loops of C. That is from about 40 states."""
+    """Whether such a step is faster through LAPACK than in plain loops of C. That is from about 40 states."""
     return (states + rows) ** 2 * states >= 10 * _LARGE
 
 

@@ -106,11 +106,13 @@ STIFF = walk(
 )
 CIRCLE = bent(equalities=lambda x, u, p: [x.a**2 + x.b**2 - 0.41])
 LIMITED = bent(constraints=lambda x, u, p: [x.a**2 + x.b**2 - 0.3], soft_constraints=lambda x, u, p: [1 - 10 * x.b])
+SINE = mhe.lookup(np.arange(-3, 4), np.sin(np.arange(-3, 4)), smooth=True)
 FEATURES = {
     "delays, saturation and kinks": partial(riccati, TANKS, 4),
     "a stiff DAE": partial(mhe.UKF, STIFF),
     "equalities": partial(riccati, CIRCLE, 3),
     "constraints and bounded noise": partial(riccati, LIMITED, 3, w_bounds=(-0.3, 0.3)),
+    "a smooth table": partial(mhe.EKF, walk(output=lambda x, u, p: [SINE(x.x)], Q=0.01)),
     "a plug-in": partial(riccati, walk(ode=lambda x, u, p: [-(x.x**3)], angles=["x"], Q=0.1), 2, Constant()),
 }
 
@@ -161,6 +163,15 @@ def test_a_call_that_overflows_is_taken_back(tmp_path):
     assert answers.P[:, 0, 0] == pytest.approx([0.5, 0.5, 1.5, 0.6])
 
 
+def test_inputs_that_change_too_fast_to_remember_are_averaged_and_flagged(tmp_path):
+    """An integrator sees only their mean, so once they have all arrived it is exact again."""
+    model = walk(inputs=["u"], ode=lambda x, u, p: [u.u], delays={"u": 1})
+    calls = [*(Call(None, [k], 0.01) for k in range(50)), Call(None, [0], 2), Call(None, [0], 1)]
+    answers = built(mhe.EKF(model), tmp_path, "sanitizers")(calls)
+    assert answers.status[[10, 49, 51]].tolist() == [0, 1, 0]
+    assert answers.x[-1] == pytest.approx(0.01 * sum(range(50)))
+
+
 def test_the_prior_is_the_models_or_that_of_a_reset(tmp_path):
     estimator = mhe.EKF(walk())
     estimator.update(9)
@@ -177,13 +188,14 @@ def test_names_stay_text_and_two_estimators_share_a_program(tmp_path):
     )
     # These prefixes are also words of the hand-written C.
     mhe.EKF(model).export(tmp_path, "gate")
+    mhe.EKF(walk()).export(tmp_path, "h")
     mhe.MHE(walk(x0=7), 1).export(tmp_path, "k")
     (tmp_path / "both.cpp").write_text(
         '#include <cstdio>\n#include "gate.h"\n#include "k.h"\n'
         "int main() { static gate a; static k b; gate_init(&a); k_init(&b); const char *names[] = GATE_STATE_NAMES;\n"
         '  for (const char **name = names; *name; name++) std::puts(*name);\n  std::printf("%g", *k_x(&b)); }\n'
     )
-    succeed("gcc", "-std=c99", *STRICT, "-c", "gate.c", "k.c", cwd=tmp_path)
+    succeed("gcc", "-std=c99", *STRICT, "-c", "gate.c", "k.c", "h.c", cwd=tmp_path)
     succeed("g++", *STRICT, "both.cpp", "gate.o", "k.o", cwd=tmp_path)
     assert succeed(tmp_path / "a.out").decode().split("\n") == [*names, "7"]
 
@@ -206,11 +218,14 @@ def test_cmake_builds_the_example_and_the_library_needs_only_libm(tmp_path):
     assert b"needs NaN" in fast.stderr
 
 
+ROOT = ca.rootfinder("root", "newton", {"x": (z := ca.SX.sym("z")), "p": (p := ca.SX.sym("p")), "g": z**3 + z - p})
 REFUSED = {
     "L1": lambda: mhe.MHE(walk(), 1, loss="l1"),
     "deadline": lambda: mhe.MHE(walk(), 1, deadline=1),
     "NIRK": lambda: mhe.EKF(walk(ode=lambda x, u, p: [-x.x], Qc=1), integrator=mhe.NIRK()),
     "mhe.numeric": lambda: mhe.UKF(walk(step=mhe.numeric(lambda x, u, p: [x.x]))),
+    "erfinv": lambda: mhe.EKF(walk(output=lambda x, u, p: [ca.erfinv(0.3 * x.x)])),
+    "'root'": lambda: mhe.EKF(walk(output=lambda x, u, p: [ROOT(x0=0, p=x.x)["x"]])),
     "prints": lambda: mhe.EKF(walk(step=lambda x, u, p: [x.x.printme(0)])),
 }
 

@@ -8,12 +8,10 @@ set_target_properties(prefix_library PROPERTIES OUTPUT_NAME prefix C_STANDARD 99
 target_include_directories(prefix_library PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 if(NOT MSVC)
   target_link_libraries(prefix_library PUBLIC m)
+  target_compile_options(prefix_library PRIVATE $<$<CONFIG:>:-O2>)
 endif()
 
 if(CMAKE_SOURCE_DIR STREQUAL CMAKE_CURRENT_SOURCE_DIR)
-  if(NOT CMAKE_BUILD_TYPE AND NOT MSVC)
-    target_compile_options(prefix_library PRIVATE -O2)
-  endif()
   add_executable(prefix_example example/main.c)
   set_target_properties(prefix_example PROPERTIES C_STANDARD 99)
   target_link_libraries(prefix_example prefix_library)

@@ -2,6 +2,16 @@
 
 enum { PAST_ROW = 1 + INPUTS };
 
+/* Make room for a row: the two neighbours that were held most briefly become one, with their mean. */
+static void merge_briefest(State *s, int rows) {
+    double *best = s->past + PAST_ROW, *end = s->past + (rows - 1) * PAST_ROW;
+    for (double *row = best; row < end; row += PAST_ROW)
+        if (row[0] + row[PAST_ROW] < best[0] + best[PAST_ROW]) best = row;
+    best[0] += best[PAST_ROW];
+    for (int i = 1; i < PAST_ROW; i++) best[i] += (best[PAST_ROW + i] - best[i]) * best[PAST_ROW] / best[0];
+    copy(best + PAST_ROW, best + 2 * PAST_ROW, (int)(end - best) - PAST_ROW);
+}
+
 /* Note that the present input has been held for dt, which may be zero. The oldest row holds since for ever. */
 static int remember(Estimator *e, State *s, double dt) {
     if (!DELAYS || !s->given) return 0;
@@ -13,9 +23,10 @@ static int remember(Estimator *e, State *s, double dt) {
     if (same && newest[0] != 0) dt += newest[0], rows--;
     for (int j = 0; j < DELAYS; j++) longest = greater(longest, e->numbers.delays[j]);
     for (double age = dt; age <= longest && needed <= rows; needed++) age += s->past[(rows - needed) * PAST_ROW];
-    const int kept = needed + SPARE - 2 < rows ? needed + SPARE - 2 : rows;
-    if (kept >= PAST) return e->notes |= NOTE_FULL, FAILED;
+    int kept = needed + SPARE - 2 < rows ? needed + SPARE - 2 : rows;
+    if (kept >= PAST && HANDS_OVER) return FAILED;
     copy(s->past, s->past + (rows - kept) * PAST_ROW, kept * PAST_ROW);
+    if (kept >= PAST) merge_briefest(s, kept--), e->notes |= NOTE_MISSED, s->missed = 1;
     s->past[kept * PAST_ROW] = dt, s->rows = kept + 1;
     copy(s->past + kept * PAST_ROW + 1, s->u, INPUTS);
     return 0;

@@ -4,7 +4,7 @@
 static int end_call(Estimator *e, const State *shown) {
     if (!shown || (RAISES && (e->notes & NOTE_FELL_BACK)) || show(e, shown)) {
         e->now = e->saved;
-        return e->notes & NOTE_FULL ? PREFIX_NO_ROOM : PREFIX_NO_ESTIMATE;
+        return PREFIX_NO_ESTIMATE;
     }
     if (e->notes & (NOTE_FELL_BACK | NOTE_CONTRADICTED | NOTE_INFEASIBLE)) return PREFIX_FALLBACK;
     return e->notes & (NOTE_MISSED | NOTE_LIMITED | NOTE_UNSETTLED) ? PREFIX_UNCONVERGED : PREFIX_OK;

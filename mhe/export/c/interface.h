@@ -1,6 +1,9 @@
 #ifndef PREFIX_H
 #define PREFIX_H
 
+#include <math.h>   /* NAN */
+#include <stddef.h> /* NULL */
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -9,11 +12,10 @@ extern "C" {
 
 /* What update and predict return. A negative result means that the estimator is as it was before the call. */
 #define PREFIX_OK 0
-#define PREFIX_UNCONVERGED 1 /* The solve stopped short, or the integration missed its tolerance. */
+#define PREFIX_UNCONVERGED 1 /* The solve stopped short, or an interval was not crossed accurately. */
 #define PREFIX_FALLBACK 2    /* The method failed, and a filter step within the bounds stood in. */
 #define PREFIX_BAD_INPUT (-1)   /* An argument breaks a rule below, or init has not been called. */
 #define PREFIX_NO_ESTIMATE (-2) /* The model overflows or is undefined near the estimate. */
-#define PREFIX_NO_ROOM (-3)     /* An input has changed more often within its dead time than can be remembered. */
 
 /* All the memory of one estimator. It holds no pointers, so a copy of its bytes is a checkpoint. */
 typedef struct prefix prefix;
