@@ -4,13 +4,16 @@ BIN := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 # Packages are compiled as they are first imported. Without that cache, each process that a test starts takes seconds.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-all lint docs
 
 demo: .venv-demo/installed
 	.venv-demo/$(BIN)/mhe demo
 
 test: .venv/installed
 	.venv/$(BIN)/python -m pytest -n auto
+
+test-all: .venv/installed
+	.venv/$(BIN)/python -m pytest -n auto -m ""
 
 lint: .venv/installed
 	.venv/$(BIN)/ruff check .

@@ -22,6 +22,11 @@ every_mhe = pytest.mark.parametrize("make", HORIZONS.values(), ids=HORIZONS)
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
 
+def slow(*values):
+    """Cases that only ``make test-all`` runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def walk(**changes):
     """x+ = x + w and y = x + v, with unit variances and the prior N(0, 1)."""
     settings = {"states": ["x"], "outputs": ["y"], "output": lambda x, u, p: [x.x], "x0": 0, "P0": 1, "R": 1}

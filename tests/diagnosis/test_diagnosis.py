@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from plants import slow
 
 import mhe
 from models import batch_reactor, cstr, dimer, robot, tclab
@@ -24,7 +25,7 @@ def log():
     return mhe.simulate(TRACK, 400, seed=0)
 
 
-@pytest.mark.parametrize("samples", [30, 300])
+@pytest.mark.parametrize("samples", [30, *slow(300)])
 def test_the_true_model_passes(samples):
     ekf = mhe.EKF(TRACK)
     assert [

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from draws import SAMPLES, Draw
 from numpy.testing import assert_allclose
-from plants import EXACT_COSTS, SOLVERS
+from plants import EXACT_COSTS, SOLVERS, slow
 from stories import Story
 from textbook import Kalman
 
@@ -29,7 +29,7 @@ def test_filters(make, options, seed):
     draw.check(make(draw.model, **options))
 
 
-@pytest.mark.parametrize("seed", [1, 3, 9])
+@pytest.mark.parametrize("seed", [*slow(1, 3), 9])
 @pytest.mark.parametrize("integrator", [mhe.NIRK(1e-9, longest_step=1.5e-4), mhe.CVODES(1e-11, 1e-13)])
 def test_adaptive_time_updates(integrator, seed):
     draw = Draw(seed)
@@ -37,7 +37,7 @@ def test_adaptive_time_updates(integrator, seed):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("horizon", [0, 1, 4, 40])
+@pytest.mark.parametrize("horizon", [0, 1, 4, *slow(40)])
 @pytest.mark.parametrize("cost", EXACT_COSTS)
 def test_moving_horizon(cost, horizon, solver):
     for seed in 4 * (EXACT_COSTS.index(cost) + horizon) + np.arange(4):
@@ -65,7 +65,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("draw", range(5))
+@pytest.mark.parametrize("draw", [0, 1, 2, *slow(3, 4)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_jumps_delays_equalities_gaps_late_readings_a_switch_and_a_restore(kind, draw, tmp_path):
     Story(16 * list(KINDS).index(kind) + [7, 14, 3, 8, 5][draw]).check(KINDS[kind], tmp_path)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from plants import every_estimator, every_mhe, every_solver, walk
+from plants import every_estimator, every_mhe, every_solver, slow, walk
 from scipy.stats import CensoredData, norm, truncnorm
 from textbook import grid_filter
 
@@ -149,7 +149,7 @@ def halves(folder):
     return [(table[f"y{half}"].to_numpy(), table[f"u{half}"].to_numpy()) for half in ("Est", "Val")]
 
 
-@pytest.mark.parametrize("make", [mhe.EKF, lambda model: mhe.MHE(model, 10)])
+@pytest.mark.parametrize("make", [mhe.EKF, *slow(lambda model: mhe.MHE(model, 10))])
 def test_the_real_tanks_have_no_fallback_and_are_predicted_to_a_twentieth_of_a_volt(make, real_data):
     results = [make(tanks.model).run(*half) for half in halves(real_data)]
     assert "fallback" not in {*results[0].status, *results[1].status}

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from plants import bent, every_estimator, every_solver, walk
+from plants import bent, every_estimator, every_solver, slow, walk
 
 import mhe
 
@@ -21,7 +21,7 @@ def pendulum():
 
 
 @every_estimator
-@pytest.mark.parametrize("stop", [0, 1, 27])
+@pytest.mark.parametrize("stop", [*slow(0, 1), 27])
 def test_a_restored_estimator_continues_as_the_uninterrupted_one(make, stop, tmp_path):
     y = mhe.simulate(pendulum(), 32, u=0.2, seed=0).y
     y[[5, 20]], y[25:] = np.nan, y[25:] + 3

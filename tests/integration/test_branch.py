@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from plants import every_estimator, walk
+from plants import every_estimator, slow, walk
 
 import mhe
 
@@ -21,7 +21,7 @@ def crank(speed):
 
 
 @every_estimator
-@pytest.mark.parametrize("speed", [0.5, 3])
+@pytest.mark.parametrize("speed", [*slow(0.5), 3])
 def test_a_crank_is_followed_round(make, speed):
     angles = speed * np.arange(10 if speed < 1 else 4)
     result = make(crank(speed)).run(angles)

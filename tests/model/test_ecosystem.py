@@ -225,6 +225,7 @@ estimators = {"EKF": mhe.EKF(model), "MHE": mhe.MHE(model, 3, "ukf", loss=lambda
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_result(tmp_path):
     distributed = imported("distributed")
     (tmp_path / "plant.py").write_text(MODEL_FILE)

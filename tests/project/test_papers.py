@@ -25,12 +25,14 @@ def test_schneider_tables_1_and_2(logs):
     assert not runs["MHE, P0 = 0.25 I"]["violations"].any()
 
 
+@pytest.mark.slow
 def test_schneider_table_3(logs):
     mse, converged = schneider.guesses(logs, 1)[1]["EKF"]
     assert converged.all()
     assert mse.mean() == pytest.approx(2.148e-4, rel=0.4)
 
 
+@pytest.mark.slow
 def test_schneider_table_4(logs):
     results = schneider.mismatch(logs, 1)[1]
     assert_allclose(results["Q mean"], [6.41e-6, 1.77e-6, 1.07e-5], rtol=0.01)
@@ -38,6 +40,7 @@ def test_schneider_table_4(logs):
     assert results["EKF, Q(t)"]["mse"].mean() == pytest.approx(4.71e-5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_schneider_table_5(logs):
     *plain, clipped, qp, _ = schneider.unscented(logs[:15], 1)[1].values()
     assert_allclose([it["mse"].mean() for it in plain], [0.2924, 0.3044, 0.2091, 0.2188], atol=0.075)
@@ -45,6 +48,7 @@ def test_schneider_table_5(logs):
     assert (qp["converged"].all(), qp["violations"].any(), qp["mse"].mean() < 0.065) == (True, False, True)
 
 
+@pytest.mark.slow
 def test_schneider_workflow(logs):
     results = schneider.workflow(logs[:20], 1)[1]
     for fit in results["fits"]:
@@ -60,6 +64,7 @@ def test_the_steady_states_are_the_papers():
         assert_allclose(mhe.simulate(exothermic.model.replace(Q=0, dt=100), 9, state, 0).x[-1], state, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_kulikov_table_2():
     errors = kulikov.van_der_vusse(kulikov.SCENARIOS["Table 2"], 1, 1)[1]
     assert_allclose(errors["NIRK"][:2, 0], [0.0232, 0.0068], rtol=0.13)
@@ -74,6 +79,7 @@ def test_kulikov_stiff_example():
     assert np.min(worst["CVODES, 1e-4 relative and absolute"]) > 0.1
 
 
+@pytest.mark.slow
 def test_romanenko(monkeypatch):
     monkeypatch.setattr(romanenko, "TESTS", {"II": 6.5e-7})
     results = romanenko.study(runs=2, jobs=1).data

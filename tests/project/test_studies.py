@@ -31,6 +31,7 @@ def test_bounds_rescue_the_batch_reactor():
     assert table["converged"]["EKF"] <= 2
 
 
+@pytest.mark.slow
 def test_horizon(tmp_path, monkeypatch):
     monkeypatch.setattr(horizon, "PAPER", {0.25: horizon.PAPER[0.25]})
     report = horizon.study(runs=2, samples=40, jobs=1)
@@ -39,11 +40,13 @@ def test_horizon(tmp_path, monkeypatch):
     assert "(2.69)" in report.write("horizon", tmp_path)
 
 
+@pytest.mark.slow
 def test_nonnegativity():
     table = nonnegativity.study(runs=1, longest=1, jobs=1).data
     assert table["mse"]["full information"] < 1e-4 < table["mse"]["fixed 1"]
 
 
+@pytest.mark.slow
 def test_accuracy(tmp_path):
     report = accuracy.study(runs=2, longest=3, only="one-sided", jobs=1)
     error = report.data["error"]["one-sided"]
@@ -63,6 +66,7 @@ def test_restarts_reports_a_ratio_for_each_solver(monkeypatch):
     assert (restarts.study(only="chain of 3,").data > 0).to_numpy().tolist() == [[True, True]]
 
 
+@pytest.mark.slow
 def test_soak():
     results = soak.study(steps=600, jobs=1).data
     for result in results.values():
@@ -70,12 +74,14 @@ def test_soak():
     assert results["Huber, outliers"]["rmse"] < 1.5 * results["Huber, no outliers"]["rmse"] < 0.2
 
 
+@pytest.mark.slow
 def test_robot(real_data):
     table, _ = robot.study(real_data / "robot/log.csv.gz", rows=700, horizon=3, jobs=1, fits=False).data
     for _, _, position, _, worst_heading, failed in table[:3]:
         assert (position < 4, worst_heading < 0.15, failed) == (True, True, 0)
 
 
+@pytest.mark.slow
 def test_the_robot_s_truth_makes_its_covariance_honest(real_data):
     model, log = robot.load(real_data / "robot/log.csv.gz", 4000)
     fit = mhe.fit_noise(model, log[:2000], Q="scale", R="scale", against="truth")
@@ -83,6 +89,7 @@ def test_the_robot_s_truth_makes_its_covariance_honest(real_data):
     assert 1.5 < after < 6 < before
 
 
+@pytest.mark.slow
 def test_the_tanks_run_free_within_the_published_range(real_data):
     path = real_data / "tanks/dataBenchmark.csv"
     logs = [mhe.read_log(path, tanks.tanks.model, {"pump": f"u{it}", "level": f"y{it}"}) for it in tanks.HALVES]
@@ -95,6 +102,7 @@ def test_a_fit_s_errors_are_the_size_of_its_standard_errors():
 
 
 @pytest.mark.parametrize(("file", "reference"), [("steps_1s", [1.05, 2.79, 4.25]), ("random_3s", [0.84, 2.14, 3.25])])
+@pytest.mark.slow
 def test_tclab_forecasts_match_an_independent_filter(real_data, file, reference):
     rmse = tclab.study(real_data / f"tclab/{file}.txt", stride=5).data
     assert_allclose(
@@ -115,6 +123,7 @@ def test_speed_reports_what_it_ran(monkeypatch):
     assert "on 0 of 121 steps" in report.tables["speed"]
 
 
+@pytest.mark.slow
 def test_speed_on_a_large_plant(monkeypatch):
     pytest.importorskip("do_mpc")
     plant = Plant("quadrotor", "quadrotor", contenders=("EKF", "do-mpc"), samples=14, rounds=2)

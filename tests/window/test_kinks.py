@@ -137,6 +137,7 @@ def test_a_falling_grid_in_two_dimensions():
     assert float(mhe.lookup([a, b], 1 + a[:, None] + 10 * b)(0.5, 2.5)) == pytest.approx(26.5)
 
 
+@pytest.mark.slow
 def test_the_battery_log_has_no_fallback(real_data):
     drive = loadmat(real_data / "battery/us06.mat", simplify_cells=True)["meas"]
     model, charges = battery.from_slow_test(real_data / "battery/slow.mat"), np.linspace(0, 1, 51)

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from plants import bent, walk
+from plants import bent, slow, walk
 
 import mhe
 from models import batch_reactor
@@ -52,7 +52,7 @@ def test_the_solvers_agree(seed):
     assert (np.minimum(states - model.lower, model.upper - states) < 1e-9).any() == bool(seed % 4)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 5, 10])
+@pytest.mark.parametrize("seed", [2, 5, *slow(1, 10)])
 def test_they_agree_on_the_large_path_too(seed, monkeypatch):
     monkeypatch.setattr("mhe.runtime.size._LARGE", 0)
     test_the_solvers_agree(seed)

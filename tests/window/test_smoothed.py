@@ -85,7 +85,8 @@ def test_the_first_state_stays_within_its_bounds():
 
 
 @pytest.mark.parametrize(
-    ("plant", "runs", "skip"), [(one_sided, 10, 10), (stirred_reactor, 20, 20), (falling_body, 8, 20)]
+    ("plant", "runs", "skip"),
+    [(one_sided, 10, 10), pytest.param(stirred_reactor, 20, 20, marks=pytest.mark.slow), (falling_body, 8, 20)],
 )
 def test_a_short_window_is_as_good_as_full_information(plant, runs, skip):
     logs, options = plant.logs(runs), {"solver": "riccati", "w_bounds": getattr(plant, "W_BOUNDS", None)}
