@@ -109,7 +109,7 @@ def _contender(problem: Problem, arrival: np.ndarray, method: str) -> Contender:
                 solver.set(k, "p", inputs[k])
             solver.solve()
             if own_timer:
-                solves.append(float(solver.get_stats("time_tot")))
+                solves.append(np.asarray(solver.get_stats("time_tot")).item())
             centre = solver.get(1, "x")
             return solver.get(N, "x")
 
