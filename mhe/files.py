@@ -1,5 +1,6 @@
 """Writing files so that a reader finds the old one or the new one, never a part."""
 
+import glob
 import os
 import secrets
 import shutil
@@ -21,7 +22,7 @@ def replacing(path: PathName, mode: str = "b") -> Iterator[IO[Any]]:
             yield file
         return
     target = Path(path).resolve()
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    draft = target.with_name(f"{_stem(target)}.{secrets.token_hex(4)}.tmp")
     try:
         with open(draft, "x" + mode, **options) as file:
             yield file
@@ -36,3 +37,14 @@ def replacing(path: PathName, mode: str = "b") -> Iterator[IO[Any]]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def discard_drafts(path: PathName) -> None:
+    """Delete what processes have left that were killed while they replaced this file."""
+    target = Path(path).resolve()
+    for draft in target.parent.glob(f"{glob.escape(_stem(target))}.{'[0-9a-f]' * 8}.tmp"):
+        draft.unlink(missing_ok=True)
+
+
+def _stem(target: Path) -> str:
+    return f".{target.name[:100]}"

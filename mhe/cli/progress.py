@@ -1,6 +1,5 @@
 """How far a streaming run has come, and the checkpoint that keeps that beside the estimator."""
 
-import glob
 import json
 import math
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ import numpy as np
 
 import mhe
 from mhe.errors import DataError
+from mhe.files import discard_drafts
 from mhe.history.checkpoint import Remembered
 from mhe.logs.moments import Calendar
 from mhe.logs.stream import Carried
@@ -87,9 +87,7 @@ class Run:
             raise DataError(f"{error} {remedy}") from None
         if (unit := self.progress.time_unit or "s") != asked and self.progress.carried.begun:
             raise DataError(f"{self.path} is from a run with --time-unit {unit}. {remedy}")
-        target = self.path.resolve()
-        for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
-            draft.unlink(missing_ok=True)  # A kill came while it was being written.
+        discard_drafts(self.path)
 
     def _restore_progress(self, path: Path) -> None:
         with np.load(path) as archive:

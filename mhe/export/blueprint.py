@@ -3,7 +3,7 @@
 import importlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib import resources
 from typing import Any
 
@@ -90,16 +90,20 @@ class Blueprint:
 def literal(value: Any) -> str:
     if isinstance(value, int | np.integer | np.bool_):
         return str(min(int(value), 10**9))  # A limit that no int could hold is as good as this one.
-    return (
-        repr(float(value)) if math.isfinite(value) else "NAN" if math.isnan(value) else f"{'-' * (value < 0)}HUGE_VAL"
-    )
+    text = repr(float(value))
+    return {"nan": "NAN", "inf": "HUGE_VAL", "-inf": "-HUGE_VAL"}.get(text, text)
+
+
+def initialiser(values: Iterable[Any]) -> str:
+    """C has no empty one."""
+    return f"{{{', '.join(map(literal, values)) or 0}}}"
 
 
 def _definition(name: str, value: Any) -> str:
     if not np.ndim(value):
         return f"#define {name} {literal(value)}\n"
     kind = "double" if np.asarray(value).dtype.kind == "f" and len(value) else "int"
-    return f"static const {kind} {name}[] = {{{', '.join(map(literal, value)) or 0}}};\n"
+    return f"static const {kind} {name}[] = {initialiser(value)};\n"
 
 
 def _text(kernel: ca.Function | Checked) -> str:

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mhe.arrays import Array
 from mhe.errors import DataError
 from mhe.export import packing
-from mhe.export.blueprint import Blueprint, hand_written, literal
+from mhe.export.blueprint import Blueprint, hand_written, initialiser, literal
 from mhe.export.names import prefixed, strings
 from mhe.export.source import library
 from mhe.files import PathName, replacing
@@ -24,17 +23,16 @@ def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, pr
     """``shown`` is the estimate that goes with the state ``prior``. No file is written unless all may be."""
     model, ending = kernels.model, f"{_set_prior(kernels, prior, shown)}\n{hand_written('interface.c')}"
     code = library(blueprint, ending)
+    y, u = (
+        np.nan_to_num(model.equations.output(shown.x, 0, 0).full().ravel(), posinf=0, neginf=0),
+        [0.0] * len(model.inputs),
+    )
     texts = {
-        "prefix.h": hand_written("interface.h").replace("@MEMORY", blueprint.memory()),
+        "prefix.h": hand_written("interface.h").replace("@MEMORY", blueprint.memory()).replace("@SIZES", _sizes(model)),
         "prefix.c": f'#include "prefix.h"\n\n{code}',
-        "example/main.c": hand_written("example.c"),
+        "example/main.c": hand_written("example.c").replace("@Y", initialiser(y)).replace("@U", initialiser(u)),
         "CMakeLists.txt": hand_written("CMakeLists.txt"),
     }
-    y = np.nan_to_num(model.equations.output(shown.x, 0, 0).full().ravel(), posinf=0, neginf=0)
-    texts["example/main.c"] = (
-        texts["example/main.c"].replace("@Y", _list(y)).replace("@U", _list(np.zeros(len(model.inputs))))
-    )
-    texts["prefix.h"] = texts["prefix.h"].replace("@SIZES", _sizes(model))
     files = {Path(folder, path): text for path, text in prefixed(texts, name).items()}
     # The model's names come last, so that nothing is replaced within them.
     for kind, names in _kinds(model).items():
@@ -83,7 +81,7 @@ def _set_prior(kernels: Filter, prior: State, shown: Estimate) -> str:
         if not np.any(value):
             continue
         if np.ndim(value):
-            table = f"static const double values{i}[] = {_list(np.ravel(value))};"
+            table = f"static const double values{i}[] = {initialiser(np.ravel(value))};"
             lines += textwrap.wrap(
                 table, 120, initial_indent=" " * 4, subsequent_indent=" " * 8, break_on_hyphens=False
             )
@@ -91,7 +89,3 @@ def _set_prior(kernels: Filter, prior: State, shown: Estimate) -> str:
         else:
             lines.append(f"    e->{place} = {literal(value)};")
     return "\n".join([*lines, "}\n"])
-
-
-def _list(values: Array) -> str:
-    return "{" + (", ".join(map(literal, values.tolist())) or "0") + "}"

@@ -37,12 +37,9 @@ def generate(offered: Mapping[str, ca.Function | Checked]) -> Kernels:
         generator.add(function)
     source = generator.dump()
     bodies = re.findall(rf"^int \w+{_SIGNATURE}\s*return (casadi_f\d+)\(", source, re.M)
-    twins = {body: name for name, body in re.findall(rf"^/\* {TWIN}(\w+):.*\nstatic int (\w+)\(", source, re.M)}
-    shapes = {
-        body: signature for signature, body in re.findall(rf"^/\* {TWIN}\w+:(.*) \*/\nstatic int (\w+)\(", source, re.M)
-    }
+    twins = re.findall(rf"^/\* {TWIN}(\w+):(.*) \*/\nstatic int (\w+)\(", source, re.M)
     directives, definitions = _split(re.sub(r"[ \t]*/\*.*?\*/\n?", "", source, flags=re.S))
-    definitions |= {body: _twin(definitions[body], name, shapes[body]) for body, name in twins.items()}
+    definitions |= {body: _twin(definitions[body], name, signature) for name, signature, body in twins}
     wrappers = [
         _wrapper(name, function, body, isinstance(offered[name], Checked))
         for (name, function), body in zip(functions.items(), bodies, strict=True)

@@ -1,7 +1,7 @@
 """An estimator's numbers and its state, as the fields of the structs in ``c/memory.h``."""
 
 import math
-from dataclasses import astuple
+from dataclasses import asdict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,5 @@ def fields(state: State) -> Fields:
     found |= {"t": 0 if math.isnan(state.t) else state.t, "rows": len(state.past), "past": state.past}
     found |= {"given": state.u is not None, "u": () if state.u is None else state.u}
     if (window := state.window) is not None:
-        found |= {"arrival": window.arrival, "data": window.data, "iterate": window.iterate}
-        found |= zip(("wait", "pause", "alarm", "squares"), astuple(window.doubt), strict=True)
+        found |= {"arrival": window.arrival, "data": window.data, "iterate": window.iterate} | asdict(window.doubt)
     return found

@@ -84,8 +84,10 @@ class Clock:
 
     def same(self, a: float, b: float, beside: float = math.inf) -> bool:
         """Whether two times are one. For an ode, their difference must be nothing ``beside`` the nearest interval."""
-        slack = 1e-6 * min(self._dt, beside) if self._continuous else _JITTER * self._dt
-        return abs(a - b) <= slack + 8 * math.ulp(a)
+        return abs(a - b) <= self._slack(beside) + 8 * math.ulp(a)
+
+    def _slack(self, beside: float = math.inf) -> float:
+        return 1e-6 * min(self._dt, beside) if self._continuous else _JITTER * self._dt
 
     def moves(self, start: float, dt: float, end: float, u: Array | None, root: Array | None) -> list[Move]:
         """The intervals from ``start`` to ``end``, which lie ``dt`` apart."""
@@ -104,7 +106,7 @@ class Clock:
     def intervals(self, times: Array) -> Array | None:
         """The interval before each of a log's times, from zero. None if any two differ, but could count as the same."""
         lengths = np.diff(times, prepend=times[0])
-        slack = (1e-6 if self._continuous else _JITTER) * self._dt + 8 * np.spacing(np.abs(times))
+        slack = self._slack() + 8 * np.spacing(np.abs(times))
         if ((lengths != 0) & (lengths <= slack)).any():
             return None
         return np.append(0, [*map(between, times[:-1].tolist(), times[1:].tolist())]) if times[-1] > _UNIX else lengths

@@ -19,6 +19,9 @@ typedef struct prefix_work Work;
 
 enum { FAILED = 1 };
 
+/* What a correction reports: the innovations, their standard deviations, the NIS and the log-likelihood. */
+enum { REPORT = 2 * OUTPUTS + 2 };
+
 /* C has no arrays of length zero. */
 #define ROOM(count) ((count) + 1)
 

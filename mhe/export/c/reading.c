@@ -1,7 +1,5 @@
 /* Taking in a measurement: missing channels, saturated ones, and the gate. */
 
-enum { REPORT = 2 * OUTPUTS + 2 };
-
 /* Keep the limits at a sample that has no reading. */
 static int pass_unread(Estimator *e, State *s) {
     double u[ROOM(HELD)], mark[ROOM(MARK)];

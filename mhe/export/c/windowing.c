@@ -4,7 +4,7 @@ enum { NEWEST = (STAGES - 1) * DATA };
 
 /* The EKF's update, with each innovation cut to what the loss lets through, then projected. */
 static int filter_step(Estimator *e, double *belief, const double *given) {
-    double reading[READING], report[2 * OUTPUTS + 2], distances[OUTPUTS], weights[OUTPUTS], *after = e->space.filtered;
+    double reading[READING], report[REPORT], distances[OUTPUTS], weights[OUTPUTS], *after = e->space.filtered;
     const double *u = given + READING_U;
     copy(reading, given, READING);
     if (impose_before(e, belief, u, 0) || k_correct(&e->work, belief, reading, after, report)) return FAILED;
@@ -43,7 +43,7 @@ static int solve_and_record(Estimator *e, State *s, const double *newest, int re
 
 /* Finish a reading, from the plain filter's belief after it. */
 static int refine(Estimator *e, State *s, const double *reading, const double *ends) {
-    double report[2 * OUTPUTS + 2];
+    double report[REPORT];
     /* The belief sets the problem's units, which a state that the equalities pin down would lack. */
     if (HAS_EQUALITIES && k_correct(&e->work, s->belief, reading, e->space.filtered, report)) return FAILED;
     copy(s->window.data + NEWEST, reading, READING);
