@@ -1,6 +1,6 @@
 """Logs and estimates as CSV, with every digit kept."""
 
-import csv
+import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import IO, Any
@@ -12,6 +12,17 @@ from mhe.log import Log
 from mhe.model.model import Model
 from mhe.results import DATE, Estimate, Trajectory, headers
 
+# A spreadsheet may be set to split at tabs and semicolons too.
+_BREAKS = re.compile(r'[",;\t\r\n]')
+
+
+def csv_line(row: Iterable[Any]) -> str:
+    """A row of numbers and text, with its line end. No text in it can become a formula in a spreadsheet.
+
+    Python's own writer leaves a tab unquoted, and in some releases a carriage return, which then begins a new row.
+    """
+    return ",".join([_as_text(cell) if isinstance(cell, str) else str(cell) for cell in row]) + "\n"
+
 
 def write_log(file: IO[str], log: Log, model: Model) -> None:
     """The columns are ``t``, the inputs, the outputs, each true state as ``<state>_true``, and any ``<output>_std``."""
@@ -22,31 +33,30 @@ def write_log(file: IO[str], log: Log, model: Model) -> None:
             raise DataError("A log file has no columns for a matrix R. Give the log variances instead.")
         names += [f"{name}_std" for name in model.v_names]
         parts.append(np.sqrt(np.where(log.R > 0, log.R, np.nan)))
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(map(_inert, names))
-    writer.writerows(np.column_stack(parts).tolist())
+    file.write(csv_line(names))
+    file.writelines(map(csv_line, np.column_stack(parts).tolist()))
 
 
 def written(file: IO[str], estimates: Iterable[Estimate], model: Model, log: Log) -> Iterator[Estimate]:
     """The estimates of a log's rows, each passed on once it is written in the columns of ``Trajectory.to_frame``."""
-    writer, dates = csv.writer(file, lineterminator="\n"), _dates(log)
-    writer.writerow(header_row(model, log.dates is not None))
+    dates = _dates(log)
+    file.write(csv_line(header_row(model, log.dates is not None)))
     for it in estimates:
-        writer.writerow([*estimate_row(it), *islice(dates, 1)])
+        file.write(csv_line([*estimate_row(it), *islice(dates, 1)]))
         yield it
 
 
 def write_trajectory(file: IO[str], trajectory: Trajectory) -> None:
     """The same columns, from estimates that are all known."""
-    writer, dates = csv.writer(file, lineterminator="\n"), _dates(trajectory.log)
-    writer.writerow(header_row(trajectory.model, trajectory.log.dates is not None))
+    dates = _dates(trajectory.log)
+    file.write(csv_line(header_row(trajectory.model, trajectory.log.dates is not None)))
     numbers = np.column_stack([trajectory.t, trajectory.x, trajectory.z, trajectory.std])
     for row, status in zip(numbers, trajectory.status, strict=True):
-        writer.writerow([*row.tolist(), status, *islice(dates, 1)])
+        file.write(csv_line([*row.tolist(), status, *islice(dates, 1)]))
 
 
 def header_row(model: Model, dated: bool) -> list[str]:
-    return [_inert(name) for name in headers(model) + [DATE] * dated]
+    return headers(model) + [DATE] * dated
 
 
 def estimate_row(it: Estimate) -> list[Any]:
@@ -67,6 +77,8 @@ def _dates(log: Log) -> Iterator[str]:
         yield from (date.isoformat(timespec=digits) for date in log.dates)
 
 
-def _inert(text: str) -> str:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+def _as_text(text: str) -> str:
+    """What a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
+    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _BREAKS.search(text) else text
