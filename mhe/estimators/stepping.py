@@ -2,14 +2,13 @@
 
 import copy
 import math
-import warnings
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mhe.arrays import Array, Flags
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.estimators.method import Method
 from mhe.filtering.gate import Gate, judge, rejection
 from mhe.filtering.kernels import Prediction
@@ -110,10 +109,9 @@ class Stepper:
         mean, root = state.belief[self._mean], before._filter.layout.root(state.belief)
         fresh, past = self.start(mean, root), state.past if self.model.delays else self._line.empty
         if state.u is not None and not self._line.reaches(past):
-            warnings.warn(
+            warn(
                 "The new delays reach back before the oldest input kept, which stands in for all before it. "
-                "Inputs are kept only under a model with delays, so give the first one a delay, if only of 0.",
-                stacklevel=5,
+                "Inputs are kept only under a model with delays, so give the first one a delay, if only of 0."
             )
         same = self.model.integrator == before.model.integrator
         # A DAE stays on its branch, unless the new model has another guess.

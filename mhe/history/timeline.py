@@ -2,14 +2,13 @@
 
 import datetime
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mhe.arrays import Array
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.model.model import Model
 
 # A step model's clock may jitter by this share of dt and still count as on its grid.
@@ -95,7 +94,10 @@ class Clock:
             return [Move(end, u, dt, root)]
         steps = round(dt / self._dt)
         if steps < 1 or not self.same(end, start + steps * self._dt):
-            raise self.off_grid(start, end)
+            raise DataError(
+                f"From t = {start:.12g} to {end:.12g} is not a whole number of steps of dt = {self._dt:g}. "
+                "A step model moves in whole steps: correct its dt, or write it as an ode."
+            )
         if steps > _MOST_STEPS:
             raise DataError(
                 f"From t = {start:g} to {end:g} is {steps:,} steps of dt = {self._dt:g}, above the limit of "
@@ -117,7 +119,7 @@ class Clock:
         single = steps[np.abs(steps - 1) <= _JITTER]
         if not self._continuous and len(single) >= 10 and abs(single.mean() - 1) > _JITTER / 4:
             spacing = f"The samples lie {single.mean() * self._dt:.3g} apart"
-            warnings.warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.", stacklevel=6)
+            warn(f"{spacing}, but each counts as one step of dt = {self._dt:g}. Correct dt.")
 
     def dated(self, date: Any, now: float, moved: bool) -> float:
         """The time of a date, on a clock that stands at ``now`` and has ``moved`` before or not."""
@@ -129,15 +131,8 @@ class Clock:
             )
         for unit, length in (("minutes", 60), ("hours", 3600), ("days", 86_400)):
             if not moved and abs((t - now) / length - self._dt) < _JITTER * self._dt:
-                warnings.warn(
+                warn(
                     f"Dates count in seconds, so the first readings lie {t - now:g} apart, but dt is {self._dt:g}. "
-                    f"For a model in {unit}, give t as a number of {unit}.",
-                    stacklevel=4,
+                    f"For a model in {unit}, give t as a number of {unit}."
                 )
         return t
-
-    def off_grid(self, start: float, end: float) -> DataError:
-        return DataError(
-            f"From t = {start:.12g} to {end:.12g} is not a whole number of steps of dt = {self._dt:g}. "
-            "A step model moves in whole steps: correct its dt, or write it as an ode."
-        )

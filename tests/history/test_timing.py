@@ -181,3 +181,11 @@ def test_results_and_arguments_alias_nothing(make):
     y[:] = first.P[:] = first.innovation[:] = 99
     estimator.update(3, t=2).x[:] = 99
     close([first.x, estimator.update(2, t=1).x], [0.5, 2.384615])
+
+
+@pytest.mark.parametrize("call", [lambda model, y, t: mhe.EKF(model).run(y, t=t), mhe.smooth], ids=["run", "smooth"])
+def test_a_wrong_dt_is_blamed_on_the_caller_s_line(call):
+    """Python shows a warning once for each line, so one that named a line of the library would show only once."""
+    with pytest.warns(UserWarning, match="samples lie 1.1 apart") as caught:
+        call(mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1), np.zeros(12), t=1.1 * np.arange(12))
+    assert [it.filename for it in caught] == [__file__]
