@@ -127,24 +127,23 @@ class Estimator:
         """
         with self._undone(always=False):
             log = as_log(self.model, y, u, t, R)
-            # A subclass may count on its own methods being called for each row.
-            own = all(
-                getattr(getattr(self, it), "__func__", None) is getattr(Estimator, it) for it in ("update", "iterate")
-            )
-            if own and isinstance(self._memory.parts.stepper, CompiledStepper):
+            if isinstance(self._memory.parts.stepper, CompiledStepper) and not self._overrides("update", "iterate"):
                 return Trajectory._from_batches(in_bulk(self._memory, log, self._start(log)), log)
             return Trajectory.from_estimates(self.iterate(log), log)
 
     def iterate(self, log: Log) -> Iterator[Estimate]:
         """Like ``run``, but yield each row's estimate as soon as it is known."""
+        overridden = self._overrides("update")
         for y, u, t, R in self._begin(log):
             if R is None:
                 yield self.update(y, u, t)
-                continue
-            # The log's R is checked already, and checking it again would take longer than a filter's step.
-            with self._lock:
-                estimate = self._memory.read(y, u, t, R)
-            yield estimate
+            elif overridden:
+                yield self.update(y, u, t, R)
+            else:
+                # The log's R is checked already, and checking it again would take longer than a filter's step.
+                with self._lock:
+                    estimate = self._memory.read(y, u, t, R)
+                yield estimate
 
     def forecast(self, steps: int, u: Any = None, dt: ArrayLike | None = None) -> Trajectory:
         """Return ``x(k+1|k)`` to ``x(k+steps|k)`` with their covariances, and leave the estimator as it is.
@@ -250,6 +249,10 @@ class Estimator:
             prior = memory.state if memory.untouched else parts.stepper.blank
             write(folder, name, blueprint, parts.stepper.method.filter, prior, parts.reporter.estimate(prior, OK, None))
 
+    def _overrides(self, *methods: str) -> bool:
+        """Whether a subclass has its own version of any of these. It may count on that being called for each row."""
+        return any(getattr(getattr(self, it), "__func__", None) is not getattr(Estimator, it) for it in methods)
+
     def _format(self) -> Format:
         stepper = self._memory.parts.stepper
         return Format(stepper.model, *stepper.method.stored(), stepper.blank)
@@ -275,13 +278,13 @@ class Estimator:
         """Several calls as one, which are taken back if they raise, or else ``always``."""
         with self._lock:
             memory, kept = self._memory, False
-            before = memory.state, memory.journal
+            before = memory.parts, memory.state, memory.journal
             try:
                 yield
                 kept = not always
             finally:
                 if not kept:
-                    memory.state, memory.journal = before
+                    memory.parts, memory.state, memory.journal = before
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _INSTEAD:

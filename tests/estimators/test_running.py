@@ -251,3 +251,37 @@ def test_one_name_for_a_process_noise_and_a_sensor_noise_gives_a_warning():
     with pytest.warns(UserWarning, match="both name n, but the two are independent. To correlate them"):
         model = walk(noises=["n"], output_noises=["n"], **functions)
     model.replace(R=2)
+
+
+def test_a_switch_warns_at_the_caller_s_line():
+    estimator = mhe.EKF(decay())
+    estimator.predict(1)
+    with pytest.warns(UserWarning, match="delays reach back") as caught:
+        estimator.switch(decay().replace(delays={"feed": 3}))
+    assert [it.filename for it in caught] == [__file__]
+
+
+@pytest.mark.parametrize("R", [None, 2.0])
+def test_run_calls_a_subclass_s_update_for_each_row(R):
+    class Zeroed(mhe.EKF):
+        def update(self, y, *others):
+            return super().update(y - 10, *others)
+
+    # The Kalman gain on the first reading is P0 / (P0 + R).
+    assert_allclose(Zeroed(walk()).run([16], R=R).x, [[6 / (1 + (R or 1))]])
+
+
+def test_an_interrupted_run_takes_back_a_subclass_s_switch_too():
+    class Scheduled(mhe.EKF):
+        def update(self, y, u=None, t=None):
+            if t == 1:
+                self.switch(walk(R=100))
+            if t == 2:
+                raise KeyboardInterrupt
+            return super().update(y, u, t)
+
+    estimator = Scheduled(model := walk())
+    with pytest.raises(KeyboardInterrupt):
+        estimator.run([1, 2, 3])
+    assert estimator.model is model
+    assert estimator.update(1)["x"] == pytest.approx(0.5)
