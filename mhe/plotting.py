@@ -1,7 +1,9 @@
 """The figure of a trajectory, and the style of all figures. They are made through pyplot, for ``plt.show()``."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -25,6 +27,7 @@ _MOST_OUTPUT_PANELS = 6
 _MOST_POINTS, _SPANS = 10_000, 1000
 # The truth is a line if this share of it is known, and else points, which are large if they are no more than so many.
 _DENSE, _FEW = 0.9, 100
+_UNSHOWN = ContextVar("unshown", default=False)
 
 
 class Curves(NamedTuple):
@@ -38,13 +41,32 @@ class Curves(NamedTuple):
     flagged: Flags
 
 
+@contextmanager
+def unshown() -> Iterator[None]:
+    """Keep this thread's new figures out of pyplot, whose backend and list of figures belong to the whole process."""
+    token = _UNSHOWN.set(True)
+    try:
+        yield
+    finally:
+        _UNSHOWN.reset(token)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return (Figure if _UNSHOWN.get() else plt.figure)(figsize=(width, height), layout="constrained")
+
+
+def literal(name: object) -> str:
+    """A label that shows as it is written. Matplotlib reads ``$`` as mathematics, and hides what starts with ``_``."""
+    label = str(name).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
 def panels(count: int, xlabel: str, height: float = 1.9) -> tuple[Figure, list[Axes]]:
     """A grid of plain axes that share their abscissa, filled column by column."""
     columns = 1 if count <= 4 else 2 if count <= 14 else 3
     rows = -(-count // columns)
-    size = (8 if columns == 1 else 5.5 * columns, 0.9 + height * rows)
-    figure, grid = plt.subplots(rows, columns, figsize=size, sharex=True, squeeze=False, layout="constrained")
-    every = list(grid.T.flat)
+    figure = new_figure(8 if columns == 1 else 5.5 * columns, 0.9 + height * rows)
+    every = list(figure.subplots(rows, columns, sharex=True, squeeze=False).T.flat)
     for spare in every[count:]:
         spare.remove()
     for i, axes in enumerate(every[:count]):
@@ -107,10 +129,11 @@ def plot_trajectory(model: Model, log: Log, curves: Curves, names: Sequence[str]
     curves = curves._replace(t=time_axis(log, curves.t))
     t, truth = curves.t, whole_truth(model, log)
     sensors = _direct_sensors(model)
-    others = [name for i, name in enumerate(model.outputs) if i not in sensors and name not in model.states]
+    others = [name for name in model.outputs if name not in model.states]
     known = [*model.states, *model.algebraic_states, *others, *model.inputs]
     if names is None:
-        names = [*model.states, *model.algebraic_states, *others[:_MOST_OUTPUT_PANELS]]
+        indirect = [name for name in others if model.outputs.index(name) not in sensors]
+        names = [*model.states, *model.algebraic_states, *indirect[:_MOST_OUTPUT_PANELS]]
     names = [names] if isinstance(names, str) else list(names)
     for name in names:
         if name not in known:
@@ -138,7 +161,7 @@ def plot_trajectory(model: Model, log: Log, curves: Curves, names: Sequence[str]
         steps: Any = {"drawstyle": "steps-post", "lw": 1.1}
         lines = [_draw(axes[-1], t, u, color=f"C{2 + 2 * i}", **steps) for i, u in enumerate(log.u.T)]
         axes[-1].set_ylabel("inputs")
-        axes[-1].legend(lines, [name.replace("$", r"\$") for name in model.inputs], fontsize="small", framealpha=0.6)
+        axes[-1].legend(lines, list(map(literal, model.inputs)), fontsize="small", framealpha=0.6)
     for panel in axes:
         if panel.get_xlabel():
             label_time(panel, log)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.plotting import panels, shared_legend
+from mhe.plotting import literal, panels, shared_legend
 
 
 def plot_errors(errors: Mapping[str, Sequence[Array | None]]) -> Figure:
@@ -21,7 +21,7 @@ def plot_errors(errors: Mapping[str, Sequence[Array | None]]) -> Figure:
             squares = np.hstack([run[:shortest] for run in done]) ** 2
             known = np.flatnonzero(~np.isnan(squares).all(axis=1))
             style = "-" if len(known) == shortest else "."
-            axes.semilogy(known, np.sqrt(np.nanmean(squares[known], axis=1)), style, label=name)
+            axes.semilogy(known, np.sqrt(np.nanmean(squares[known], axis=1)), style, label=literal(name))
     axes.set_ylabel("root mean squared error")
     shared_legend(figure)
     return figure
@@ -35,11 +35,11 @@ def plot_horizons(table: Any, horizons: Mapping[str, tuple[str, int]], axes: Axe
     costs = dict.fromkeys(cost for cost, _ in horizons.values())
     for cost, marker in zip(costs, itertools.cycle("osD^v")):
         lengths, names = zip(*sorted((n, name) for name, (c, n) in horizons.items() if c == cost), strict=True)
-        rows = table.loc[list(names)]
-        axes.errorbar(lengths, rows["mse"], rows["mse_se"], marker=marker, ms=4, mfc="none", capsize=2, label=cost)
+        mse, error = (table.loc[list(names), column] for column in ("mse", "mse_se"))
+        axes.errorbar(lengths, mse, error, marker=marker, ms=4, mfc="none", capsize=2, label=literal(cost))
     levels = (name for name in table.index if name not in horizons)
     for name, style in zip(levels, itertools.cycle(["--", ":", "-.", (0, (6, 2, 1, 2, 1, 2))])):
-        axes.axhline(table.loc[name, "mse"], color="0.3", ls=style, lw=1, label=name)
+        axes.axhline(table.loc[name, "mse"], color="0.3", ls=style, lw=1, label=literal(name))
     axes.set(xlabel="horizon", ylabel="mean squared error")
     axes.set_yscale("log" if table["mse"].max() > 10 * table["mse"].min() else "linear")
     axes.locator_params(axis="x", integer=True)

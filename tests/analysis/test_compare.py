@@ -1,3 +1,6 @@
+import io
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,3 +85,23 @@ def test_the_error_is_drawn_against_horizon_and_time():
     (curve,) = comparison.plot_horizons().axes[0].containers
     assert_allclose(curve[0].get_xydata(), np.column_stack([[1, 3], comparison.table["mse"][["short", "long"]]]))
     assert np.mean(lines(comparison.plot().axes[0])["EKF"] ** 2) == pytest.approx(comparison.table["mse"]["EKF"])
+
+
+def test_any_name_is_shown_in_the_legends():
+    """To matplotlib, two dollar signs enclose a formula, and a first underscore hides a label."""
+    model = walk()
+    comparison = mhe.compare(
+        {"$_$": mhe.EKF(model), "_old": mhe.UKF(model), "MHE": mhe.MHE(model, 1)}, mhe.simulate(model, 5, seed=0)
+    )
+    for figure in comparison.plot(), comparison.plot_horizons():
+        with plt.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(drawn := io.StringIO(), format="svg")
+        assert "$_$</text>" in drawn.getvalue()
+        assert "_old</text>" in drawn.getvalue()
+
+
+def test_an_output_that_reads_a_state_can_be_drawn_by_its_own_name():
+    model = mhe.Model.linear(1, states=["h"], outputs=["level"], x0=0, P0=1, Q=1, R=1)
+    (axes,) = mhe.EKF(model).run([1, 2]).plot(["level"]).axes
+    assert axes.get_ylabel() == "level"
+    assert_allclose([line.get_ydata() for line in axes.lines], [[1, 2], [0.5, 1.4]])
