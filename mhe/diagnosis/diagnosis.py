@@ -11,7 +11,7 @@ from mhe.diagnosis.finding import Finding
 from mhe.diagnosis.structure import Start, Structure
 from mhe.errors import DataError
 from mhe.files import PathName, replacing
-from mhe.log import Log, inputs_of
+from mhe.log import Log, inputs_of, table
 from mhe.model.model import Model
 from mhe.model.values import listed, lower_root
 from mhe.results import Trajectory
@@ -66,8 +66,10 @@ class Diagnosis:
     def write_html(self, path: PathName, title: str = "Estimation report") -> None:
         """Write the findings and the plots as one page that needs no other file and no network."""
         from mhe.diagnosis.page import page
+        from mhe.plotting import unshown
 
-        text = page(title, self.verdict, self.findings, self.model, self.trajectory)
+        with unshown():
+            text = page(title, self.verdict, self.findings, self.model, self.trajectory)
         with replacing(path, "t") as file:
             file.write(text)
 
@@ -122,13 +124,16 @@ def _of_model(model: Model, u: Any) -> list[Finding]:
         u = np.repeat(rng.random((_LENGTH // 10, len(model.inputs))), 10, axis=0)
         text = f"With no log, the model was tried with {listed(model.inputs)} stepping between 0 and 1."
         findings.append(Finding("note", "inputs", text, "Give a log, to check it under the real inputs and noise."))
-    count = len(u) if np.ndim(u) == 2 or (len(model.inputs) == 1 and np.size(u) > 1) else _LENGTH
-    log = Log(model.dt * np.arange(count), inputs_of(model, u, count), np.zeros((count, len(model.outputs))))
+    try:
+        u = np.tile(inputs_of(model, u, 1), (_LENGTH, 1))
+    except DataError:  # It is not one row for all samples.
+        u = table("u", u, model.inputs)
+    log = Log(model.dt * np.arange(len(u)), u, np.zeros((len(u), len(model.outputs))))
     # x0 alone may be a state of rest, from which nothing shows.
     offsets = [0, *(rng.standard_normal((_STARTS - 1, len(model.x0))) @ lower_root(model.P0).T)]
     starts = [Start(0, np.clip(model.x0 + offset, model.lower, model.upper), model.P0) for offset in offsets]
     structure = Structure(model, log)
-    return [*findings, *structure.observability(starts, count), *structure.linearity(starts[:1])]
+    return [*findings, *structure.observability(starts, len(u)), *structure.linearity(starts[:1])]
 
 
 def _sorted(findings: list[Finding], model: Model, trajectory: Trajectory | None) -> Diagnosis:

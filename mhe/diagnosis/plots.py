@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +12,7 @@ from mhe.analysis import metrics
 from mhe.arrays import Array
 from mhe.diagnosis.consistency import LAGS, band, channels, normalised
 from mhe.diagnosis.truth import degrees
-from mhe.plotting import label_time, shared_legend, thinned, tidy, time_axis
+from mhe.plotting import label_time, new_figure, shared_legend, thinned, tidy, time_axis
 from mhe.results import Trajectory
 
 _MOST_OUTPUTS = 6
@@ -29,8 +28,8 @@ def plot_consistency(trajectory: Trajectory) -> Figure:
     outputs = [(i, name) for i, name in enumerate(trajectory.model.outputs) if name in worst]
     known = degrees(trajectory)
     layout: Any = [["NIS"] * 2, *[["NEES"] * 2] * bool(known.any()), *([f"z{i}", f"rho{i}"] for i, _ in outputs)]
-    size = (11, 0.6 + 2.1 * len(layout))
-    figure, axes = plt.subplot_mosaic(layout, figsize=size, width_ratios=[3, 1], layout="constrained")
+    figure = new_figure(11, 0.6 + 2.1 * len(layout))
+    axes = figure.subplot_mosaic(layout, width_ratios=[3, 1])
 
     _squares(axes["NIS"], t, trajectory.nis, np.count_nonzero(~np.isnan(z), axis=1), "NIS per reading")
     if known.any():

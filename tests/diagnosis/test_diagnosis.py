@@ -2,6 +2,7 @@
 
 import dataclasses
 import html.parser
+from concurrent.futures import ThreadPoolExecutor
 
 import casadi as ca
 import numpy as np
@@ -232,3 +233,19 @@ def test_spikes_under_a_robust_loss_are_no_poor_fit(log, loss):
     spiked = dataclasses.replace(log, y=log.y + 80 * (np.arange(400) % 50 > 47)[:, None])
     findings = mhe.diagnose(mhe.MHE(TRACK, 10, solver="riccati", loss=loss).run(spiked)).findings
     assert [it.level for it in findings if it.topic == "fit"] in (["ok"], ["note"])
+
+
+@pytest.mark.parametrize("u", [1, [1], [[1]], {"u": 1}, np.ones(30), {"u": np.ones(30)}])
+def test_a_model_is_checked_under_any_form_of_its_inputs(u):
+    """A double integrator is observable from its position, but not in one sample."""
+    model = mhe.Model.linear([[1, 1], [0, 1]], [0, 1], [1, 0], inputs=["u"], **NOISE)
+    assert mhe.diagnose(model, u).passed
+
+
+def test_a_report_needs_no_backend_and_can_be_written_from_any_thread(tmp_path, log, monkeypatch):
+    """A figure of pyplot's would pick the process's backend, whose windows work in the main thread only."""
+    diagnosis, paths = mhe.diagnose(mhe.EKF(TRACK).run(log[:30])), [tmp_path / "a.html", tmp_path / "b.html"]
+    monkeypatch.delattr("matplotlib.pyplot.new_figure_manager")
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(diagnosis.write_html, paths))
+    assert paths[0].read_bytes() == paths[1].read_bytes()
