@@ -77,7 +77,7 @@ def smooth(
     assert isinstance(method, Windowing)
     assert first is not None
     departed: list[tuple[Array, Array]] = []
-    places: list[tuple[State, int]] = []
+    places: list[tuple[State, int, bool]] = []
     last = stepper.blank
 
     def forward() -> Iterator[Estimate]:
@@ -87,7 +87,8 @@ def smooth(
             windows = [step.before.window for step in steps]
             departed.extend(oldest for window in windows if window and (oldest := window.oldest()))
             stage += len(windows)
-            places.append((last.holding(stepper.blank.belief), stage))
+            accurate = all(step.prediction.effort.accurate for step in steps)
+            places.append((last.holding(stepper.blank.belief), stage, accurate))
             yield replace(estimate, window=None)
 
     def smoothed() -> Iterator[Estimate]:
@@ -95,12 +96,12 @@ def smooth(
         window = last.window.after(departed, first.arrival)
         departed.clear()
         solution, P = _solve(method.solver.longer(len(window.data) - 1), window, last.belief)
-        for k, ((state, stage), message) in enumerate(zip(places, guided.message, strict=True)):
+        for k, ((state, stage, accurate), message) in enumerate(zip(places, guided.message, strict=True)):
             found = message if message.startswith(FOUND) else ""
             outcome = Outcome("ok", found if k else f"{found} {solution.note}".strip(), solution.solver)
             if solution.limit:
                 outcome = Outcome("unconverged", solution.limit).then(outcome)
-            if MISSED.message in message or not solution.accurate:
+            if not (accurate and solution.accurate):
                 outcome = MISSED.then(outcome)
             belief = np.concatenate((solution.iterate[stage, : len(model.states)], P[stage]))
             yield reporter.estimate(state.holding(belief), outcome, None)
