@@ -326,3 +326,8 @@ def recorded(estimator: Estimator, log: Log) -> Iterator[Row]:
 def parts(estimator: Estimator) -> Parts:
     """What an estimator's states are made and read by."""
     return estimator._memory.parts
+
+
+def hand_over(estimator: Estimator, successor: Estimator) -> None:
+    """Go on from the present estimate by the successor's method and model, until the next ``switch``."""
+    estimator._memory.switch(parts(successor))

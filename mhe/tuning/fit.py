@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -48,7 +48,7 @@ class Fit:
     log_likelihood: float
     converged: bool
     notes: tuple[str, ...]
-    validation: "pd.DataFrame | None" = field(default=None)
+    validation: "pd.DataFrame | None" = None
     worse: bool = False
 
     @property

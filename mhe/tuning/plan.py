@@ -8,7 +8,7 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.errors import SolverError
-from mhe.estimators.base import Estimator, Row, parts, recorded
+from mhe.estimators.base import Estimator, Row, hand_over, parts, recorded
 from mhe.estimators.filters import EKF
 from mhe.estimators.moving_horizon import MHE
 from mhe.estimators.stepping import Stepper
@@ -109,7 +109,7 @@ class Planner:
                 raise SolverError(row.estimate.message)
             yield row, parts(pilot).stepper
             if k == lead:
-                pilot._memory.switch(parts(self._ekf))
+                hand_over(pilot, self._ekf)
 
     def _table(self, log: Log, moments: list[_Moment], places: list[int], path: Array) -> Array:
         at, model, table = self._at, self._family.model, np.zeros((len(moments), self._at.size))

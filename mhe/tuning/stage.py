@@ -1,6 +1,8 @@
 """The filter behind the fits, over one reading and the interval after it.
 
 It is the EKF, kept within the model's limits. Where a row is ``guided``, it is linearised ``at`` a given state.
+The gate and the projection of ``mhe.filtering`` decide on numbers, so they cannot serve here: a whole pass is one
+expression, which must be differentiated.
 """
 
 from collections.abc import Callable, Mapping
@@ -65,7 +67,7 @@ class Stage:
         self.R = ca.Function("R", [theta := ca.SX.sym("theta", size)], [family.R(theta)])
         self._manifold, self._limits = manifold_of(system), _limits(system)
 
-    def step(self, carried: Expression, row: Expression, gated: bool = False) -> tuple[Expression, Fields]:
+    def step(self, carried: Expression, row: Expression, gated: bool) -> tuple[Expression, Fields]:
         """What to carry on, and what the row gave. If ``gated``, a reading beyond its ``limit`` is not taken.
 
         By channel, ``e`` is the innovation given all before it over its standard deviation, which is ``exp(log_std)``.
