@@ -208,12 +208,9 @@ def _scored(run: Callable[[Log], Trajectory], log: Log, task: _Task) -> Row:
     try:
         started = time.perf_counter()
         trajectory = run(log)
-        row = {"step_ms": 1e3 * (time.perf_counter() - started) / len(log), "error": ""}
-        return (
-            row
-            | metrics.score(trajectory, task.skip, task.tolerance)._asdict()
-            | {"errors": metrics.errors(trajectory)}
-        )
+        step_ms = 1e3 * (time.perf_counter() - started) / len(log)
+        score = metrics.score(trajectory, task.skip, task.tolerance)
+        return score._asdict() | {"step_ms": step_ms, "error": "", "errors": metrics.errors(trajectory)}
     except Exception as error:
         return _failure(error)
 

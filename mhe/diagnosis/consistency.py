@@ -107,11 +107,8 @@ def _size(trajectory: Trajectory, series: dict[str, Array], chance: float, clean
         remedy = "Each output alone is in order, so fit the correlations too: mhe tune --Q full --R full."
         return Finding("problem", "NIS", text, remedy)
     if not off:
-        return Finding(
-            "ok",
-            "NIS",
-            f"{text} {'The' if clean else 'Outliers aside, the'} innovations are about as large as expected.",
-        )
+        opening = "The" if clean else "Outliers aside, the"
+        return Finding("ok", "NIS", f"{text} {opening} innovations are about as large as expected.")
     worst = max(off, key=lambda name: max(off[name], 1 / max(off[name], 1e-300)))
     factors = listed(f"{ratio:.3g} for {name}" for name, ratio in off.items())
     text += f" The innovations' variance over what the estimator expects is {factors}."
@@ -158,7 +155,7 @@ def _bias(series: dict[str, Array], chance: float) -> Finding:
             biased[name] = z.mean()
     if not biased:
         return Finding("ok", "bias", "The innovations average about zero.")
-    sides = (f"{abs(m):.2g} standard deviations {'above' if m > 0 else 'below'} for {n}" for n, m in biased.items())
-    text = f"On average the readings lie off their predictions: {listed(sides)}."
+    offsets = (f"{abs(m):.2g} standard deviations {'above' if m > 0 else 'below'} for {n}" for n, m in biased.items())
+    text = f"On average the readings lie off their predictions: {listed(offsets)}."
     remedy = "Check the sensor's zero and the parameters. Estimate a doubtful one with with_unknowns, or add an offset."
     return Finding("problem", "bias", text, remedy, tuple(biased))

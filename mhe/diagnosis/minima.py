@@ -65,7 +65,7 @@ def _flat(trajectory: Trajectory, slopes: Buffered, output: int, k: int, u: Arra
     reach = np.abs(x - model.x0) + trajectory.std[k] + np.sqrt(model.P0.diagonal())
 
     def effect(at: Array) -> float:
-        slopes.inputs[0][...], slopes.inputs[1][...] = at, u
+        slopes.load(at, u)
         try:
             slopes.evaluate()
         except NotFiniteError:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from mhe.accuracy import depends
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Interval, Reading, System
 from mhe.arrays import Array, Flags
@@ -47,14 +48,11 @@ class Structure:
         self._u = Line(model.delays, model.dt, equations := model.following).along(log.t, log.u)
         if z is not None and equations.guesses:
             self._u[:, equations.inputs : equations.weight] = z
-        system = System(model, Compiler(False))
-        self._filter, self._clock, self._step = (
-            FlowFilter(system, Linearized(), Compiler(False)),
-            Clock(model),
-            _step(system),
-        )
+        system = System(model, compiler := Compiler(False))
+        self._filter, self._clock, self._step = FlowFilter(system, Linearized(), compiler), Clock(model), _step(system)
         x, reading = ca.SX.sym("x", system.n), system.reading.symbol("reading")
-        self._output = Kernel("output", [x, reading], self._linear_output(x, Reading(**system.reading.unpack(reading))))
+        residual, H, root = system.linear_output(x, Reading(**system.reading.unpack(reading)))
+        self._output = Kernel("output", [x, reading], [-residual, H, ca.sum2(root**2)])
         g = ca.vertcat(0, equations.equalities(x, u := ca.SX.sym("u", system.nu)))
         self._equalities = Kernel("equalities", [x, u], [ca.vec(ca.jacobian(g, x).T)])
 
@@ -92,7 +90,7 @@ class Structure:
         """Those whose doubt outlasts a few steps. A delay's does not: each step overwrites it with what is known."""
         equations = self._model.equations
         if not equations.continuous:
-            feeds = ca.DM(equations.dynamics.jac_sparsity(0, 0), 1).full()
+            feeds = depends(equations.dynamics)
             for _ in range(len(unseen)):
                 unseen = unseen & feeds[:, unseen].any(axis=1)
         return unseen
@@ -170,10 +168,6 @@ class Structure:
         except (SolverError, NotFiniteError):
             return None
         return np.concatenate(shares) if len(shares) == 2 else None
-
-    def _linear_output(self, x: ca.SX, reading: Reading) -> list[ca.SX]:
-        residual, H, root = self._filter.system.linear_output(x, reading)
-        return [-residual, H, ca.sum2(root**2)]
 
 
 def _step(system: System) -> Kernel:
