@@ -145,14 +145,14 @@ def _bends(system: System, prior: Belief, leaving: Departure) -> list[Expression
 def _corrected(system: System, belief: Belief, leaving: Departure, bend: Expression, noises: Expression) -> Belief:
     """The belief after the reading that leaves, with that reading's bounded noises appended."""
     n, S, count = system.n, belief.root, noises.shape[0]
-    residual, H, Sv = system.linear_output(leaving.x, leaving.reading, leaving.v)
+    innovation, H, Sv = Linearized().output(system, Belief(belief.mean[:n], S), leaving.reading, leaving.x, leaving.v)
     Sv = ca.horzcat(bend, Sv)
     blocks = [
         [Sv, product(H, S[:n, :])],
         [ca.DM(S.shape[0], Sv.shape[1]), S],
         [ca.horzcat(ca.DM(count, Sv.shape[1] - system.nv), noises), ca.DM(count, S.shape[1])],
     ]
-    mean, innovation = ca.vertcat(belief.mean, ca.DM.zeros(count)), residual - H @ (belief.mean[:n] - leaving.x)
+    mean = ca.vertcat(belief.mean, ca.DM.zeros(count))
     return condition(mean, triangular(ca.blockcat(blocks)), innovation, leaving.reading.seen)[0]
 
 

@@ -19,11 +19,12 @@ class BeliefLayout(Layout):
     ``P`` is the covariance, and ``outside`` how far the mean lies beyond the bounds, in standard deviations.
     """
 
-    def __init__(self, system: System, memory: int = 0) -> None:
+    def __init__(self, system: System, memory: int) -> None:
         n = self._n = system.n
         super().__init__(
             mean=n, P=ca.Sparsity.dense(n, n), outside=1, repaired=1, root=ca.Sparsity.lower(n), memory=memory
         )
+        self.variances = slice(self["P"].start, self["P"].stop, n + 1)
 
     def write(self, belief: Belief, box: Box | None = None) -> Expression:
         """Without a ``box``, the mean counts as within the bounds."""

@@ -46,6 +46,5 @@ def parabolas(
 
 def output_parabolas(system: System, x: Expression, reading: Reading, root: Expression) -> tuple[Expression, ...]:
     """``parabolas`` of the outputs around the state ``x``."""
-    model, residual, H = system.model, system.residual(x, reading), system.linear_output(x, reading)[1]
-    angles = [name in model.angles for name in model.outputs]
-    return parabolas(lambda at: wrap(residual - system.residual(at, reading), angles), x, H, root, system.box)
+    residual, H = system.residual(x, reading), system.linear_output(x, reading)[1]
+    return parabolas(lambda at: wrap(residual - system.residual(at, reading), system.angles), x, H, root, system.box)

@@ -22,9 +22,8 @@ def absorb(belief: Belief, residual: Expression, h: Expression) -> tuple[Belief,
     a = h @ belief.root
     variance, covariance = 1 + ca.sumsqr(a), belief.root @ a.T
     std = ca.sqrt(variance)
-    return Belief(
-        belief.mean + covariance * (residual / variance), belief.root - covariance / (variance + std) @ a
-    ), std
+    mean = belief.mean + covariance * (residual / variance)
+    return Belief(mean, belief.root - covariance / (variance + std) @ a), std
 
 
 @dataclass(frozen=True)

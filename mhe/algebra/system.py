@@ -58,7 +58,7 @@ class System:
     """A model from one sample to the next. Its methods take and return CasADi expressions.
 
     ``n``, ``ny``, ``nw`` and ``nv`` count states, outputs, process noises and measurement noises.
-    ``saturating`` has the places of the outputs that have a range.
+    ``saturating`` lists the indices of the outputs that saturate, and ``angles`` is true for each output that wraps.
     ``w_bounds`` and ``v_bounds`` are ``(lower, upper)`` pairs of arrays, or None.
     """
 
@@ -75,6 +75,7 @@ class System:
         self.n, self.nu, self.ny = len(model.states), self.equations.dynamics.numel_in(1), len(model.outputs)
         self.nw, self.nv = len(model.w_names), len(model.v_names)
         self.saturating = [model.outputs.index(name) for name in model.saturation]
+        self.angles = [name in model.angles for name in model.outputs]
         self.large = is_large(self.n, self.ny)
         self.flow = flow_of(model, self.equations, self.large, compiler)
         self.kind: Any = ca.MX if self.large else ca.SX
@@ -87,8 +88,7 @@ class System:
 
     def of(self, model: Model, equations: Equations) -> Self:
         """The system of another model of the same form."""
-        box = Box.of(model.lower, model.upper)
-        return self._with(model=model, equations=equations, box=box)
+        return self._with(model=model, equations=equations, box=Box.of(model.lower, model.upper))
 
     def under(self, u: Expression) -> Self:
         """The same system, whose ``box`` has the bounds that ``u`` holds."""
@@ -209,7 +209,7 @@ class System:
         h = self.equations.output(x, u, v)
         for group in map(list, places(self.model.quaternions, self.model.outputs)):
             h[group] *= ca.if_else(ca.dot(h[group], y[group] * seen[group]) < 0, -1, 1)
-        r = wrap(y - h, [name in self.model.angles for name in self.model.outputs])
+        r = wrap(y - h, self.angles)
         # A selection, unlike a product, also drops the NaN of an output that is undefined while unseen.
         parts = [
             ca.vertcat(*(ca.if_else(seen[i], M[i, :], ca.SX(1, M.shape[1])) for i in range(self.ny)))

@@ -96,22 +96,18 @@ class Unscented(Rule):
         number("kappa", self.kappa or 0)
 
     def points(self, system: System, belief: Belief) -> Expression:
-        spans_w = self.augmented or system.equations.inner_noises > 0
-        return self._clipped(
-            system, self._draw(system, belief, _idle(system) if spans_w else None, self.augmented)[0].x
-        )
+        return self._clipped(system, self._draw_ahead(system, belief, _idle(system))[0].x)
 
     def start(self, system: System, belief: Belief) -> Belief:
         if not self.augmented:
             return belief
-        return belief._replace(memory=_remember(self._draw(system, belief, _idle(system), with_v=True)[0]))
+        return belief._replace(memory=_remember(self._draw_ahead(system, belief, _idle(system))[0]))
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
-        spans_w = self.augmented or system.equations.inner_noises > 0
-        cloud, w = self._draw(system, belief, interval if spans_w else None, with_v=self.augmented)
+        cloud, w, noise = self._draw_ahead(system, belief, interval)
         x = ca.if_else(interval.dt > 0, self._clipped(system, cloud.x), cloud.x) if self.clip else cloud.x
         cloud = cloud._replace(x=system.step(x, interval, w))
-        ahead = self.gather(cloud, ca.DM(system.n, 0) if spans_w else interval.root)
+        ahead = self.gather(cloud, noise)
         return ahead._replace(memory=_remember(cloud)) if self.augmented else ahead
 
     def correct(self, system: System, belief: Belief, reading: Reading) -> tuple[Belief, Innovation]:
@@ -140,8 +136,7 @@ class Unscented(Rule):
         cloud = _recall(system, belief) if self.augmented else self._draw(system, belief, None, spans_v)[0]
         residuals = system.residual(cloud.x, reading, reading.root @ cloud.nu)
         # Outputs are taken relative to the centre's, so that a set of angles may straddle the cut.
-        angles = [name in system.model.angles for name in system.model.outputs]
-        turns, around = _turns(system, cloud, reading, angles), residuals
+        turns, around, angles = _turns(system, cloud, reading), residuals, system.angles
         if system.model.quaternions:
             # Each point's quaternion must take the sign of the centre's, however far off the reading is.
             around = system.residual(cloud.x, reading._replace(y=reading.y - residuals[:, 0]), reading.root @ cloud.nu)
@@ -152,6 +147,12 @@ class Unscented(Rule):
         innovation = wrap(residuals[:, 0] - expected, angles)
         innovations = ca.repmat(innovation + expected, 1, y.shape[1]) - y
         return _Observed(cloud, innovation, innovations, noise, both.root, both.repaired)
+
+    def _draw_ahead(self, system: System, belief: Belief, interval: Interval) -> tuple[Cloud, Expression, Expression]:
+        """The points of a prediction, their ``w``, and a root of the process noise that they leave to be added."""
+        if self.augmented or system.equations.inner_noises:
+            return *self._draw(system, belief, interval, self.augmented), ca.DM(system.n, 0)
+        return *self._draw(system, belief, None, with_v=False), interval.root
 
     def _draw(
         self, system: System, belief: Belief, interval: Interval | None, with_v: bool
@@ -206,9 +207,9 @@ def _idle(system: System) -> Interval:
     return Interval(ca.DM.zeros(system.nu), 0, ca.DM(system.nw, system.nw))
 
 
-def _turns(system: System, cloud: Cloud, reading: Reading, angles: list[bool]) -> Expression:
+def _turns(system: System, cloud: Cloud, reading: Reading) -> Expression:
     """How far each point's own angles turn the outputs that wrap. Over half a turn, the short way is the wrong one."""
-    turning = [name in system.model.angles for name in system.model.states]
+    angles, turning = system.angles, [name in system.model.angles for name in system.model.states]
     if not (any(angles) and any(turning)):
         return ca.DM(system.ny, cloud.x.shape[1])
     rows, columns = (ca.sparsify(ca.diag(ca.DM(list(map(float, chosen))))) for chosen in (angles, turning))

@@ -49,12 +49,8 @@ class MomentFilter(Filter):
         """From a belief to the moments and the noise still to add; and from those two back to a belief."""
         system, n, held = self.system, len(self.model.states), self.model.equations.inner_noises
         noise = Layout(root=ca.Sparsity.lower(system.nw))
-        packed, u, dt, entries = (
-            self.layout.symbol("belief"),
-            ca.SX.sym("u", system.nu),
-            ca.SX.sym("dt"),
-            noise.symbol("Q"),
-        )
+        packed, entries = self.layout.symbol("belief"), noise.symbol("Q")
+        u, dt = ca.SX.sym("u", system.nu), ca.SX.sym("dt")
         belief, root = self.layout.read(packed), noise.unpack(entries)["root"]
         Sq: Expression = ca.SX(system.nw, system.nw)
         if given or not system.equations.white:

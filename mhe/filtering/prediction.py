@@ -21,9 +21,9 @@ class FlowFilter(Filter):
 
     def __init__(self, system: System, rule: Rule, compiler: Compiler) -> None:
         super().__init__(system, rule, compiler)
-        self.effort, n = effort_of(system.flow, compiler), system.n
+        self.effort = effort_of(system.flow, compiler)
         self._usual_Q, self._given_Q = (self._build_predictor(given, compiler) for given in (False, True))
-        self._mean, self._variances = self.layout["mean"], slice(self.layout["P"].start, self.layout["P"].stop, n + 1)
+        self._mean, self._variances = self.layout["mean"], self.layout.variances
         self._points = self.effort and self._build_points(self.effort, compiler)
 
     def _adopt(self, system: System) -> None:
@@ -63,23 +63,19 @@ class FlowFilter(Filter):
         packed, u = self.layout.symbol("belief", kind), kind.sym("u", system.nu)
         dt, level = kind.sym("dt"), kind.sym("level")
         belief, entries, system = self.layout.read(packed), noise.symbol("Q", kind), system.at(level).under(u)
-        interval = Interval(
-            u, dt, system.noise_root(belief.mean, u, dt, noise.unpack(entries)["root"] if given else None)
-        )
+        root = noise.unpack(entries)["root"] if given else None
+        interval = Interval(u, dt, system.noise_root(belief.mean, u, dt, root))
         outputs = [
             self.layout.write(self.rule.predict(system, belief, interval), system.box),
             system.interval.pack(**interval._asdict()),
         ]
-        return Kernel(
-            "predict_given" if given else "predict", [packed, u, dt, level, *[entries] * given], outputs, compiler
-        )
+        inputs = [packed, u, dt, level, *[entries] * given]
+        return Kernel("predict_given" if given else "predict", inputs, outputs, compiler)
 
     def _build_points(self, effort: Effort, compiler: Compiler) -> Buffered | None:
         system, kind = self.system, self._kind
-        packed, rest = (
-            self.layout.symbol("belief", kind),
-            [kind.sym("std", system.n), kind.sym("u", system.nu), kind.sym("dt")],
-        )
+        packed = self.layout.symbol("belief", kind)
+        rest = [kind.sym("std", system.n), kind.sym("u", system.nu), kind.sym("dt")]
         if (points := self.rule.points(system.under(rest[1]), belief := self.layout.read(packed))) is None:
             return None
         changes = effort.change()(points, belief.mean, *rest).T

@@ -52,20 +52,20 @@ class Projection:
             x = self._solve(mean, S, u)
         except NotFiniteError:
             x = None
-        if x is None and not self._only_box:
-            x, feasible = self._solve(mean, S, u, box_only=True), False
-        else:
-            feasible = x is not None
+        feasible = x is not None
+        if not (feasible or self._only_box):
+            x = self._within_bounds(mean, S)
         belief = belief.copy()
         belief[layout["mean"]] = np.clip(mean if x is None else x, *self._ends.outputs)
         belief[layout["outside"]] = 0
         return belief, feasible
 
-    def _solve(self, mean: Array, S: Array, u: Array, box_only: bool = False) -> Array | None:
-        if box_only:
-            room = np.concatenate((mean - self._ends.outputs[0], self._ends.outputs[1] - mean))
-            e = _least_distance(np.vstack((-S, S))[np.isfinite(room)], room[np.isfinite(room)])
-            return None if e is None else mean + S @ e
+    def _within_bounds(self, mean: Array, S: Array) -> Array | None:
+        room = np.concatenate((mean - self._ends.outputs[0], self._ends.outputs[1] - mean))
+        e = _least_distance(np.vstack((-S, S))[np.isfinite(room)], room[np.isfinite(room)])
+        return None if e is None else mean + S @ e
+
+    def _solve(self, mean: Array, S: Array, u: Array) -> Array | None:
         x, std = mean, np.linalg.norm(S, axis=1)
         for attempt in range(2 * _ROUNDS):
             g, slopes = self._limits(x, u)
