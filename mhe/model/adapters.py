@@ -32,10 +32,8 @@ def of_control(system: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
         names[what] = values.names(what, settings.get(what, own))
         if len(names[what]) != len(own) and not (what == "outputs" and "output" in settings):
             raise ModelError(f"The system has {len(own)} {what}, but {len(names[what])} names were given.")
-    defaults, given = _parameters(system), settings.get("parameters") or {}
-    if not isinstance(given, Mapping):
-        raise ModelError(f"parameters must be a dict of numbers by name, such as {{'k': 0.5}}; got {given!r}.")
-    parameters, size = defaults | dict(given), len(names["outputs"])
+    defaults, given = _parameters(system), values.as_dict("parameters", settings.get("parameters"), "{'k': 0.5}")
+    parameters, size = defaults | given, len(names["outputs"])
     dynamics, output = (_Method(system, name, tuple(parameters), defaults) for name in ("dynamics", "output"))
     functions: dict[str, Callable[..., Any]] = {
         "ode" if continuous else "step": numeric(dynamics.driven),

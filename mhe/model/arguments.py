@@ -1,6 +1,6 @@
 """Checking the names and numbers among the arguments of a model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,8 +62,8 @@ class Arguments:
         self.parameters, self.guesses = self._constants("parameters"), self._constants("algebraic_states")
         self.states: Names = self.own + tuple(self.unknowns)
         values.names("states, with the algebraic ones and the inputs,", (*self.states, *self.guesses, *self.inputs))
-        values.by_name("angles", dict.fromkeys(self.angles), *_optional(self.states + self.outputs))
-        values.by_name("The unknowns", self.unknowns, *_optional(tuple(self.parameters)))
+        _require_among("angles", self.angles, self.states + self.outputs)
+        _require_among("The unknowns", self.unknowns, tuple(self.parameters))
         self.noise_names: Names = (self.noises or self.own) + tuple(self.unknowns)
         self.w_names: Names = self.states if self.white else self.noise_names
         self.v_names: Names = self.output_noises or self.outputs
@@ -87,10 +87,7 @@ class Arguments:
         return tuple(map(tuple, given))
 
     def _constants(self, what: str) -> dict[str, float]:
-        given = self.definition[what]
-        if not isinstance(given, Mapping | None):
-            raise ModelError(f"{what} must be a dict of numbers by name, such as {{'k': 0.5}}; got {given!r}.")
-        given = dict(given or {})
+        given = values.as_dict(what, self.definition[what], "{'k': 0.5}")
         numbers = {name: values.number(f"{what}[{name!r}]", given[name]) for name in values.names(what, given)}
         return self._keep(what, numbers)
 
@@ -120,8 +117,7 @@ class Arguments:
         pairs = zip(self.states + tuple(self.guesses), zip(lower.tolist(), upper.tolist(), strict=True), strict=True)
         # An unknown's open pair is kept, or else its own bounds would return in a copy.
         kept = self._keep("bounds", {n: pair for n, pair in pairs if np.isfinite(pair).any() or n in self.unknowns})
-        limited = {name: pair for name, pair in kept.items() if np.isfinite(pair).any()}
-        for name in limited.keys() & set(self.angles):
+        for name in (name for name in self.angles if np.isfinite(kept.get(name, ())).any()):
             raise ModelError(f"{name!r} is an angle that wraps, so it cannot have bounds. Drop one of the two.")
         self.lower, self.upper = lower[: len(self.states)], upper[: len(self.states)]
 
@@ -152,11 +148,9 @@ class Arguments:
         return ranges
 
     def _by_name(self, what: str, known: Names, example: str) -> dict[str, Any]:
-        given = self.definition[what]
-        if not isinstance(given, Mapping | None):
-            raise ModelError(f"{what} must be a dict such as {example}; got {given!r}.")
-        values.by_name(what, given or {}, *_optional(known))
-        return self._keep(what, {name: given[name] for name in known if given and name in given})
+        given = values.as_dict(what, self.definition[what], example)
+        _require_among(what, given, known)
+        return self._keep(what, {name: given[name] for name in known if name in given})
 
     def _constant_noise(self, what: str) -> Array | None:
         given = self.definition[what]
@@ -174,5 +168,5 @@ def places(groups: Any, names: Names) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(map(names.index, group)) for group in groups if set(group) <= set(names))
 
 
-def _optional(names: Names) -> tuple[Names, dict[str, None]]:
-    return names, dict.fromkeys(names)
+def _require_among(what: str, names: Iterable[str], known: Names) -> None:
+    values.by_name(what, dict.fromkeys(names), known, dict.fromkeys(known))

@@ -164,7 +164,7 @@ class Assembly:
                 "Differentiate the equations until each algebraic state appears in one of its own."
             )
         if guessed := ca.depends_on(J, z):
-            z = implicit(residual, z, ca.DM(list(guesses.values())), self._near if self._near.numel() else None)
+            z = implicit(residual, z, ca.DM(list(guesses.values())), self._near)
         else:
             z = -ca.solve(J, ca.substitute(residual, z, ca.SX.zeros(z.shape)))
         self._guarded("algebraic", z, tuple(guesses))

@@ -270,10 +270,9 @@ class Model:
         offsets: dict[str, dict[str, str]] = {}
         unknowns: dict[str, Unknown] = {}
         for group, given, prefix in (("inputs", inputs, "d"), ("states", states, "d"), ("outputs", outputs, "bias")):
-            if not isinstance(given, Mapping | None):
-                raise ModelError(f"{group} must be a dict such as {{'T': mhe.Unknown(variance=1, drift=0.1)}}.")
-            offsets[group] = {name: f"{prefix}_{name}" for name in given or ()}
-            for name, unknown in (given or {}).items():
+            chosen = values.as_dict(group, given, "{'T': mhe.Unknown(variance=1, drift=0.1)}")
+            offsets[group] = {name: f"{prefix}_{name}" for name in chosen}
+            for name, unknown in chosen.items():
                 values.one_of(f"The disturbed {group[:-1]}", name, self._definition[group])
                 if offsets[group][name] in self.parameters:
                     raise ModelError(f"The model has {offsets[group][name]!r} already, so {name!r} cannot get it.")

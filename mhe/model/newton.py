@@ -34,8 +34,8 @@ def if_converged(value: Expression, step: Expression, size: Expression) -> Expre
     return value + ca.if_else(ca.sum1(ca.fabs(step) <= 1e-7 * size) == step.numel(), 0, math.nan)
 
 
-def implicit(residual: Expression, z: Expression, first: Expression, near: Expression = None) -> Expression:
-    """The ``z`` that makes ``residual`` zero, or NaN. It is sought from ``near``, and failing that from ``first``."""
+def implicit(residual: Expression, z: Expression, first: Expression, near: Expression) -> Expression:
+    """The ``z`` that makes ``residual`` zero, or NaN. The guess is ``near``, or failing that ``first``."""
     own = {entry.element_hash() for entry in ca.vertsplit(z)}
     others = ca.vertcat(ca.SX(0, 1), *(s for s in ca.symvar(residual) if s.element_hash() not in own))
     ratio, unit = ca.SX.sym("ratio", z.numel()), ca.SX.sym("unit", z.numel())
@@ -50,7 +50,7 @@ def implicit(residual: Expression, z: Expression, first: Expression, near: Expre
         ratio = solver(guess / unit, given := ca.vertcat(others, unit))
         return if_converged(unit * ratio, unit * next_step(ratio, given), unit * ca.fabs(ratio) + 1e-5 * typical)
 
-    if near is None:
+    if not near.numel():
         return solved(first, others)
     # The search for a start takes no part in derivatives, where the NaN of its failure would spread.
     symbols = [ca.SX.sym("near", z.numel()), ca.SX.sym("others", others.numel())]

@@ -7,12 +7,13 @@ import math
 import numbers
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from mhe.arrays import Array
+from mhe.arrays import Array, Flags
 from mhe.errors import DataError, ModelError
 
 Names = tuple[str, ...]
@@ -103,6 +104,13 @@ def as_array(what: str, value: Any, error: Error = ModelError) -> Array:
     except (TypeError, ValueError, RuntimeError):
         pass
     raise error(f"{what} must be real numbers in a regular shape; got {value!r:.200}.")
+
+
+def as_dict(what: str, value: Any, example: str) -> dict[str, Any]:
+    """A new dict, which is empty for None."""
+    if not isinstance(value, Mapping | None):
+        raise ModelError(f"{what} must be a dict such as {example}; got {value!r}.")
+    return dict(value or {})
 
 
 def by_name(
@@ -219,14 +227,19 @@ def sparse(M: Array) -> ca.DM:
 
 def lower_entries(S: Array) -> Array:
     """The lower triangle by columns, as CasADi stores it."""
-    return S.T[np.tri(len(S), dtype=bool).T]
+    return S.T[_triangle(len(S))]
 
 
 def lower_matrix(entries: Array, n: int) -> Array:
     """The reverse of ``lower_entries``."""
     S = np.zeros((n, n), order="F")
-    S.T[np.tri(n, dtype=bool).T] = entries
+    S.T[_triangle(n)] = entries
     return S
+
+
+@cache
+def _triangle(n: int) -> Flags:
+    return np.tri(n, dtype=bool).T
 
 
 def bounds(what: str, value: Any, known: Names, shared: bool = False) -> tuple[Array, Array]:
