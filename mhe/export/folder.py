@@ -23,10 +23,8 @@ def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, pr
     """``shown`` is the estimate that goes with the state ``prior``. No file is written unless all may be."""
     model, ending = kernels.model, f"{_set_prior(kernels, prior, shown)}\n{hand_written('interface.c')}"
     code = library(blueprint, ending)
-    y, u = (
-        np.nan_to_num(model.equations.output(shown.x, 0, 0).full().ravel(), posinf=0, neginf=0),
-        [0.0] * len(model.inputs),
-    )
+    y = np.nan_to_num(model.equations.output(shown.x, 0, 0).full().ravel(), posinf=0, neginf=0)
+    u = [0.0] * len(model.inputs)
     texts = {
         "prefix.h": hand_written("interface.h").replace("@MEMORY", blueprint.memory()).replace("@SIZES", _sizes(model)),
         "prefix.c": f'#include "prefix.h"\n\n{code}',
@@ -35,8 +33,8 @@ def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, pr
     }
     files = {Path(folder, path): text for path, text in prefixed(texts, name).items()}
     # The model's names come last, so that nothing is replaced within them.
+    header = Path(folder, f"{name}.h")
     for kind, names in _kinds(model).items():
-        header = Path(folder, f"{name}.h")
         files[header] = files[header].replace(f"@{kind.lower()}s@", strings(names))
     for path in files:
         if path.exists() and not (path.is_file() and _MARK.encode() in path.read_bytes()[:200]):

@@ -94,14 +94,8 @@ class Native:
     def reached(self, t: float, u: Array | None, read: bool, ready: Shown | None = None) -> Packed:
         """The state that the last call has left."""
         state = object.__new__(Packed)
-        state.t, state.u, state.read, state.image, state.native, state.ready = (
-            t,
-            u,
-            read,
-            self._now.tobytes(),
-            self,
-            ready,
-        )
+        state.t, state.u, state.read = t, u, read
+        state.image, state.native, state.ready = self._now.tobytes(), self, ready
         return state
 
     def has_read(self) -> bool:

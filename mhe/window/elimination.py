@@ -17,6 +17,7 @@ from mhe.algebra.system import Belief
 from mhe.arrays import Array, Expression
 from mhe.linalg.householder import factorize, triangular
 from mhe.linalg.roots import solve_lower
+from mhe.model.values import lower_entries
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout
 from mhe.runtime.portable import offer
@@ -46,12 +47,8 @@ class Sweep:
         self.forward, self.backward = self._forward(), self._backward()
         self.instructions = linear.stages * (self.forward.n_instructions() + self.backward.n_instructions())
 
-        packed, x, carried = (
-            linear.arrival.symbol("arrival", self._kind),
-            self._kind.sym("x", n),
-            self._carried.symbol("S", self._kind),
-        )
-        prior = linear.arrival.read(packed)
+        packed, x = linear.arrival.symbol("arrival", self._kind), self._kind.sym("x", n)
+        prior, carried = linear.arrival.read(packed), self._carried.symbol("S", self._kind)
         self.first = ca.Function("first", [packed, x], [self._carried.pack(mean=prior.mean - x, S=prior.root)])
         newest = Belief(x, self._carried.unpack(carried)["S"])
         self.last = ca.Function("last", [carried, x], [linear.newest.write(newest)])
@@ -165,7 +162,7 @@ def smoothed_covariances(linear: Stages) -> Callable[[Array, Array], Array]:
     behind = [roots.pack(S=root), ca.vec(ca.densify((S @ root) @ (S @ root).T))]
     back = ca.Function("backward", [later, column], behind)
     offer(spread_forward=onward, spread_backward=back)
-    forward, backward, identity = Chain(onward, stages), Chain(back, stages), np.eye(n)[np.triu_indices(n)]
+    forward, backward, identity = Chain(onward, stages), Chain(back, stages), lower_entries(np.eye(n))
 
     def covariances(first: Array, table: Array) -> Array:
         between, P = np.zeros((stages, kept.size)), np.zeros((stages, n * n))

@@ -11,6 +11,7 @@ from scipy.linalg.blas import dtrmm
 
 from mhe.arrays import Array
 from mhe.linalg import lapack
+from mhe.model.values import lower_matrix
 from mhe.window.linearization import Stages
 from mhe.window.verdict import give
 
@@ -39,7 +40,6 @@ class Factorizer:
         layout, system = linear.layout, linear.problem.system
         self._layout, self._table, self._give, self._n = layout, table, np.array(give(linear)), system.n
         self._places = {name: tuple(np.array(it.get_triplet(), int)) for name, it in layout.patterns.items()}
-        self._lower = np.triu_indices(system.n)
         self._kept: list[tuple[bytes, Factors]] = []
         self._m, self._v = m, v = layout.patterns["Sv"].shape
         self._shape = m + system.n, v + system.nw + system.n
@@ -51,9 +51,8 @@ class Factorizer:
 
     def __call__(self, root: Array, sides: list[Array | None]) -> list[Factors]:
         """From the entries of the arrival cost's root. A stage's ``sides`` are None if it holds no row."""
-        S: Array = np.zeros((self._n, self._n), order="F")
-        kept, shift = self._kept, 0
-        S.T[self._lower], self._kept = root, []
+        S, shift = lower_matrix(root, self._n), 0
+        kept, self._kept = self._kept, []
         for k, (entries, held) in enumerate(zip(self._matrices, sides, strict=True)):
             key = entries.tobytes()
             if held is not None:

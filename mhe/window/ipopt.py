@@ -89,9 +89,7 @@ class Ipopt:
         iterate, memory = (table.reshape(len(window.data), -1).copy() for table in read.outputs)
         if status in _SOLVED:
             return Solution(iterate, memory, "ipopt")
-        if self._stops.get(status):
-            return Solution(
-                iterate if stats["iter_count"] else window.iterate, memory, "ipopt", limit=self._stops[status]
-            )
+        if limit := self._stops.get(status):
+            return Solution(iterate if stats["iter_count"] else window.iterate, memory, "ipopt", limit=limit)
         reason, culprit = status.replace("_", " ").lower(), self._program.culprit(solver.outputs[2])
         return Solution(iterate, memory, "ipopt", failure=f"IPOPT ended with '{reason}'{culprit}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from mhe.algebra.packing import BeliefLayout
 from mhe.arrays import Expression
-from mhe.linalg.matrices import product, thinned
+from mhe.linalg.matrices import product, rows_of, thinned
 from mhe.linalg.roots import solve_lower, spread
 from mhe.runtime.compiler import Compiler, written_out
 from mhe.runtime.layout import Layout
@@ -150,21 +150,16 @@ class Linearization(Stages):
         (g, give), size = problem.equalities(stage, self._typical, scale), spread(Sv)
         if g.numel():
             residual, H = ca.vertcat(residual, -g), ca.vertcat(H, ca.jacobian(g, stage.x))
-            Sv, spare = (
-                ca.blockcat(ca.DM(system.ny, g.numel()), Sv, ca.diag(give), ca.DM(g.numel(), Sv.shape[1])),
-                spare + g.numel(),
-            )
+            Sv = ca.blockcat(ca.DM(system.ny, g.numel()), Sv, ca.diag(give), ca.DM(g.numel(), Sv.shape[1]))
+            spare += g.numel()
         Jx, Jw = ca.jacobian(value, stage.x), ca.jacobian(value, stage.omega)
         Jv = ca.SX(value.numel(), system.nv) if system.additive_output else ca.jacobian(value, stage.nu)
+        unknown = 0 if system.additive_output else system.nv
         fields = (
             *(residual, H, Sv),
             *(value - Jw @ stage.omega + Jv @ (nu - stage.nu), lower, upper),
             *(Jx, ca.horzcat(ca.SX(value.numel(), spare), Jv @ dnu), Jw),
-            *(
-                (ca.SX(0, 1), ca.SX(0, Sv.shape[1]))
-                if system.additive_output
-                else (nu, ca.horzcat(ca.SX(system.nv, spare), dnu))
-            ),
+            *(nu[:unknown, 0], ca.horzcat(ca.SX(system.nv, spare), dnu)[:unknown, :]),
         )
 
         excess = ca.fmax(ca.fmax(value - upper, lower - value), 0)
@@ -190,9 +185,7 @@ class Linearization(Stages):
         self._typical = ca.SX.sym("typical", scale.numel())
         soft = self.problem.soft(stage)
         general = ca.vertcat(soft, *self.problem.limits(stage, self._typical, scale).values())
-        rows: list[tuple[Expression, ...]] = (
-            [(entry, -np.inf, 0) for entry in ca.vertsplit(general)] if general.numel() else []
-        )
+        rows: list[tuple[Expression, ...]] = [(entry, -np.inf, 0) for entry in rows_of(general)]
         for i in box.bounded:
             ends = [
                 ca.if_else(stage.enforced, (end[i] - self._typical[i]) / scale[i], free) if i in finite else free

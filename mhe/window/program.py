@@ -100,12 +100,8 @@ class Program:
         """The program for ``nlpsol``, and the options that hand it the derivatives."""
         n, stages, width, height = self._n, self._stages, self._unknowns.size, self._rows.size
         kind = self._problem.system.kind
-        z, p, sigma, lam = (
-            self._unknowns.symbol("z", kind),
-            self._parameters.symbol("p", kind),
-            kind.sym("sigma"),
-            kind.sym("lam", height),
-        )
+        z, p = self._unknowns.symbol("z", kind), self._parameters.symbol("p", kind)
+        sigma, lam = kind.sym("sigma"), kind.sym("lam", height)
         cost, slope, own, own_slopes = self._first_derivatives()(z, p)
         hessian = self._hessian()(z, p, sigma, lam)
         alone, ahead, moving = self._dynamics(z, p)
@@ -122,7 +118,7 @@ class Program:
         given = ca.MX.sym("p", self._arrival.size + stages * self._parameters.size)
         e, Z = X[:n], self._by_stage(X, self._nw)
         P = self._parameters_by_stage(given)
-        offset, S = self._first_state()(given[: self._arrival.size], P[:, 0])
+        offset, S = self._first_state(given[: self._arrival.size], P[:, 0])
         rows, columns = stages * height, X.numel()
 
         # Each state's deviation d closes the constraint before it: the arrival's, or the last stage's dynamics.
@@ -175,6 +171,7 @@ class Program:
             H += T.T @ stage.system.curvature(stage.x, stage.interval, stage.w, lam[-self._n :] / given["scale"]) @ T
         return ca.Function("hessian", [z, p, sigma, lam], [ca.triu(H)])
 
+    @cached_property
     def _first_state(self) -> ca.Function:
         """The arrival cost's centre and root, in the units of the first stage's deviation."""
         kind = self._problem.system.kind
@@ -195,7 +192,7 @@ class Program:
         e = 0
         if problem.system.large:
             # Gauss-Newton has solved the window already. With the ``e`` that goes with it, IPOPT needs one iteration.
-            offset, S = self._first_state()(arrival, P[:, 0])
+            offset, S = self._first_state(arrival, P[:, 0])
             e = solve_lower(S, -offset, floor=ca.DM.ones(n) * 1e-7)
         outputs = [self._joined(e, start, self._nw), ca.vertcat(arrival, ca.vec(P))]
         outputs += [self._joined(-np.inf, lower, self._nw), self._joined(np.inf, upper, self._nw)]

@@ -86,9 +86,8 @@ class Slider:
             ahead = self._checked(self._advanced(system, prior, leaving), prior)
         if manifold:
             ahead = manifold.widened(ahead, stage.interval.u)
-        return Kernel(
-            "stand_in" if stand_in else "arrival", [packed, data, oldest], [self.layout.write(ahead)], compiler
-        )
+        name = "stand_in" if stand_in else "arrival"
+        return Kernel(name, [packed, data, oldest], [self.layout.write(ahead)], compiler)
 
     def _build_jumped(self) -> Kernel:
         system, kind = self._problem.system, self._kind

@@ -82,8 +82,7 @@ class WindowSolver:
 
     def _solve(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
         if self._effort and self.at_a_jump(window) and not self.problem.loss.kink:
-            solution = self.riccati.solve(window, newest, started, brief=True)
-            return window, self._feasible(window, solution) if solution.limit else solution
+            return window, self._feasible(window, self.riccati.solve(window, newest, started, brief=True))
         if self._led:
             return self._led_by_riccati(window, newest, started)
         if self.settings.solver == "ipopt":
@@ -108,9 +107,7 @@ class WindowSolver:
 
         On a large model, that saves most of IPOPT's iterations, which are far dearer.
         """
-        first = self.riccati.solve(window, newest, started)
-        if first.limit:
-            first = self._feasible(window, first)
+        first = self._feasible(window, self.riccati.solve(window, newest, started))
         if first.failure:
             return self._by_ipopt(window, newest, started) if self._time_left(started) else (window, first)
         if first.on_a_kink or first.limit or not self._time_left(started):
@@ -151,17 +148,15 @@ class WindowSolver:
         if solution.iterate is window.iterate:
             return solution  # A limit was reached before the first step, so there is nothing to believe yet.
         try:
-            solution.belief, solution.misfit = (
-                self.riccati.belief(window, solution.iterate, newest),
-                self.riccati.misfit,
-            )
+            solution.belief = self.riccati.belief(window, solution.iterate, newest)
+            solution.misfit = self.riccati.misfit
         except NotFiniteError:
             return replace(solution, failure="The covariance is not finite" + self._fault(window, solution.iterate))
-        return self._feasible(window, solution) if solution.limit else solution
+        return self._feasible(window, solution)
 
     def _feasible(self, window: Window, solution: Solution) -> Solution:
         """An iterate that was cut short is of use only if it meets the limits."""
-        if self.has_limits and self.excess(replace(window, iterate=solution.iterate))[0] > 1e-6:
+        if solution.limit and self.has_limits and self.excess(replace(window, iterate=solution.iterate))[0] > 1e-6:
             return replace(solution, failure=f"{solution.limit[:-1]}, before the constraints were met", belief=None)
         return solution
 

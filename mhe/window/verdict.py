@@ -22,9 +22,8 @@ def give(linear: Stages) -> list[float]:
 
 def unknowns(linear: Stages, held: int) -> Layout:
     """A stage's solution, with ``x`` for the change of its state."""
-    return Layout(
-        nu=linear.layout.patterns["Sv"].size2(), eta=held, omega=linear.problem.system.nw, x=linear.problem.system.n
-    )
+    system = linear.problem.system
+    return Layout(nu=linear.layout.patterns["Sv"].size2(), eta=held, omega=system.nw, x=system.n)
 
 
 def verdict(
@@ -52,6 +51,5 @@ def verdict(
     wrong = wrong * (ca.fabs(wrong) > _SLACK)
     # Rounding error in a large state is no step, however small that state's uncertainty.
     length = ca.sumsqr(change / (scale + 1e-6 * ca.fabs(x)))
-    return [
-        ca.densify(each) for each in (step, target, wrong, forces, ca.vertcat(length, 0, ca.sum1(wrong != 0), yielded))
-    ]
+    summary = ca.vertcat(length, 0, ca.sum1(wrong != 0), yielded)
+    return [ca.densify(each) for each in (step, target, wrong, forces, summary)]

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mhe.algebra.system import System
-from mhe.arrays import Array
+from mhe.arrays import Array, Flags
 from mhe.model.values import lower_entries, lower_matrix
 from mhe.runtime.layout import Layout
 from mhe.window.doubt import Doubt
@@ -46,26 +47,18 @@ class Columns:
 
     def __init__(self, system: System, stages: int, unread: Array) -> None:
         data, iterate = layouts(system)
-        self.reading, self.interval, self.filtered, self.x = (
-            data["reading"],
-            data["interval"],
-            data["filtered"],
-            iterate["x"],
-        )
+        self.reading, self.ends, self.interval = data["reading"], data["ends"], data["interval"]
+        self.filtered, self.x = data["filtered"], iterate["x"]
         self.standing, self.level, self.unknowns = data["standing"].start, data["level"].start, iterate.size
         start = self.interval.start
         self.u, self.held, self.dt = system.reading["u"], slice(start, start + system.nu), start + system.nu
         self.blank, self.longer = np.zeros(data.size), np.append(np.arange(stages), stages - 1)
-        self.blank[self.reading], self.blank[self.standing], self.blank[self.held] = (
-            unread,
-            Standing.NEW,
-            unread[self.u],
-        )
+        self.blank[self.reading], self.blank[self.held] = unread, unread[self.u]
+        self.blank[self.standing] = Standing.NEW
         self.root, self.jump, self.J = slice(self.dt + 1, self.interval.stop), data["jump"], data["J"]
         # Taking by flat places is the quickest way to gather from a table.
         self.lengths = np.arange(stages - 1) * data.size + self.dt
         self.states = np.arange(stages)[:, None] * iterate.size + np.arange(system.n)
-        self.ends = data["ends"]
         self.n, self.nw = system.n, system.nw
         #: Whether ``u`` holds anything that changes from one sample to the next.
         self.driven = system.nu > len(system.equations.numbers)
@@ -120,17 +113,14 @@ class Window:
 
     def read(self, reading: Array, ends: Array | None) -> "Window":
         """With this reading in the newest stage. If it stands in for a saturated one, ``ends`` tells of that."""
-        data = self.data.copy()
-        data[-1, self.columns.reading] = reading
+        window = self._with(-1, self.columns.reading, reading)
         if ends is not None:
-            data[-1, self.columns.ends] = ends
-        return Window(self.arrival, data, self.iterate, self.memory, self.doubt, self.columns)
+            window.data[-1, self.columns.ends] = ends
+        return window
 
     def under(self, u: Array) -> "Window":
         """With this input in the newest stage."""
-        window = replace(self, data=self.data.copy())
-        window.data[-1, self.columns.u] = u
-        return window
+        return self._with(-1, self.columns.u, u)
 
     def solved(self, iterate: Array, memory: Array, x: Array) -> None:
         """Take in a solution, whose newest state is ``x``."""
@@ -144,20 +134,18 @@ class Window:
     def failed(self, x: Array, suspect: bool) -> None:
         """Take in a filter's estimate ``x`` in place of a solution. If ``suspect``, the new limits may be to blame."""
         if suspect:
-            self._restand(Standing.NEW, Standing.SUSPECT)
+            self.data[self._standing_at(Standing.NEW), self.columns.standing] = Standing.SUSPECT
         self.iterate = self.iterate.copy()
         self.data[-1, self.columns.filtered] = self.iterate[-1, self.columns.x] = x
 
     def relaxed(self) -> "Window | None":
         """Without the limits of the stages whose own solves failed; or None if there are none."""
-        window = replace(self, data=self.data.copy())
-        return window if window._restand(Standing.SUSPECT, Standing.RELAXED) else None
+        suspects = self._standing_at(Standing.SUSPECT)
+        return self._with(suspects, self.columns.standing, Standing.RELAXED) if suspects.any() else None
 
     def unlimited(self) -> "Window":
         """With no limits on the newest stage, as that is halfway through a jump."""
-        window = replace(self, data=self.data.copy())
-        window.data[-1, self.columns.standing] = Standing.RELAXED
-        return window
+        return self._with(-1, self.columns.standing, Standing.RELAXED)
 
     def cold(self) -> "Window":
         """With a start that owes nothing to earlier solves: the filtered estimates, and no noise."""
@@ -181,15 +169,12 @@ class Window:
 
     def oldest(self) -> tuple[Array, Array] | None:
         """The data and the iterate of the stage that will leave next, unless that is idle."""
-        return (
-            None
-            if self.data.item(0, self.columns.standing) == Standing.IDLE
-            else (self.data[0].copy(), self.iterate[0].copy())
-        )
+        idle = self.data.item(0, self.columns.standing) == Standing.IDLE
+        return None if idle else (self.data[0].copy(), self.iterate[0].copy())
 
     def after(self, earlier: Sequence[tuple[Array, Array]], arrival: Array) -> "Window":
         """One long window: the stages that have left, from the first ``arrival`` cost on, and then this one's."""
-        used = self.data[:, self.columns.standing] != Standing.IDLE
+        used = ~self._standing_at(Standing.IDLE)
         own = zip(self.data[used], self.iterate[used], strict=True)
         data, iterate = (np.array(table) for table in zip(*earlier, *own, strict=True))
         data[:, self.columns.standing] = Standing.NEW
@@ -215,25 +200,23 @@ class Window:
 
     def at_levels(self, levels: dict[int, int]) -> "Window | None":
         """With the intervals after those stages integrated at these levels; or None if there are none."""
-        if not levels:
-            return None
-        window = replace(self, data=self.data.copy())
-        window.data[list(levels), self.columns.level] = list(levels.values())
-        return window
+        return self._with(list(levels), self.columns.level, list(levels.values())) if levels else None
 
     def saturated(self) -> list[int]:
         """The stages that hold a saturated reading."""
         return np.flatnonzero(self.data[:, self.columns.ends].any(axis=1)).tolist()
 
     def with_readings(self, stages: list[int], readings: Sequence[Array]) -> "Window":
-        window = replace(self, data=self.data.copy())
-        window.data[stages, self.columns.reading] = readings
-        return window
+        return self._with(stages, self.columns.reading, readings)
 
     def newest_reading(self) -> Array:
         return self.data[-1, self.columns.reading]
 
-    def _restand(self, before: int, after: int) -> bool:
-        chosen = self.data[:, self.columns.standing] == before
-        self.data[chosen, self.columns.standing] = after
-        return bool(chosen.any())
+    def _standing_at(self, standing: int) -> Flags:
+        return self.data[:, self.columns.standing] == standing
+
+    def _with(self, stages: int | list[int] | Flags, columns: int | slice, values: ArrayLike) -> "Window":
+        """A copy in which this part of the data holds these values."""
+        data = self.data.copy()
+        data[stages, columns] = values
+        return Window(self.arrival, data, self.iterate, self.memory, self.doubt, self.columns)
