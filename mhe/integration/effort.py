@@ -181,7 +181,7 @@ class Effort:
         Radau damps each mode that is far faster than its step, even one that grows or swings, and so do half steps.
         """
         (x, _, u, (dt,), _), steps = self._probe.inputs, _STEPS[level]
-        lengths, path = np.diff(np.linspace(0, 1, steps + 1) ** 3), [x]
+        lengths, path = self._flow.methods[Radau].share(np.arange(steps), steps), [x]
         for share in lengths:
             path += self._radau(path[-1], u, share * dt)
         slopes = self._jacobians(path, u) * dt

@@ -173,6 +173,7 @@ class Stepped(Flow):
         # Runs that are remembered cannot be compiled as a whole.
         self.remembers = long or (large and rungs != [RK4(1)])
         self._compiler = compiler if self.remembers else Compiler(False)
+        self._plain = cache(self._build_plain)
         self._step, self._linear = self._runs(self._plain), self._runs(self._linearized)
         if self.remembers:
             self._linear = remembered(self._linear)
@@ -221,7 +222,7 @@ class Stepped(Flow):
         sizes = {"k": 1, "u": self.model.dynamics.numel_in(1), "w": self.model.inner_noises, "dt": 1, "steps": 1}
         return [self.kind.sym("z", self._n, columns), *(self.kind.sym(*item) for item in sizes.items())]
 
-    def _plain(self, method: Stepping) -> Chain:
+    def _build_plain(self, method: Stepping) -> Chain:
         x, k, u, w, dt, steps = symbols = self._symbols(1)
         ahead = method.step(x, u, w, dt * method.share(k, steps), ca.DM(w.numel(), 0))[0]
         return Chain(ca.Function("step", symbols, [ahead]))

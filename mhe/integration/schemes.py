@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -160,7 +160,6 @@ def _runge_kutta(
     return z + h / 6 * (k1 + k4 + 2 * (k2 + k3)), [k1, k2, k3, k4]
 
 
-@cache
 def _radau_matrix() -> Expression:
     """The Butcher matrix: the one that integrates polynomials of degree 2 exactly up to each node."""
     nodes = ca.collocation_points(3, "radau")
