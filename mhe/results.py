@@ -57,14 +57,14 @@ class _Named:
         return np.sqrt(np.diagonal(self.P, axis1=-2, axis2=-1))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """``(lower, upper)``, each shaped like ``x``: limits within the bounds that should hold the true state.
+        """A confidence interval for each state within its bounds, as ``(lower, upper)``, each shaped like ``x``.
 
-        They are the Gaussian limits around ``x``, cut off at the bounds. The truth is never in the part cut off, so
-        they hold it as often as the uncut ones, also when it lies on a bound. An ``x`` that a filter left outside
-        the bounds is moved onto them first. An angle's limits are not wrapped.
+        It is the Gaussian interval around ``x``, cut off at the bounds. The true state cannot lie in the part that is
+        cut off, so the coverage is that of the whole interval, even when the state is on a bound. If a filter left
+        ``x`` outside the bounds, it is clipped to them first. The limits of an angle are not wrapped.
 
         Args:
-            level: The chance, for each state alone, that the truth lies between its limits.
+            level: The probability, for each state taken alone, that the interval contains its true value.
         """
         if not 0 < number("level", level, error=DataError) < 1:
             raise DataError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
@@ -85,19 +85,19 @@ class Estimate(_Named):
 
     Attributes:
         x: The state, ``(states,)``.
-        P: Its covariance, ``(states, states)``. Bounds and constraints do not narrow it; see ``interval``.
-        t: The time at which it holds.
+        P: Its covariance, ``(states, states)``. Active bounds and inequalities do not shrink it; see ``interval``.
+        t: The time of the estimate.
         z: The algebraic states of a DAE.
-        innovation: The reading less its prediction, ``(outputs,)``; NaN where there was no reading.
-        innovation_std: The standard deviation that the estimator expected of it; NaN likewise.
-        nis: The normalised innovation squared over the channels used; NaN if there were none.
-        log_likelihood: The log density of the channels used, given earlier readings; 0 if there were none.
-        rejected: For each output, whether the gate turned its reading away.
+        innovation: The measurement minus its prediction, ``(outputs,)``; NaN where there was no reading.
+        innovation_std: The predicted standard deviation of each innovation; NaN where there was no reading.
+        nis: The normalised innovation squared (NIS), ``r' inv(S) r``, of the outputs used; NaN if there were none.
+        log_likelihood: The log density of the readings used, given all earlier ones; 0 if there were none.
+        rejected: For each output, whether the gate rejected its reading as an outlier.
         status: ``"ok"``; ``"unconverged"``, if the solve stopped short or the integration missed its tolerance; or
-            ``"fallback"``, if the method failed and a simpler one stood in.
+            ``"fallback"``, if the method failed and a simpler one was used instead.
         message: The reason for that status, or a note on the step. Usually empty.
-        window: For MHE, the smoothed states ``(samples, states)``, oldest first, ending in ``x``.
-        solver: For MHE, the solver that found it; empty if none was needed or none succeeded.
+        window: For MHE, the window's smoothed states ``(samples, states)``, oldest first. The last row is ``x``.
+        solver: For MHE, the solver that found the estimate; empty if none was needed or none succeeded.
         model: The model estimated.
     """
 
@@ -129,7 +129,11 @@ class Estimate(_Named):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(_Named):
-    """The fields of ``Estimate`` with a row per sample, ``log_likelihood`` summed, and the ``log`` they came from."""
+    """The estimates for a whole log. ``trajectory["h"]`` gives one state's values by name.
+
+    It has the fields of ``Estimate`` with a row per sample, so ``x`` is ``(samples, states)`` and ``P`` is
+    ``(samples, states, states)``. ``log_likelihood`` is the sum over all samples, and ``log`` holds the data.
+    """
 
     x: Array
     P: Array
@@ -189,15 +193,16 @@ class Trajectory(_Named):
         return frame
 
     def score(self, skip: int = 0, level: float = 0.95) -> "pd.DataFrame":
-        """A table of the errors against the log's truth, with a row for each state that has any.
+        """A table of the errors against the log's true states, with a row for each state that has any true value.
 
-        Its columns are ``rmse``; ``nees``, the mean of the squared error over the variance, which is near 1 if that is
-        honest (and NaN for a state without variance); ``coverage``, the share of the truth inside ``interval(level)``;
-        and ``known``, the number of true values. Angles and quaternions are compared the short way.
+        ``rmse`` is the root mean squared error. ``nees`` is the mean normalised estimation error squared (NEES): the
+        squared error divided by the variance. It is near 1 for a consistent estimator, and NaN for a state with zero
+        variance. ``coverage`` is the share of the true values inside ``interval(level)``, and ``known`` is their
+        number. Angles and quaternions are compared by the shortest rotation.
 
         Args:
-            skip: The number of first samples to leave out.
-            level: That of the interval.
+            skip: The number of samples to leave out at the start.
+            level: The confidence level of the interval for ``coverage``.
         """
         import pandas as pd
 
@@ -223,7 +228,7 @@ class Trajectory(_Named):
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
         """Draw each state with its 95% ``interval``, beside the truth, the measurements and the bounds.
 
-        ``names`` picks the states and outputs to draw.
+        ``names`` picks the states, outputs and inputs to draw, each in a panel of its own.
         """
         from mhe.plotting import Curves, plot_trajectory
 

@@ -38,17 +38,18 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What ``compare`` found. Printing it shows ``table``.
+    """The result of ``compare``. Printing it shows ``table``.
 
     Attributes:
-        table: A row per estimator. ``mse`` is the mean over the runs, and ``mse_se`` its standard error.
-            ``difference`` and ``difference_se`` are the same for the run-by-run difference from the baseline.
-            ``nees`` is the mean of ``e' inv(P) e``, near the number of states known if the covariance is honest.
-            ``converged`` and ``failed_runs`` count runs. ``violations`` (estimates out of bounds) and
-            ``failed_steps`` (a status other than ok) count samples. ``step_ms`` is the median run's time per sample.
+        table: A row per estimator. ``mse`` is the squared error averaged over states, samples and runs, and ``mse_se``
+            is its standard error. ``difference`` and ``difference_se`` are the same for the run-by-run difference from
+            the baseline. ``nees`` is the mean NEES, ``e' inv(P) e``, which for a consistent estimator is near the
+            number of states with true values. ``converged`` and ``failed_runs`` count runs. ``violations`` (estimates
+            out of bounds) and ``failed_steps`` (a status other than ok) count samples. ``step_ms`` is the time per
+            sample of the median run, in milliseconds.
         runs: A row per estimator and run. ``error`` holds the exception's text if the run failed.
-        errors: By estimator, each run's estimate less truth ``(samples, states)``; None for a failed run.
-        horizons: The arrival cost and horizon of each estimator that is an ``MHE``.
+        errors: By estimator, a list with each run's estimate minus truth, ``(samples, states)``, or None if it failed.
+        horizons: The name of the arrival cost and the horizon of each estimator that is an ``MHE``.
     """
 
     table: "pd.DataFrame"
@@ -63,7 +64,7 @@ class Comparison:
         return plot_errors(self.errors)
 
     def plot_horizons(self, axes: Any = None) -> "Figure":
-        """Draw the MSE against the horizon: a curve for each arrival cost, and a level for each other estimator."""
+        """Draw the MSE against the horizon: a curve for each arrival cost, a flat line for each other estimator."""
         from mhe.analysis.plots import plot_horizons
 
         return plot_horizons(self.table, self.horizons, axes)
@@ -84,16 +85,18 @@ def compare(
 ) -> Comparison:
     """Run every estimator on every log, and score it against the true states.
 
-    Estimators and logs are copied, and so left alone. But for the times, the result does not depend on ``jobs``.
-    A run that raises, or kills its worker, is left out of the means and reported, in a warning and in ``runs``.
+    The estimators and logs are copied, so yours are not changed. The results do not depend on ``jobs``; only the
+    timings do. A run that raises an exception or kills its worker process is left out of the means, and is reported in
+    a warning and in ``runs``.
 
     Args:
-        estimators: By name, an estimator, or a function from a ``Log`` to a ``Trajectory``.
-        logs: Logs with true states, as ``simulate`` gives. Where one is NaN, it is left out of the scores.
+        estimators: A dict by name of estimators, or of functions that take a ``Log`` and return a ``Trajectory``.
+        logs: Logs with true states, as ``simulate`` gives. True values that are NaN are left out of the scores.
         jobs: The number of processes, or -1 for all cores. By default one, or what ``joblib.parallel_config`` sets.
-        skip: The number of first samples that the MSE leaves out.
-        tolerance: A run has converged if each state's last known error is below it. Without it, that is not reported.
-        baseline: The estimator from which differences are taken. By default the first.
+        skip: The number of samples at the start of each log that the MSE and the NEES leave out.
+        tolerance: A run counts as converged if each state's error at its last true value is smaller than this. By
+            default convergence is not reported.
+        baseline: The name of the estimator from which differences are taken. By default the first.
         progress: Show a progress bar on standard error.
     """
     import joblib

@@ -32,8 +32,8 @@ def propagate(function: Callable[[Any], Any], mean: Values, covariance: Values, 
             If ``mean`` is a dict, it takes entries by name instead, as a model's functions do.
         mean: ``(n,)``, or a dict by name.
         covariance: A scalar, a diagonal, a matrix, or a dict of variances. It may be singular.
-        order: 1 linearises, and warns where that loses most of a variance. 2 adds the curvature's share, which
-            is exact for products and other quadratics.
+        order: 1 linearises with the Jacobian, and warns if that misses most of a result's variance. 2 adds the terms
+            of the Hessian, which makes it exact for products and other quadratics.
     """
     values.count("order", order, 1, 2)
     named = isinstance(mean, Mapping)

@@ -27,10 +27,10 @@ _MOSTLY_ENOUGH = 2000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """What ``diagnose`` found. Printing it shows each finding and its remedy, and the score on any truth.
+    """The result of ``diagnose``. Printing it shows the findings, their remedies, and any score against the truth.
 
     Attributes:
-        findings: The problems first, then the notes, then what is in order.
+        findings: The problems first, then the notes, then the checks that passed.
         model: The model that was checked.
         trajectory: The estimates that were checked, if there were any.
     """
@@ -56,7 +56,10 @@ class Diagnosis:
         return f"{count} problem{'s' * (count > 1)} found." if count else "No problem found."
 
     def plot(self) -> "Figure":
-        """Draw the NIS and any NEES in their bands, and each output's innovations with their autocorrelation."""
+        """Draw the NIS and any NEES with their 95% chi-square bands, and the innovations with their autocorrelation.
+
+        Of more than six outputs, those with the largest normalised innovations are drawn.
+        """
         from mhe.diagnosis.plots import plot_consistency
 
         if self.trajectory is None:
@@ -91,10 +94,14 @@ class Diagnosis:
 def diagnose(subject: Trajectory | Model, u: Any = None) -> Diagnosis:
     """Check whether estimates can be trusted, and say what to change if not.
 
+    For a trajectory it tests the innovations' size (NIS), whiteness and bias, and the errors against any true states
+    (NEES). It also looks for outliers, active bounds, failed solves, poor local minima, unobservable states and strong
+    nonlinearity. For a model alone, only the last two can be checked.
+
     Args:
-        subject: What an estimator's ``run`` returned. Or a model, of which only the structure can be checked.
-        u: With a model, the inputs to try it under: one row for all samples, or a row for each. By default each
-            input steps at random between 0 and 1.
+        subject: The ``Trajectory`` that an estimator's ``run`` returned, or a ``Model``.
+        u: For a model, the inputs to check it under: one row for all samples, or a row for each. By default each
+            input takes random steps between 0 and 1.
     """
     if isinstance(subject, Model):
         return _sorted(_of_model(subject, u), subject, None)

@@ -57,10 +57,10 @@ class Row(NamedTuple):
 
 
 class Estimator:
-    """Estimates a model's state from readings as they come. ``MHE``, ``EKF`` and ``UKF`` are its kinds.
+    """The interface that ``MHE``, ``EKF`` and ``UKF`` share. It estimates a model's state as measurements arrive.
 
-    The prior holds at the first sample, before its measurement. A call that raises changes nothing. Calls from
-    several threads take turns.
+    The prior ``x0``, ``P0`` describes the state at the first sample, before its measurement. A call that raises an
+    exception leaves the estimator unchanged. Calls from several threads are safe, and run one at a time.
     """
 
     def __init__(self, model: Model, build: Build, jit: bool, gate: float | Gate | None, history: int) -> None:
@@ -75,15 +75,16 @@ class Estimator:
         return self._memory.parts.model
 
     def update(self, y: Values, u: Values | None = None, t: Time | None = None, R: Values | None = None) -> Estimate:
-        """Take in a measurement, and return ``x(k|k)``.
+        """Correct the state with a measurement, and return the filtered estimate ``x(k|k)``.
 
         Args:
             y: A value per output, or a dict by name. NaN, or a name left out, is a missing reading.
-            u: The input from this sample on, which ``output`` sees. By default the last one given. With
-                a late reading only ``output`` sees it: past inputs are not changed.
-            t: The time of the reading. A later time than the estimator's predicts up to it first. An earlier
-                one is a late reading: the past is redone with it, and the estimate is for the estimator's time.
-                A date counts as its seconds since 1970, so the model's time must be in seconds.
+            u: The input that is applied from this sample on, and that the model's ``output`` is evaluated with. By
+                default it is the last one given. A late reading uses it only in ``output``, and changes no past input.
+            t: The time of the reading, by default the estimator's present time. If it is later, the estimator first
+                predicts up to it. If it is earlier, this is a late reading: the steps since then are repeated with it,
+                and the estimate returned is still for the present time. A date is converted to seconds since 1970,
+                so the model's time must then be in seconds.
             R: The noise covariance of this reading, in place of the model's.
         """
         with self._lock:
@@ -94,12 +95,13 @@ class Estimator:
             return self._memory.read(y, u, None if t is None else self._memory.time(t), R)
 
     def predict(self, u: Values | None = None, dt: float | None = None, Q: Values | None = None) -> Estimate:
-        """Move to the next sample, and return ``x(k+1|k)``.
+        """Advance to the next sample, and return the prediction ``x(k+1|k)``.
 
         Args:
-            u: The input held over the interval. By default the last one given.
-            dt: The interval's length. By default the model's.
-            Q: A process noise covariance in place of the model's; like it, per the model's ``dt``.
+            u: The input, which is held constant over the interval. By default it is the last one given.
+            dt: The length of the interval, by default the model's ``dt``. A ``step`` model needs a multiple of that.
+            Q: A process noise covariance to use for this interval in place of the model's. Like the model's, it is
+                the covariance over the model's ``dt``, and is scaled to the length of the interval.
         """
         with self._lock:
             memory, root = self._memory, None
@@ -115,15 +117,20 @@ class Estimator:
     def run(
         self, y: Log | ArrayLike | Mapping[str, ArrayLike], u: Any = None, t: ArrayLike | None = None, R: Any = None
     ) -> Trajectory:
-        """Start from the prior, and return ``x(k|k)`` for each row. The estimator is left at the last.
+        """Estimate a whole log from the prior on, and return ``x(k|k)`` for each row.
+
+        The estimator is left at the last row, so ``update`` or ``forecast`` can continue from there.
 
         Args:
-            y: A ``Log``; a DataFrame, whose columns are found as by ``read_log``; or ``(samples, outputs)``.
-            u: The inputs ``(samples, inputs)``, or one row for all. Row k holds from ``t[k]`` to ``t[k+1]``.
-            t: The times ``(samples,)``. By default they lie ``dt`` apart, from 0. Dates count from the first.
-            R: Each reading's noise, in place of the model's: variances ``(samples, outputs)`` or a dict of them by
-                name, which keep the model's correlation coefficients; matrices ``(samples, outputs, outputs)``; or one
-                of these for all rows. NaN, or a name left out, stands for the model's value.
+            y: A ``Log``; a DataFrame, whose columns are found as ``read_log`` finds them; or an array of measurements
+                ``(samples, outputs)``, with NaN for a missing reading.
+            u: The inputs ``(samples, inputs)``, or one row for all samples. Row k acts from ``t[k]`` to ``t[k+1]``.
+            t: The times ``(samples,)``. By default they start at 0 and lie ``dt`` apart. Dates are converted to
+                seconds since the first one.
+            R: The measurement noise of each row, in place of the model's. Give variances ``(samples, outputs)`` or a
+                dict of them by name, which keep the model's correlation coefficients; matrices
+                ``(samples, outputs, outputs)``; or one row or matrix for all samples. NaN, or a name left out, stands
+                for the model's value.
         """
         with self._undone(always=False):
             log = as_log(self.model, y, u, t, R)
@@ -149,10 +156,10 @@ class Estimator:
         """Return ``x(k+1|k)`` to ``x(k+steps|k)`` with their covariances, and leave the estimator as it is.
 
         Args:
-            steps: The number of intervals.
-            u: The inputs ``(steps, inputs)``, or one row for all. Row i leads to row i of the result. By default
-                the last input is held.
-            dt: The intervals' lengths ``(steps,)``, or one for all. By default the model's.
+            steps: The number of intervals to predict.
+            u: The inputs ``(steps, inputs)``, or one row for all. Row i is applied over the interval that ends at
+                row i of the result. By default the last input is held.
+            dt: The lengths of the intervals ``(steps,)``, or one for all. By default it is the model's ``dt``.
         """
         with self._undone(always=True):
             model, steps = self.model, values.count("steps", steps, 1, error=DataError)
@@ -166,7 +173,9 @@ class Estimator:
         return Trajectory.from_estimates(rows, Log(np.array([row.t for row in rows]), following, unread))
 
     def reset(self, x0: Values | None = None, P0: Values | None = None) -> None:
-        """Forget all data, the clock and the inputs, and start again. A ``run`` that comes next starts here too.
+        """Forget all measurements, inputs and the time, and start again from a prior.
+
+        If the next call is ``run``, it starts from this prior too. Later runs start from the model's.
 
         Args:
             x0: The mean of the state at the next sample, before its measurement. By default the model's.
@@ -187,22 +196,23 @@ class Estimator:
             self._memory.begin(stepper.start(x0, values.lower_root(P0)))
 
     def jump(self, change: Values, P: Values | None = None) -> Estimate:
-        """Add to the state at the estimator's time, as a dose or a refill does, and return the estimate after that.
+        """Add an instant change to the state, such as a dose or a refill, and return the estimate just after it.
 
         Args:
             change: A value per state, or a dict in which the states left out do not change.
-            P: The covariance of the change, if that is not exact. A lone number is the variance of each state that
-                ``change`` gives.
+            P: The covariance of the change, which by default is exact. A single number is the variance of each state
+                that ``change`` gives a value for.
         """
         with self._lock:
             model, state = self.model, self._memory.state
             return self._memory.take([Jump(state.t, state.u, *_jump(model, change, 0 if P is None else P))])
 
     def switch(self, model: Model) -> None:
-        """Go on from the present estimate under another model, with the same states, inputs and outputs.
+        """Continue from the present estimate with another model, which has the same states, inputs and outputs.
 
-        MHE's window starts anew. Other values of the parameters, noises, bounds, delays or ranges need no build or
-        compilation, unless they change the form of the equations, as a bound where there was none does.
+        MHE starts a new window, with the present estimate as its prior. A switch is fast if only the values of the
+        parameters, noises, bounds, delays or sensor ranges differ. If the form of the equations differs too, as when a
+        state gains a bound, the estimator is built again, and under ``jit`` compiled again.
         """
         require_model(model)
         with self._lock:
@@ -216,12 +226,12 @@ class Estimator:
                 self._memory.switch(self._memory.builder.parts(model))
 
     def save(self, path: PathName) -> None:
-        """Write a checkpoint of plain arrays. The file at ``path`` is replaced only once the new one is whole."""
+        """Write a checkpoint for ``restore``. A file at ``path`` is replaced only once the new one is complete."""
         with self._lock:
             self._format().write(path, self._memory.state, self._memory.journal)
 
     def restore(self, path: PathName) -> None:
-        """Continue from a checkpoint that an estimator built the same way has saved.
+        """Continue from a checkpoint. The estimator that saved it must have had the same model and settings.
 
         Raises:
             DataError: If the file is damaged, or is from another model or method. Nothing is changed then.
@@ -232,15 +242,15 @@ class Estimator:
     def export(self, folder: PathName, name: str = "estimator") -> None:
         """Write the whole estimator as C99 that needs only libm, with a CMake file and an example program.
 
-        The C code starts from the model's prior, or from that of a ``reset`` that nothing has followed. MHE's windows
-        are solved by the ``riccati`` method, whichever solver it has here.
+        The C code starts from the model's prior or, directly after a ``reset``, from the prior given there. An exported
+        MHE always uses the ``riccati`` solver, whichever one it uses in Python.
 
         Args:
-            folder: Where to write. It is made if need be. Only the files of an earlier export are replaced.
+            folder: Where to write. It is created if needed. Only the files of an earlier export are replaced.
             name: The name of the C type and of its files, and the prefix of its functions.
 
         Raises:
-            ModelError: If a part cannot be had in C. It is named, and no file is written.
+            ModelError: If some part cannot be exported. The message names it, and no file is written.
         """
         require_prefix(name)
         with self._lock:

@@ -25,19 +25,24 @@ class _KalmanFilter(Estimator):
 
 
 class EKF(_KalmanFilter):
-    """The extended Kalman filter, in square-root form. On a model with ``Qc`` it is the hybrid EKF.
+    """The extended Kalman filter, in square-root form: it propagates a Cholesky factor of the covariance.
+
+    The Jacobians come from automatic differentiation. On a model with ``Qc`` it is the hybrid (continuous-discrete)
+    EKF, which integrates the covariance along with the state.
 
     Args:
-        model: The plant.
-        constrain: Move each estimate to the most likely state within the model's bounds and constraints.
-            Without it they are ignored.
-        order: 2 adds what the model's curvature does to the mean and the covariance.
-        sequential: Take the channels of a reading one at a time, each linearised at the latest estimate.
+        model: The model of the plant.
+        constrain: Project each estimate onto the model's bounds and constraints, to the feasible state that is most
+            likely under its covariance. By default they are ignored.
+        order: 2 gives the second-order EKF, which adds the terms of the model's Hessians to the mean and covariance.
+        sequential: Process the outputs of a measurement one at a time, each linearised at the latest estimate.
         integrator: ``NIRK()`` or ``CVODES()``, to integrate the mean and covariance of an ``ode`` in adaptive
-            steps. By default the model's integrator serves.
-        jit: Compile to machine code. Whole steps then run in the C that ``export`` writes.
-        gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
-        history: How many samples back a late reading may lie.
+            steps. By default the model's own integrator is used.
+        jit: Compile to machine code, which needs a C compiler. Where it can, it runs whole steps in the C code that
+            ``export`` writes.
+        gate: Reject a reading that is more than this many standard deviations from its prediction. Pass a ``Gate`` to
+            set how many in a row may be rejected.
+        history: How many samples late a reading may arrive and still be used.
     """
 
     def __init__(
@@ -65,7 +70,7 @@ class EKF(_KalmanFilter):
         linear = SecondOrder() if order == 2 else Linearized()
         rule = Sequential(linear) if sequential else linear
         method = {"estimator": "EKF", "constrain": bool(constrain), "order": order, "sequential": bool(sequential)}
-        obstacle = f"The integrator {integrator!r} cannot be exported. Leave it out, and the model's own serves."
+        obstacle = f"The integrator {integrator!r} cannot be exported. Leave it out to use the model's own."
         build = Build(partial(Projecting, rule, integrator, method), obstacle if integrator else "")
         super().__init__(model, build, jit, gate, history)
 
@@ -73,20 +78,24 @@ class EKF(_KalmanFilter):
 class UKF(_KalmanFilter):
     """The unscented Kalman filter, in square-root form.
 
-    The sigma points lie ``alpha √(n + kappa)`` along the columns of a root of the covariance.
+    For ``n`` states, the sigma points are the mean, and the mean ± ``alpha √(n + kappa)`` times each column of a square
+    root of the covariance.
 
     Args:
-        model: The plant.
-        constrain: True is as for ``EKF``. ``"qp"`` also keeps each corrected sigma point within the limits.
-        clip: Move the sigma points onto the bounds before they go through the dynamics. Alone, this does not
-            keep the estimate within them.
-        augmented: Draw the points over the noises too, so that ``n`` counts ``x``, ``w`` and ``v``, and use one
-            set for a prediction and the update after it.
-        alpha: Scales the points' distance from the mean.
-        beta: Extra weight for the centre in the covariance; 2 suits a Gaussian.
-        kappa: Widens the points. None means ``n + kappa = 3``.
-        root: ``"cholesky"`` or ``"symmetric"``.
-        jit: As for ``EKF``; likewise ``gate`` and ``history``.
+        model: The model of the plant.
+        constrain: True projects each estimate onto the bounds and constraints, as in ``EKF``. ``"qp"`` also keeps each
+            corrected sigma point within them, by a quadratic program for each.
+        clip: Clip the sigma points to the bounds before they go through the dynamics. Without ``constrain``, the
+            estimate itself may still leave the bounds.
+        augmented: Augment the state with the process and measurement noises, so that ``n`` counts ``x``, ``w`` and
+            ``v``. The same sigma points are then used for a prediction and for the update after it.
+        alpha: Scales the distance of the sigma points from the mean.
+        beta: Adds weight to the central point in the covariance. 2 is best for a Gaussian.
+        kappa: Spreads the sigma points further. None chooses it so that ``n + kappa = 3``.
+        root: The square root to use: ``"cholesky"`` for the Cholesky factor, or ``"symmetric"``.
+        jit: Compile to machine code, as in ``EKF``.
+        gate: Reject outliers, as in ``EKF``.
+        history: How many samples late a reading may arrive and still be used.
     """
 
     def __init__(

@@ -19,33 +19,39 @@ MOST_HORIZON = 100_000
 
 
 class MHE(Estimator):
-    """Estimates the state by constrained least squares over the newest samples.
+    """The moving horizon estimator: constrained least squares over a window of the newest samples.
 
     At time ``k`` it minimises, over the states from ``j = max(0, k - horizon)`` to ``k``,
 
-        arrival(x(j)) + Σ |w(i)|²/2 under Q, for i = j..k-1, + Σ loss(v(i)) under R, for i = j..k
+        arrival(x(j)) + Σ w(i)' inv(Q) w(i) / 2 for i = j..k-1, + Σ loss(v(i)) for i = j..k
 
-    subject to the model, its bounds and its constraints. The arrival cost sums up the data before ``j``.
+    subject to the model, its bounds and its constraints. ``w`` is the process noise, and ``v`` the measurement residual
+    whitened by ``R``. The arrival cost summarises the data before ``j``. Each solve is warm-started from the last.
 
     Args:
-        model: The plant.
-        horizon: The window's intervals; it holds one sample more. Zero is a constrained iterated filter.
+        model: The model of the plant.
+        horizon: The number of intervals in the window, which holds ``horizon + 1`` samples. With 0, this is a
+            constrained iterated filter.
         arrival_cost: ``"smoothed"``, which is recommended; ``"ekf"`` or ``"ukf"``, the published methods;
             ``"ukf-matched"``, ``"fixed"``, the name of an installed plug-in, or an ``ArrivalCost``.
         solver: ``"ipopt"``; or ``"riccati"``, a much faster Gauss-Newton method that hands over to IPOPT where
             it cannot converge.
-        jit: Compile to machine code. With ``"riccati"``, whole steps then run in the C that ``export`` writes.
-        loss: ``"squared"``, ``"huber"``, ``"l1"``, a ``Huber``, or a function of one whitened residual.
-        w_bounds: ``(lower, upper)`` for the process noise: one pair for all, or a dict by name.
+        jit: Compile to machine code, which needs a C compiler. With ``"riccati"``, it runs whole steps in the C code
+            that ``export`` writes, where it can.
+        loss: The cost of each whitened measurement residual: ``"squared"``, ``"huber"``, ``"l1"``, a ``Huber``, or
+            a function of one residual.
+        w_bounds: ``(lower, upper)`` for the process noise: one pair for all its entries, or a dict by name.
         v_bounds: The same for the measurement noise.
-        max_iterations: Stop each solve there, and flag its estimate ``"unconverged"``.
-        deadline: The same after so many seconds. It is checked between iterations.
-        on_failure: When a solve fails even from a cold start: ``"fallback"`` to a filter step within the
-            bounds, or ``"raise"`` a ``SolverError``.
-        gate: Reject readings further than this many standard deviations from their prediction; or a ``Gate``.
-        history: How many samples back a late reading may lie. By default 100, or the horizon if that is longer.
-        restarts: Where the minimum that the warm start leads to is in doubt, solve again from other starts, and
-            keep the lowest. They are off under ``max_iterations`` or ``deadline``.
+        max_iterations: Stop a solve after this many iterations, and give its estimate the status ``"unconverged"``.
+        deadline: Stop a solve after this many seconds, with the same status. The time is checked between iterations.
+        on_failure: What to do when a solve fails even from a cold start. ``"fallback"`` takes an EKF step within the
+            bounds instead, and ``"raise"`` raises a ``SolverError``.
+        gate: Reject a reading that is more than this many standard deviations from its prediction. Pass a ``Gate`` to
+            set how many in a row may be rejected.
+        history: How many samples late a reading may arrive and still be used. By default it is 100, or the horizon if
+            that is longer.
+        restarts: When the warm start may have led to a poor local minimum, solve again from other initial guesses and
+            keep the lowest cost. There are no restarts if ``max_iterations`` or ``deadline`` is set.
     """
 
     def __init__(

@@ -51,16 +51,20 @@ def smooth(
     jit: bool = False,
     progress: bool = False,
 ) -> Trajectory:
-    """Estimate every state from all the data, earlier and later, within the bounds and constraints.
+    """Estimate each state from all the measurements, earlier and later, within the bounds and constraints.
 
-    The data and ``R`` are as for ``run``, and the options as for ``MHE``. Row k holds ``x(k|last)`` and its covariance.
-    Innovations and the likelihood belong to a pass forward in time, and are those of a short MHE. A lower minimum
-    is noted in ``message``: in the row at which that MHE found it, or in the first if a restart of the whole log did.
+    This is the full-information estimate: MHE's problem, with the whole log as its window. Row k of the result holds
+    ``x(k|last)`` and its covariance. ``y``, ``u``, ``t`` and ``R`` are as in ``Estimator.run``, and ``loss``,
+    ``w_bounds``, ``v_bounds`` and ``restarts`` as in ``MHE``.
+
+    An MHE with a short horizon first runs forward to give the warm start. The result's innovations, NIS and
+    log-likelihood are those of that pass. If a restart finds a lower minimum, ``message`` says so: in the row at which
+    the forward pass found it, or in the first row if the solve of the whole log did.
 
     Args:
-        solver: ``"riccati"``, whose time and memory are linear in the rows; or ``"ipopt"``. By default IPOPT serves
-            a small model on up to 2,000 rows, and ``riccati`` all else. Both solve the same problem.
-        jit: Compile the pass forward to machine code.
+        solver: ``"riccati"``, whose time and memory are linear in the rows; or ``"ipopt"``. Both solve the same
+            problem. The default is IPOPT for a small model on up to 2,000 rows, and ``riccati`` otherwise.
+        jit: Compile the forward pass to machine code.
         progress: Show a progress bar on standard error.
 
     Raises:

@@ -26,19 +26,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The maximum of the likelihood. Printing it shows the values, the validation and the notes.
+    """The result of ``fit_parameters`` or ``fit_noise``. Printing it shows the values, the validation and the notes.
 
     Attributes:
         model: The model with the fitted values.
-        values: By name. A noise's are such as ``"Q[h1]"``, ``"R[level]"`` and ``"Q[h1,h2]"``.
-        standard_errors: By name, from the Fisher information; infinite for what the data do not determine.
-        covariance: Of the values, in the order of ``names``.
-        log_likelihood: That of the readings, less any outliers, under an EKF on ``model`` that keeps its bounds.
-        converged: Whether the maximum was reached. If not, there was a warning.
-        notes: The warnings given, and then remarks on the values and the data.
-        validation: A table of measures ``before`` and ``after``, on the last part of the data, for values that were
-            fitted to the rest alone. None if there are too few data. The ``values`` above are fitted to all.
-        worse: Whether that table shows the fit to have made things worse. If so, there was a warning.
+        values: The fitted values by name. Entries of a covariance have names such as ``"Q[h1]"``, ``"R[level]"`` and
+            ``"Q[h1,h2]"``.
+        standard_errors: Their standard errors by name, from the Fisher information. That of a value which the data do
+            not determine is infinite.
+        covariance: The covariance matrix of the values, in the order of ``names``.
+        log_likelihood: The log-likelihood of the readings, without any outliers, under a constrained EKF on ``model``.
+        converged: Whether the search reached a maximum. If not, a warning was given.
+        notes: The text of each warning given, followed by remarks on the values and the data.
+        validation: A hold-out test, for which the fit is repeated without the last part of the data. The table scores
+            the model ``before`` and ``after`` that fit on the part held out. It is None if there are too few data, or
+            that fit fails. ``model`` and ``values`` are always fitted to all the data.
+        worse: Whether the validation shows that the fit made the model worse. If so, a warning was given.
     """
 
     model: Model
@@ -53,7 +56,7 @@ class Fit:
 
     @property
     def names(self) -> Names:
-        """What was fitted."""
+        """The names of the fitted values."""
         return tuple(self.values)
 
     def __repr__(self) -> str:

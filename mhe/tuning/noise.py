@@ -40,22 +40,23 @@ def fit_noise(
     progress: bool = False,
     against: Literal["readings", "truth"] = "readings",
 ) -> Fit:
-    """Fit the noise covariances by maximum likelihood, under an EKF that keeps the model's bounds.
+    """Fit the noise covariances by maximum likelihood, computed by an EKF that keeps the model's bounds.
 
-    The data are as for ``run``; or a list of experiments, each of which starts from the prior. Outliers are left out.
-    The model's values are the start, and may be wrong by orders of magnitude. Those that the data do not determine
-    stay as they are.
+    ``y``, ``u`` and ``t`` are as in ``Estimator.run``. ``y`` may also be a list of experiments, each of which starts
+    from the prior. Outliers are detected and left out. The model's covariances are the initial guess, and may be wrong
+    by orders of magnitude. Variances that the data do not determine keep their values.
 
     Args:
-        Q: What to fit of ``Q`` or ``Qc``. ``"diagonal"`` is each variance, with correlations kept; ``"full"`` is
-            the correlations too; ``"scale"`` is one factor on all; ``"fixed"`` is nothing. A list names the
-            variances to fit, and a list within it makes them share one factor. A variance of zero stays zero
-            unless it is named, or all are zero. If ``Q`` is a function, factors on it are fitted.
+        Q: Which entries of ``Q`` or ``Qc`` to fit. ``"diagonal"`` fits each variance, and keeps the correlation
+            coefficients. ``"full"`` fits the correlations too, ``"scale"`` one factor on the whole matrix, and
+            ``"fixed"`` nothing. A list names the variances to fit, and the names in an inner list share one factor, as
+            in ``["a", ["b", "c"]]``. A variance of zero stays zero, unless it is named or all are zero. If the model's
+            ``Q`` is a function, factors on it are fitted.
         R: The same for ``R``.
         jit: Compile the likelihood to machine code.
-        progress: Show on standard error that it is at work.
-        against: What is to be likely: the ``"readings"``; or the ``"truth"``, which is the known part of the log's
-            ``x``, under the estimates and their standard deviations.
+        progress: Show a progress bar on standard error.
+        against: Whose likelihood to maximise. ``"readings"`` uses the innovations. ``"truth"`` also uses the known
+            values in the log's ``x``, so that the errors of the estimates agree with their standard deviations.
     """
     logs = as_logs(model, y, u, t)
     values.one_of("against", against, ("readings", "truth"))

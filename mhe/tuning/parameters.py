@@ -29,15 +29,19 @@ def fit_parameters(
 ) -> Fit:
     """Fit constant parameters to a log by maximum likelihood, starting from the model's values.
 
-    The likelihood is the EKF's, under the model's noises, prior and bounds. With ``Q = 0`` and ``P0 = 0`` that is
-    least squares between the simulated and the measured outputs. Outliers are left out. The data are as for ``run``;
-    or a list of experiments, each of which starts from the prior.
+    This is the prediction error method: the likelihood is that of an EKF's innovations, under the model's noises, prior
+    and bounds. With ``Q = 0`` and ``P0 = 0`` it is weighted least squares between the simulated and the measured
+    outputs. Outliers are detected and left out.
+
+    ``y``, ``u`` and ``t`` are as in ``Estimator.run``. ``y`` may also be a list of experiments, each of which starts
+    from the prior.
 
     Args:
-        names: The parameters to fit. By default those in ``bounds``; else the model's unknowns; else all.
-        bounds: ``(lower, upper)`` by name, with None for an open side. An unknown has its own by default.
+        names: The parameters to fit. By default they are those named in ``bounds``. Without ``bounds`` they are the
+            model's unknowns, or all its parameters if it has none.
+        bounds: ``(lower, upper)`` by name, with None for an open side. An unknown keeps its own bounds by default.
         jit: Compile the likelihood to machine code.
-        progress: Show on standard error that it is at work.
+        progress: Show a progress bar on standard error.
     """
     logs = as_logs(model, y, u, t)
     known = tuple(model.parameters)
