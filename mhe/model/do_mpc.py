@@ -10,11 +10,13 @@ import numpy as np
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
 from mhe.model import values
+from mhe.model.sources import FUNCTIONS
 from mhe.model.tracing import trace
 from mhe.model.values import Names
 
 _GROUPS = ("x", "u", "z", "tvp", "p", "w")
-_OWN = ("output", "constraints", "soft_constraints", "Q", "Qc")
+# The functions that the user may give, as do-mpc's model does not fix them.
+_OWN = [what for what in FUNCTIONS if what not in ("ode", "step", "algebraic")]
 
 #: The names of each variable's entries.
 Variables = dict[str, Names]

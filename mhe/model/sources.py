@@ -12,7 +12,7 @@ from mhe.errors import ModelError
 from mhe.model import graphs, values
 from mhe.model.values import Names
 
-_FUNCTIONS = ("ode", "step", "output", "constraints", "soft_constraints", "equalities", "algebraic", "Q", "Qc")
+FUNCTIONS = ("ode", "step", "output", "constraints", "soft_constraints", "equalities", "algebraic", "Q", "Qc")
 # An MX function of fewer scalar operations than this is written out.
 _LONG = 1000
 
@@ -75,7 +75,7 @@ def from_casadi(given: Mapping[str, Expression], settings: Mapping[str, Any]) ->
         if isinstance(numbers, Mapping) and len(numbers) == len(names) and set(numbers).isdisjoint(names):
             names = tuple(numbers)
         arguments[what] = dict(zip(names, values.vector(what, numbers, names), strict=True))
-    for what in _FUNCTIONS:
+    for what in FUNCTIONS:
         value = settings.get(what)
         if isinstance(value, list | tuple) and any(isinstance(entry, ca.SX | ca.MX) for entry in value):
             value = ca.vertcat(*value)

@@ -169,6 +169,15 @@ def test_a_do_mpc_dae_with_a_time_varying_parameter():
     assert (estimate["c"], estimate["z"]) == pytest.approx((1 - np.exp(-2), 2 - 2 * np.exp(-2)))
 
 
+@pytest.mark.parametrize("symbols", ["SX", "MX"])
+def test_an_equality_may_use_do_mpcs_symbols_and_what_only_it_needs(symbols):
+    theirs, settings = masses(symbols), PRIOR | {"parameters": {"A": np.eye(2)}}
+    for equality in ([theirs.x["q", 1] - theirs.tvp["ceiling"]], lambda x, u, p: [x.q_1 - u.ceiling]):
+        model = mhe.Model.from_do_mpc(theirs, equalities=equality, **settings)
+        assert model.inputs == ("force", "wind", "ceiling")
+        assert_allclose(mhe.EKF(model).update([3, 9], [0, 0, 1.5]).x, [3 / (1 + 0.5), 1.5], atol=1e-6)
+
+
 def masses(symbols):
     """As do-mpc's examples have it: vectors and a matrix, and a set-point and a weight for the controller alone."""
     model = imported("do_mpc").model.Model("discrete", symbols)
