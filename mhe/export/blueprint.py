@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from mhe.errors import ModelError
 from mhe.export.kernels import generate
 from mhe.runtime.kernel import Checked
 from mhe.runtime.layout import Layout
@@ -29,7 +30,10 @@ _TABLES = ("CHANNELS", "CUT_COUNTS", "DELAYED", "G_COLUMNS", "G_ROWS", "WRAPS")
 
 
 def hand_written(name: str) -> str:
-    return resources.files("mhe.export").joinpath("c", name).read_text(encoding="utf-8")
+    try:
+        return resources.files("mhe.export").joinpath("c", name).read_text(encoding="utf-8")
+    except FileNotFoundError:
+        raise ModelError(f"mhe/export/c/{name} is missing. A frozen app must bundle mhe's data files.") from None
 
 
 class Blueprint:

@@ -39,6 +39,15 @@ def assert_same(ours, theirs):
             assert_allclose(*(np.vstack(it) if name == "window" else it for it in (a, b)), atol=1e-9, err_msg=name)
 
 
+def test_an_application_frozen_without_the_c_files_still_runs_and_says_why_it_cannot_export(tmp_path, monkeypatch):
+    monkeypatch.setenv("MHE_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr("importlib.resources.files", lambda package: tmp_path)
+    estimator = mhe.MHE(mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1), 1, solver="riccati", jit=True)
+    assert_allclose(estimator.update(3).x, [1.5])
+    with pytest.raises(mhe.ModelError, match="data files"):
+        estimator.export(tmp_path / "exported")
+
+
 def test_a_run_with_an_impossible_sample_and_then_every_other_call(pair, tmp_path, caplog):
     log = log_of(60) | {"R": np.where(np.arange(60) % 3, np.nan, 0.2)}
     log["u"][10] = 1
