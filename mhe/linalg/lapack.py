@@ -19,11 +19,11 @@ def product(A: Array, B: Array) -> Array:
     return blas.dgemm(1.0, A, B)
 
 
-@np.errstate(all="ignore")
 def square(S: Array) -> Array:
     """``S S'``, exactly symmetric."""
     half = blas.dsyrk(1.0, S, 0.0, None, 0, 1)
-    P = half + half.T
+    with np.errstate(all="ignore"):
+        P = half + half.T
     P.flat[:: len(P) + 1] = half.diagonal()
     return P
 
@@ -57,16 +57,16 @@ def solve_lower(L: Array, B: Array, floor: Array | None = None) -> Array:
     return blas.dtrsm(1.0, L, B, 0, 1)
 
 
-@np.errstate(all="ignore")
 def cholesky(P: Array) -> Array:
     L, failed = lapack.dpotrf(P, 1)
-    if not (failed or (L.diagonal() ** 2 <= 1e-14 * P.diagonal()).any()):
-        return L
-    L[...] = 0
-    for i in range(len(P)):
-        column = P[i:, i] - np.einsum("ij,j->i", L[i:, :i], L[i, :i])
-        if not column[0] <= 1e-14 * P[i, i]:
-            L[i:, i] = column / np.sqrt(column[0])
+    with np.errstate(all="ignore"):
+        if not (failed or (L.diagonal() ** 2 <= 1e-14 * P.diagonal()).any()):
+            return L
+        L[...] = 0
+        for i in range(len(P)):
+            column = P[i:, i] - np.einsum("ij,j->i", L[i:, :i], L[i, :i])
+            if not column[0] <= 1e-14 * P[i, i]:
+                L[i:, i] = column / np.sqrt(column[0])
     return L
 
 

@@ -43,8 +43,12 @@ class DenseSweep:
         self._belief.evaluate()
         return self._belief.outputs[0]
 
-    @np.errstate(all="ignore")
     def evaluate(self) -> None:
+        # As a decorator, NumPy 1's errstate would share its saved settings between threads.
+        with np.errstate(all="ignore"):
+            self._sweep()
+
+    def _sweep(self) -> None:
         n, found = self._n, self._verdict.inputs[1]
         sides = [it if self._holding and it.any() else None for it in self._sides]
         factors = self._factorize(self._root, sides)
