@@ -104,22 +104,23 @@ def _size(trajectory: Trajectory, series: dict[str, Array], chance: float, clean
     ratios = {name: float(np.mean(z**2)) for name, z in series.items()}
     off = {name: ratio for name, ratio in ratios.items() if beyond(ratio, len(series[name]), chance)}
     if not off and clean and beyond(mean, dof, CHANCE):
-        remedy = "Each output alone is in order, so fit the correlations too: mhe tune --Q full --R full."
+        remedy = "Each output alone is consistent, so fit the correlations too: mhe tune --Q full --R full."
         return Finding("problem", "NIS", text, remedy)
     if not off:
         opening = "The" if clean else "Outliers aside, the"
         return Finding("ok", "NIS", f"{text} {opening} innovations are about as large as expected.")
     worst = max(off, key=lambda name: max(off[name], 1 / max(off[name], 1e-300)))
     factors = listed(f"{ratio:.3g} for {name}" for name, ratio in off.items())
-    text += f" The innovations' variance over what the estimator expects is {factors}."
+    text += f" The ratio of the innovations' variance to its prediction is {factors}."
     # An estimator that chases its sensor's noise overshoots, and the next innovation has the other sign.
     lagging = autocorrelation(series[worst], 1)[0] > _CORRELATION
+    narrow = "The confidence intervals are too narrow."
     if off[worst] < 1:
-        cause = f"R is too large for {worst}, or Q is. The bands are wider than they need be."
+        cause = f"R is too large for {worst}, or Q is. The confidence intervals are wider than necessary."
     elif lagging:
-        cause = f"Q is too small, or the model is wrong, for {worst}; R may be too small too. The bands are too narrow."
+        cause = f"Q is too small, or the model is wrong, for {worst}; R may be too small too. {narrow}"
     else:
-        cause = f"R is too small for {worst}, by a factor of {off[worst]:.3g} or more. The bands are too narrow."
+        cause = f"R is too small for {worst}, by a factor of {off[worst]:.3g} or more. {narrow}"
     return Finding("problem", "NIS", text, f"{cause} Fit Q and R with mhe tune (in Python, fit_noise).", tuple(off))
 
 
@@ -134,7 +135,7 @@ def _whiteness(series: dict[str, Array], chance: float) -> Finding:
         if stats.chi2.sf(statistic, len(lags)) < chance / 10 and abs(rho[k]) > _CORRELATION:
             peaks[name] = rho[k], lags[k]
     if not peaks:
-        return Finding("ok", "whiteness", "No innovation foretells much of the next.")
+        return Finding("ok", "whiteness", "The innovations show no notable correlation in time.")
     found = listed(f"{rho:+.2f} at lag {lag} for {name}" for name, (rho, lag) in peaks.items())
     rho, lag = max(peaks.values(), key=lambda peak: abs(peak[0]))
     remedy = (
@@ -157,5 +158,5 @@ def _bias(series: dict[str, Array], chance: float) -> Finding:
         return Finding("ok", "bias", "The innovations average about zero.")
     offsets = (f"{abs(m):.2g} standard deviations {'above' if m > 0 else 'below'} for {n}" for n, m in biased.items())
     text = f"On average the readings lie off their predictions: {listed(offsets)}."
-    remedy = "Check the sensor's zero and the parameters. Estimate a doubtful one with with_unknowns, or add an offset."
+    remedy = "Check the sensor's zero and the parameters. Estimate a doubtful parameter or an offset (with_unknowns)."
     return Finding("problem", "bias", text, remedy, tuple(biased))

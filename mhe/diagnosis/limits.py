@@ -46,7 +46,7 @@ def bounds(trajectory: Trajectory) -> Iterator[Finding]:
         often = tuple(dict.fromkeys(name for (name, _), share in shares.items() if share > _OFTEN))
         stuck = tuple(name for (name, _), share in shares.items() if share > 0.5 and name in model.unknowns)
         if stuck:
-            remedy = f"The data push {listed(stuck)} past what you allow. Widen that bound, or mend the model."
+            remedy = f"The data push {listed(stuck)} past what you allow. Widen that bound, or correct the model."
             yield Finding("problem", "bounds", text, remedy, stuck)
         elif often:
             remedy = "That is right if the plant really runs there. If not, the bound hides an error in the model."
@@ -68,7 +68,7 @@ def saturated(trajectory: Trajectory) -> Iterator[Finding]:
 def solves(trajectory: Trajectory) -> Iterator[Finding]:
     remedies = {
         "fallback": "Check the constraints and the model at that time.",
-        "unconverged": "Allow more iterations or time. If the ode jumps, round the jump off, as tanh does sign.",
+        "unconverged": "Allow more iterations or time. If the ode is discontinuous, smooth it (tanh in place of sign).",
     }
     for status, remedy in remedies.items():
         if (steps := np.flatnonzero(trajectory.status == status)).size:
@@ -89,7 +89,7 @@ def learning(trajectory: Trajectory) -> Iterator[Finding]:
     drift = dict(zip(model.states[::-1], _drifts(trajectory)[::-1], strict=False))
     if vague := tuple(name for name in model.unknowns if after[name] > 0.8 * (before[name] + drift[name]) > 0):
         text = f"The log hardly narrows down {listed(vague)}: the estimate rests on your first guess."
-        yield Finding("note", "unknowns", text, "Use a log with livelier inputs, or stop estimating it.", vague)
+        yield Finding("note", "unknowns", text, "Use a log whose inputs vary more, or stop estimating it.", vague)
 
 
 def _drifts(trajectory: Trajectory) -> np.ndarray:

@@ -37,7 +37,7 @@ def scores(trajectory: Trajectory) -> "tuple[str, pd.DataFrame] | None":
     table = subject.score()
     whole = table["known"].sum() == np.sum(~np.isnan(whole_truth(trajectory.model, trajectory.log)))
     rows = "" if whole else f", after a warm-up of {settled(trajectory).start} samples"
-    return f"Against the truth{rows}. An honest estimate has a nees near 1, and a coverage near 0.95.", table
+    return f"Against the truth{rows}. A consistent estimator has a nees near 1 and a coverage near 0.95.", table
 
 
 def degrees(trajectory: Trajectory) -> Array:
@@ -75,7 +75,7 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
         verdict = "So few true values show only gross errors." if few else "The true errors fit the covariance."
         yield Finding("ok", "NEES", f"{text} {verdict}")
     elif mean < n:
-        text += " The bands are wider than the errors."
+        text += " The errors are smaller than the covariance predicts."
         yield Finding("note", "NEES", text, "Unless bounds are active, lower Q.")
     else:
         remedy = (
@@ -83,8 +83,8 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
             f"If the first estimates are the ones that are off, correct x0 or raise P0 for {worst}."
         )
         if not model.equations.affine:
-            remedy += f" A model that bends can cause this too: compare with {SMOOTHED}."
-        text += f" The errors exceed the bands, most of all for {worst}."
+            remedy += f" Strong nonlinearity can cause this too: compare with {SMOOTHED}."
+        text += f" The errors are larger than the covariance predicts, most of all for {worst}."
         yield Finding("problem", "NEES", text, remedy, (worst,))
 
 

@@ -76,7 +76,7 @@ def _on_values(search: Search, found: Found) -> Iterator[Note]:
             "model the smoothing as a state, or keep R at the sensor's known accuracy with R='fixed' (--R fixed).",
             False,
         ),
-        (found.lifted & ~smoothed, "Would fall to zero, and was set to its standard error: {}.", False),
+        (found.lifted & ~smoothed, "Set to one standard error, as the fit would give zero: {}.", False),
         (found.kept & ~found.collapsed & ~idle, "Not determined by the data, and kept as given: {}.", False),
         (
             ((theta == limits.lower) | (theta == limits.upper)) & ~limits.variances,
@@ -106,7 +106,7 @@ def _on_data(likelihood: Likelihood) -> Iterator[Note]:
     if mistyped := [f"{count} of {name}" for name, count in counts if count]:
         yield Note(f"True values left out, as they lie far from all around them: {listed(mistyped)}.")
     if any(each.plan.lead for each in experiments) and not likelihood.against_truth:
-        yield Note("The prior misleads the EKF, so MHE led the first rows. Estimate with MHE, or mend x0 and P0.")
+        yield Note("The prior misleads the EKF, so the fit began with MHE. Estimate with MHE, or correct x0 and P0.")
 
 
 def _on_misfit(likelihood: Likelihood, courses: list[Course], e: Array) -> Iterator[Note]:
@@ -140,10 +140,10 @@ def _on_hidden_states(likelihood: Likelihood, e: Array, rough: bool) -> Iterator
     if hidden:
         doubt = any(_correlated(column[~np.isnan(column)]) for column in e.T)
         yield Note(
-            "The innovations are still correlated, so the model misses something that noise cannot stand for. "
+            "The innovations are still correlated, so the model has an error that white noise cannot describe. "
             * doubt
-            + f"The estimates of {listed(hidden)} may be worse than before: no sensor reads them alone, and "
-            "innovations cannot vouch for them. With some true values, fit with against='truth' (--against truth).",
+            + f"The estimates of {listed(hidden)} may be worse than before: no sensor reads them alone, so their "
+            "errors need not show in the innovations. With true values, fit with against='truth' (--against truth).",
             (doubt or rough) and not known.any(),
         )
 
