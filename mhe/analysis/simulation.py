@@ -17,7 +17,7 @@ from mhe.filtering.prediction import FlowFilter
 from mhe.filtering.projection import Projection
 from mhe.integration.branch import Branch
 from mhe.integration.delays import Line
-from mhe.integration.moments import cvodes, solve_moments
+from mhe.integration.moments import Cvodes, MomentFlow
 from mhe.linalg.roots import cholesky
 from mhe.log import Log, inputs_of, sample
 from mhe.model import values
@@ -26,7 +26,7 @@ from mhe.model.equations import wrap
 from mhe.model.model import Model, Values, require_model
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
-from mhe.runtime.quiet import quietly
+from mhe.runtime.quiet import heeding_signals, silencer
 from mhe.runtime.size import is_large
 
 _TOLERANCE = 1e-10
@@ -36,6 +36,7 @@ _PARTS = 8
 Advance = Callable[[Array, Array, Array], list[Array]]
 
 
+@heeding_signals()
 def simulate(
     model: Model,
     steps: int,
@@ -75,6 +76,7 @@ def simulate(
     measure, branch = _measure(model), Branch(model.following, Compiler(False))
     line, surface = Line(model.delays, model.dt, model.following), _Surface(model)
     mark, past, root = branch.first, line.empty, values.lower_root(model.P0)
+    silenced = silencer(model.following.dynamics)
 
     def read(k: int, given: Array) -> tuple[Array, Array, Array, Array]:
         """The state, its mark, its outputs and the state as shown, if this input is given at sample ``k``."""
@@ -90,7 +92,7 @@ def simulate(
             if k:
                 ((held, _),) = line.ahead(past, inputs[k - 1], model.dt, t[k])
                 held, past = branch.follow(mark, x, held).held, line.after(past, inputs[k - 1], model.dt)
-                with quietly():
+                with silenced():
                     root, (x,) = surface.noise(x, held), advance(x, held, omega)
             if callable(u):
                 inputs[k] = sample("The controller's u", u(float(t[k]), read(k, inputs[k - 1])[2]), model.inputs)
@@ -164,21 +166,38 @@ def _measure(model: Model) -> Kernel:
 
 def _advance(model: Model) -> tuple[Advance, tuple[int, ...]]:
     """``(x, u, whitened noise)`` to the next state; and the shape of that noise."""
-    equations, draw = model.following, _draw(model)
-    (x, u, held), w = equations.dynamics.sx_in(), ca.SX.sym("w", len(model.w_names))
-    inner, added = equations.split_noise(w)
-    ahead = equations.dynamics(x, u, inner)
-    if equations.continuous:
-        flow = cvodes(x, ca.vertcat(u, held), equations.dynamics(x, u, held), *_tolerances(model))
-        ahead, parts, guesses = x, _PARTS if equations.guesses else 1, slice(equations.inputs, equations.weight)
-        z = u[guesses, 0]
+    equations, draw, inner = model.following, _draw(model), model.following.inner_noises
+    x, u, w = equations.dynamics.sx_in()
+    cross = _crossing(model) if equations.continuous else Kernel("step", [x, u, w], [equations.dynamics(x, u, w)])
+
+    def advance(x: Array, u: Array, omega: Array) -> list[Array]:
+        (w,) = draw(x, u, omega)
+        (x,) = cross(x, u, w[:inner])
+        x[len(x) - len(w[inner:]) :] += w[inner:]
+        return [np.clip(x, model.lower, model.upper)]
+
+    return advance, (len(model.w_names),)
+
+
+def _crossing(model: Model) -> Advance:
+    """``(x, u, the noises inside the ode)`` to the end of the interval."""
+    equations = model.following
+    x, u, w = equations.dynamics.sx_in()
+    flow = Cvodes(x, ca.vertcat(u, w), equations.dynamics(x, u, w), *_tolerances(model))
+    algebraic = Kernel("algebraic", [x, u], [equations.algebraic(x, u)]) if equations.guesses else None
+    parts, guesses = _PARTS if algebraic else 1, slice(equations.inputs, equations.weight)
+
+    def cross(x: Array, u: Array, w: Array) -> list[Array]:
+        z = u[guesses]
         for acting, length in equations.pieces(u, model.dt):
+            held = np.append(acting, w)
             for _ in range(parts):
-                guessed = ca.vertcat(acting[: guesses.start, 0], z, acting[guesses.stop :, 0])
-                ahead = flow(ahead, ca.vertcat(guessed, inner), length / parts)
-                z = equations.algebraic(ahead, guessed) if equations.guesses else z
-    kernel = Kernel("advance", [x, u, w], [_clipped(model, ahead + added)])
-    return lambda x, u, omega: kernel(x, u, *draw(x, u, omega)), (w.numel(),)
+                held[guesses] = z
+                x = flow(x, held, length / parts)
+                z = algebraic(x, held[: len(u)])[0] if algebraic else z
+        return [x]
+
+    return cross
 
 
 def _draw(model: Model) -> Advance:
@@ -188,10 +207,16 @@ def _draw(model: Model) -> Advance:
     if not equations.white:
         return Kernel("draw", [x, u, omega], [cholesky(equations.noise(x, u)) @ omega])
     if not is_large(n, 0):
-        mean, P = x, ca.SX(n, n)
-        for acting, length in equations.pieces(u, model.dt):
-            mean, P = solve_moments(equations, mean, P, acting, length, *_tolerances(model))
-        return Kernel("draw", [x, u, omega], [cholesky(P) @ omega])
+        flow, P = MomentFlow(equations, *_tolerances(model)), ca.SX.sym("P", n, n)
+        coloured = Kernel("draw", [P, omega], [cholesky(P) @ omega])
+
+        def draw(x: Array, u: Array, omega: Array) -> list[Array]:
+            P = np.zeros((n, n))
+            for acting, length in equations.pieces(u, model.dt):
+                x, P = flow(x, P, acting, length)
+            return coloured(P, omega)
+
+        return draw
     # CVODES would have an equation for each entry of the covariance.
     kernels = _filter(model)
     place = kernels.system.interval["root"]

@@ -14,7 +14,7 @@ from mhe.model.numbers import Numbers
 from mhe.model.values import Names, listed
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.opaque import opaque_in
-from mhe.runtime.quiet import quietly
+from mhe.runtime.quiet import silencer
 
 
 class Guard(NamedTuple):
@@ -44,6 +44,7 @@ def guards(
     entries, rows, found = _with_jacobian(function)(x, *others), function.numel_out(0), []
     table = Buffered(ca.Function("probe", [x, *others], [ca.vertcat(*entries.nonzeros())]))
     table.load(x0, u, 0.5)
+    silenced = silencer(function)
     places = np.minimum(entries.sparsity().get_triplet(), [[rows], [1]])
     margin = 0.1 * np.minimum(scale, upper - lower)
     inside = np.clip(x0, lower + margin, upper - margin)
@@ -52,7 +53,7 @@ def guards(
         """By row, whether the value is, and whether all slopes are."""
         table.inputs[0][...], table.inputs[0][i] = inside, entry
         try:
-            with quietly():
+            with silenced():
                 table.evaluate()
         except NotFiniteError:
             return np.zeros((rows, 2), bool)
@@ -102,9 +103,11 @@ def undefined(
     """A sentence on the first entry of ``function`` whose value or slope is not finite here, if there is one."""
     probe = _with_jacobian(function)
     try:
-        with quietly():
+        with silencer(function)():
             table = probe(x, u, *[0] * (function.n_in() - 2))
-    except NotFiniteError:
+    except RuntimeError as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
         return f"a solver inside {function.name()} fails at {point(states, x)}"
     for row, (name, entries) in enumerate(zip(results, table.full(), strict=True)):
         used = [i for i in range(len(states)) if table.has_nz(row, i + 1)]

@@ -4,7 +4,6 @@ import contextlib
 import inspect
 import math
 import operator
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar, copy_context
 from functools import partial
@@ -238,7 +237,7 @@ def _agrees_on_numbers(
     for shift in (0.37, -0.61):
         point = [[value + shift * (abs(value) or 1) for value in each.values()] for each in arguments.values()]
         # A function need not work on floats, nor be defined at this point; then there is nothing to compare.
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
             expected = ca.evalf(_expression("", function(*_signals(arguments, point)), results)).full()
             finite = np.isfinite(expected)
             if not np.allclose(graph(*point).full()[finite], expected[finite], rtol=1e-6, atol=1e-9):

@@ -1,5 +1,6 @@
 """A CasADi function bound to buffers. An ordinary call spends some 50 µs on conversions; this one, about 2."""
 
+import contextlib
 import math
 import operator
 import threading
@@ -46,10 +47,31 @@ class Buffered:
             # A solver saw Ctrl-C or another signal, and returned with the handler's exception still pending.
             raise (error.__cause__ or error) from None
         except RuntimeError as error:
-            raise (KeyboardInterrupt if "KeyboardInterrupt" in str(error) else NotFiniteError) from None
+            raise (KeyboardInterrupt if self._was_interrupted(str(error)) else NotFiniteError) from None
         finally:
             if ESCAPED and (escaped := ESCAPED.pop(threading.get_ident(), None)):
                 raise escaped
+
+    def evaluate_finite(self, result: Any) -> None:
+        """The same, but it raises unless the first entry of this output is finite: with a node's reason, if any."""
+        result[0] = math.nan  # An evaluation that fails midway writes nothing.
+        if EXCUSES:
+            EXCUSES.pop(threading.get_ident(), None)
+        try:
+            self.evaluate()
+            if not math.isfinite(result[0]):
+                raise NotFiniteError
+        except NotFiniteError:
+            raise_excuse()
+            raise
+
+    def _was_interrupted(self, message: str) -> bool:
+        """SUNDIALS reports Ctrl-C as a failure of a function that it has called. A true failure comes again."""
+        if '_FAIL"' in message:
+            with contextlib.suppress(RuntimeError):
+                self._evaluate()
+                return True
+        return "KeyboardInterrupt" in message
 
 
 class Checked(NamedTuple):
@@ -77,16 +99,7 @@ class Kernel(Buffered):
         inputs = self.inputs
         for i, argument in enumerate(arguments):
             inputs[i][...] = argument
-        self._checksum[0] = math.nan  # An evaluation that fails midway writes nothing.
-        if EXCUSES:
-            EXCUSES.pop(threading.get_ident(), None)
-        try:
-            self.evaluate()
-            if not math.isfinite(self._checksum[0]):
-                raise NotFiniteError
-        except NotFiniteError:
-            raise_excuse()
-            raise
+        self.evaluate_finite(self._checksum)
         return [*map(operator.call, self._copies)]
 
 

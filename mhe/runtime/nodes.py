@@ -2,6 +2,7 @@
 
 import inspect
 import operator
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from mhe.runtime.portable import is_portable, twin
 
 Shape = tuple[int, int]
 _PREFIX = "mhe_node_"
+_PLAIN = re.compile(r"[SM]XFunction|Switch|Map|MapSum|FastNewton|(Linear|BSpline)Interpolant(Jac)?|\w+Diff")
 #: By thread, an exception that came up inside a node. Whoever evaluates the whole expression raises it afterwards.
 ESCAPED: dict[int, BaseException] = {}
 #: By thread, why a node gave NaN. A solver may back away from that point; whoever cannot raises this.
@@ -162,4 +164,23 @@ def _lasting(function: Callable[..., Any], shape: Shape, *inputs: Shape) -> Node
 
 def calls_out(function: ca.Function) -> bool:
     """Whether it holds a node or compiled code, which generated C could not reach."""
-    return any(part.name().startswith(_PREFIX) or part.is_a("External") for part in function.find_functions())
+    return any(is_node(part) or part.class_name() == "External" for part in parts(function))
+
+
+def is_node(part: ca.Function) -> bool:
+    return part.name().startswith(_PREFIX)
+
+
+def is_plain(part: ca.Function) -> bool:
+    """Whether it is arithmetic alone, which generates C and never throws. A solver or compiled code is not."""
+    return bool(_PLAIN.fullmatch(part.class_name()))
+
+
+def parts(function: ca.Function) -> list[ca.Function]:
+    """All functions that it calls, at any depth. CasADi 3.7 does not look into a map or a solver by itself."""
+    found = {hash(part): part for part in function.find_functions()}
+    for part in list(found.values()):
+        for inner in map(part.get_function, part.get_function()):
+            if hash(inner) not in found:
+                found |= {hash(it): it for it in (inner, *parts(inner))}
+    return list(found.values())

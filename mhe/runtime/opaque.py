@@ -10,7 +10,7 @@ import numpy as np
 
 from mhe.arrays import Array, Expression
 from mhe.runtime.differences import Differences
-from mhe.runtime.nodes import Node
+from mhe.runtime.nodes import Node, parts
 
 _NUMBERS = itertools.count()
 _OWNERS: "weakref.WeakValueDictionary[str, Opaque]" = weakref.WeakValueDictionary()
@@ -120,5 +120,5 @@ def opaque_in(*functions: ca.Function) -> set[Opaque]:
     """Those that these functions call."""
     if not _OWNERS:
         return set()
-    names = (part.name() for function in functions for part in function.find_functions())
+    names = (part.name() for function in functions for part in parts(function))
     return {owner for name in names if (owner := _OWNERS.get(name))}

@@ -6,8 +6,11 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
-def tracked(items: Iterable[Item], total: int | None, label: str, shown: bool) -> Iterable[Item]:
-    """The items, with a bar on standard error while they come, if ``shown`` and that is a terminal or a notebook."""
+def tracked(items: Iterable[Item], total: int | None, label: str, shown: bool, above: bool = False) -> Iterable[Item]:
+    """The items, with a bar on standard error while they come, if ``shown`` and that is a terminal or a notebook.
+
+    With ``above``, messages appear above the bar. That takes over ``sys.stderr``, which only a whole program may do.
+    """
     if not shown:
         return items
     from rich.console import Console
@@ -18,7 +21,7 @@ def tracked(items: Iterable[Item], total: int | None, label: str, shown: bool) -
         return items  # Older versions of rich print a blank line even for a disabled bar.
 
     def follow() -> Iterable[Item]:
-        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+        with Progress(console=console, transient=True, redirect_stdout=False, redirect_stderr=above) as bar:
             yield from bar.track(items, total, description=label)
 
     return follow()

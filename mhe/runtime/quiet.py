@@ -1,25 +1,77 @@
-"""Calls of CasADi functions that hold an integrator. No option stops CasADi listing such a call when it fails."""
+"""Calls that run one of SUNDIALS' integrators, which take a signal for a failure and are noisy when they fail."""
 
-import io
+import signal
+import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stderr
+from functools import partial
+from types import FrameType
+from typing import Any
 
-from mhe.errors import NotFiniteError, SolverError
+import casadi as ca
 
-# Standard error is the whole process's. Two threads that swapped it at once could leave it swapped.
+from mhe.runtime.kernel import Buffered
+from mhe.runtime.nodes import ESCAPED, is_node, is_plain, parts
+
+# Two threads that swapped standard error at once could leave it swapped.
 _SWAPPING = threading.RLock()
+_SIGNALS = [it for it in signal.valid_signals() if it < 32]
+
+
+def silencer(function: ca.Function) -> Callable[[], AbstractContextManager[Any]]:
+    """What makes a block in which calls of this function print nothing.
+
+    CasADi lists each nested call that throws, and no option stops it. Only a solver that the user has put into a model
+    throws, so standard error is left alone unless there is one.
+    """
+    return nullcontext if all(is_plain(part) or is_node(part) for part in parts(function)) else _silenced
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Discard what CasADi prints. A failure ends in ``NotFiniteError``, unless Ctrl-C caused it."""
-    with _SWAPPING, redirect_stderr(io.StringIO()) as printed:
-        try:
-            yield
-        except SolverError:
-            raise  # A numeric function's own exception.
-        except (NotFiniteError, RuntimeError) as error:
-            # CVODES takes Ctrl-C for a failure of the model, and only the printed text tells them apart.
-            interrupted = "KeyboardInterrupt" in f"{error}{printed.getvalue()}"
-            raise (KeyboardInterrupt if interrupted else NotFiniteError) from None
+def _silenced() -> Iterator[None]:
+    with _SWAPPING, redirect_stderr(_OtherThreads()):  # type: ignore[type-var]
+        yield
+
+
+class _OtherThreads:
+    """Standard error, but for what this thread writes."""
+
+    def __init__(self) -> None:
+        self._stream, self._thread = sys.stderr, threading.get_ident()
+
+    def write(self, text: str) -> int:
+        return len(text) if threading.get_ident() == self._thread else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@contextmanager
+def heeding_signals() -> Iterator[None]:
+    """Pass on what the program's own signal handlers raise inside an integrator, where CasADi would drop it.
+
+    Only the main thread runs handlers. Python's handler for Ctrl-C is left alone, as ``Buffered`` can tell when it ran.
+    """
+    main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in (_SIGNALS if main else ())}
+    own = {n: partial(_heeded, it) for n, it in handlers.items() if callable(it) and it != signal.default_int_handler}
+    try:
+        for number, heeded in own.items():
+            signal.signal(number, heeded)
+        yield
+    finally:
+        for number, heeded in own.items():
+            if signal.getsignal(number) is heeded:
+                signal.signal(number, handlers[number])
+    if own and (escaped := ESCAPED.pop(threading.get_ident(), None)):
+        raise escaped
+
+
+def _heeded(handler: Callable[..., Any], number: int, frame: FrameType | None) -> None:
+    try:
+        handler(number, frame)
+    except BaseException as error:
+        if not (frame and frame.f_code is Buffered.evaluate.__code__):
+            raise
+        ESCAPED[threading.get_ident()] = error

@@ -118,10 +118,11 @@ def test_ctrl_c_inside_cvodes_is_not_blamed_on_the_model(run, monkeypatch):
     evaluate = Buffered.evaluate
 
     def interrupted(self):
-        if self._function.name() in ("advance", "cvodes"):
-            # No Python runs between the two calls, so CasADi is the first to see the signal.
-            calls = map(operator.call, [interrupt_main, self._evaluate])
-            self._evaluate = lambda: list(calls)
+        if self._function.name() == "flow":
+            # No Python runs between the two calls, so CasADi is the first to see the signal. It comes only once.
+            plain = self._evaluate
+            calls = iter([map(operator.call, [interrupt_main, plain]), map(operator.call, [plain])])
+            self._evaluate = lambda: list(next(calls))
         evaluate(self)
 
     monkeypatch.setattr(Buffered, "evaluate", interrupted)

@@ -1,17 +1,21 @@
 import os
+import re
 import shutil
 import stat
 import subprocess
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import casadi as ca
 import joblib
 import pytest
 from numpy.testing import assert_allclose
-from plants import bent, walk
+from plants import bent, slow, walk
 
 import mhe
+from mhe.runtime import toolchain
+from mhe.runtime.toolchain import built
 
 Y = [0.9, 0.1, -0.4, -0.3, 0.2, 1.1]
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
@@ -79,7 +83,14 @@ def test_workers_race_for_one_cache_and_mend_a_damaged_entry(cache):
 
 
 @pytest.mark.parametrize(
-    ("variable", "value", "reason"), [("PATH", "", "no C compiler"), ("CC", f"{sys.executable} -V-", "failed")]
+    ("variable", "value", "reason"),
+    [
+        ("PATH", "", "no C compiler"),
+        ("CC", f"{sys.executable} -V-", "failed"),
+        ("CC", 'cc "-O2', "no closing quotation"),
+        ("CC", "cc -Ofast", "CC holds -Ofast"),
+        ("CC", "cc -fsanitize=address", "CC holds -fsanitize"),
+    ],
 )
 def test_without_a_working_compiler_there_is_one_warning(variable, value, reason, monkeypatch):
     monkeypatch.setenv(variable, value)
@@ -87,6 +98,80 @@ def test_without_a_working_compiler_there_is_one_warning(variable, value, reason
         result = mhe.MHE(walk(), 1, solver="riccati", jit=True).run([1, 2, 3])
     assert len(caught) == 1
     assert result.x[-1] == pytest.approx(2.384615)
+
+
+@needs_compiler
+@pytest.mark.parametrize("command", ["cc -std=c89", "cc -ansi -ffinite-math-only", "c++"])
+@pytest.mark.parametrize("make", [mhe.EKF, *slow(partial(mhe.MHE, horizon=1))], ids=["whole", "kernels"])
+def test_no_dialect_in_cc_changes_the_answers(command, make, monkeypatch):
+    if not shutil.which(command.split()[0]):
+        pytest.skip("there is no such compiler")
+    monkeypatch.setenv("CC", command)
+    model, y = walk(step=lambda x, u, p: [ca.fmin(x.x, 0.7) + ca.erf(x.x) / 9]), [0.9, float("nan"), 2, 0.3]
+    assert_allclose(make(model, jit=True).run(y).x, make(model).run(y).x, atol=1e-9)
+
+
+def wrapper(folder, script):
+    (path := folder / "my tools" / "cc").parent.mkdir(exist_ok=True)
+    path.write_text(f'#!/bin/sh\n{script}\nexec cc "$@"\n')
+    path.chmod(0o700)
+    return path
+
+
+@needs_compiler
+def test_code_for_one_processor_is_not_loaded_on_another(cache, monkeypatch):
+    path = wrapper(cache.parent, 'set -- -DPROCESSOR=$PROCESSOR "$@"')
+    monkeypatch.setenv("CC", f'"{path}" -march=native')
+    for processor, libraries in ("old", 1), ("new", 2), ("old", 2):
+        monkeypatch.setenv("PROCESSOR", processor)
+        built("int one(void) { return 1; }", "-O1")
+        assert len(list(cache.iterdir())) == libraries
+
+
+@needs_compiler
+def test_a_library_is_kept_as_the_compiler_left_it(cache, monkeypatch):
+    """Anything added to it would break its signature on macOS."""
+    copy = cache.parent / "copy"
+    monkeypatch.setenv("CC", str(wrapper(cache.parent, f'cc "$@" && cp *.so {copy}; exit')))
+    assert built("int one(void) { return 1; }", "-O1").read_bytes() == copy.read_bytes()
+
+
+@pytest.mark.skipif(not shutil.which("clang"), reason="there is no clang")
+@pytest.mark.parametrize(
+    ("system", "target"),
+    [("win32", "x86_64-pc-windows-msvc"), ("win32", "x86_64-w64-mingw32"), ("darwin", "arm64-apple-macos12")],
+)
+def test_clang_accepts_the_call_for_other_systems(system, target, cache, monkeypatch):
+    """With -### it checks the options and shows the commands that it would run."""
+    shown = cache.parent / "shown"
+    script = (
+        f'for it; do [ "$last" = -o ] && touch "$it"; last=$it; done; exec clang -### --target={target} "$@" 2>{shown}'
+    )
+    path = wrapper(cache.parent, script)
+    monkeypatch.setenv("CC", f'"{path}" -Wall')
+    monkeypatch.setattr(toolchain, "sys", SimpleNamespace(platform=system))
+    built("", "-O1")
+    assert not re.search(r'error:|"m\.lib"', shown.read_text())
+
+
+@needs_compiler
+@pytest.mark.parametrize("make", [mhe.EKF, partial(mhe.MHE, horizon=2), partial(mhe.MHE, horizon=2, solver="riccati")])
+def test_a_model_that_calls_compiled_code_of_its_own(make, cache):
+    x, generator = ca.SX.sym("x"), ca.CodeGenerator("own")
+    own = ca.Function("own", [x], [0.9 * ca.sin(x)])
+    for function in (own, own.jacobian(), own.jacobian().jacobian()):
+        generator.add(function)
+    external = ca.external("own", str(built(generator.dump(), "-O1")))
+    compiled = make(walk(step=lambda x, u, p: [external(x.x)]), jit=True).run(Y)
+    assert_allclose(compiled.x, make(walk(step=lambda x, u, p: [own(x.x)])).run(Y).x, atol=1e-7)
+
+
+@needs_compiler
+def test_an_undefined_symbol_is_a_warning(cache, monkeypatch):
+    (header := cache.parent / "lacking.h").write_text("#include <math.h>\ndouble gone(double);\n#define sin gone\n")
+    monkeypatch.setenv("CC", f"cc -include {header}")
+    with pytest.warns(UserWarning, match="(?i)jit=True has no effect.*(undefined|gone)"):
+        mhe.MHE(walk(step=lambda x, u, p: [ca.sin(x.x)]), 1, jit=True).run(Y)
 
 
 @needs_compiler
