@@ -11,7 +11,7 @@ import numpy as np
 import mhe
 from mhe.errors import DataError
 from mhe.files import discard_drafts
-from mhe.history.checkpoint import Remembered
+from mhe.history.checkpoint import Remembered, members
 from mhe.logs.moments import Calendar
 from mhe.logs.stream import Carried
 
@@ -90,13 +90,11 @@ class Run:
         discard_drafts(self.path)
 
     def _restore_progress(self, path: Path) -> None:
-        with np.load(path) as archive:
-            text = archive["stream"].item() if "stream" in archive else None
-        if text is None:
+        if (text := members(path).get("stream")) is None:
             self._progress_of_estimator()
             return
         try:
-            saved = json.loads(text)
+            saved = json.loads(text.item())
             for name in ("carried", "before_leap"):
                 saved[name] = saved[name] and Carried(Calendar(*saved[name][0]), *saved[name][1:])
             self.progress = Progress(**saved)

@@ -56,17 +56,14 @@ class Format:
 
     def write(self, path: PathName, state: State, journal: Journal, others: dict[str, Array] | None = None) -> None:
         """``others`` are further members of the file, which ``read`` passes over."""
-        # Damage to the archive's directory can hide its last members, so those must be ones that ``read`` would miss.
         arrays = (others or {}) | self.arrays(state, journal)
         with replacing(path) as file:
             np.savez(file, allow_pickle=False, **arrays)
 
     def read(self, path: PathName, within: str = "") -> Remembered:
         """``within`` begins the names of the members to read."""
-        content = Path(path).read_bytes()
+        arrays = {name.removeprefix(within): it for name, it in members(path).items() if name.startswith(within)}
         try:
-            with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
-                arrays = {name.removeprefix(within): archive[name] for name in archive if name.startswith(within)}
             self._require_match(path, header := json.loads(str(arrays["header"])), arrays)
             if header["version"] < 3:
                 arrays |= self._migrated(arrays)
@@ -75,8 +72,8 @@ class Format:
             return self._state(arrays, "now"), Journal(self._state(arrays, "start"), _events(self.model, arrays))
         except DataError:
             raise
-        except (zipfile.BadZipFile, ValueError, LookupError, TypeError, OSError, EOFError, RuntimeError) as error:
-            raise DataError(f"{path} is truncated or damaged, or is not a checkpoint ({error!r:.100}).") from None
+        except (ValueError, LookupError, TypeError, RuntimeError) as error:
+            raise _damaged(path, error) from None
 
     @cached_property
     def _constants(self) -> dict[str, Array]:
@@ -167,6 +164,24 @@ class Format:
             state.window.doubt = Doubt(*fields["doubt"].tolist())
         t, read, level, missed = (fields[name].item() for name in ("t", "read", "level", "missed"))
         return replace(state, t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level), missed=bool(missed))
+
+
+def members(path: PathName) -> dict[str, Array]:
+    """All arrays of the file. Each is read to its end before NumPy sees it, as only then is its checksum compared."""
+    content = Path(path).read_bytes()
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            found = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
+        # No checksum covers the directory, where damage can hide members. The record after it has their number.
+        if len(found) != int.from_bytes(content[content.rindex(b"PK\5\6") + 10 :][:2], "little"):
+            raise ValueError("members are missing")
+        return {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in found.items()}
+    except Exception as error:  # Each decompressor has errors of its own, and NumPy's parser of headers has more.
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: PathName, error: Exception) -> DataError:
+    return DataError(f"{path} is truncated or damaged, or is not a checkpoint ({error!r:.100}).")
 
 
 def settings(option: object) -> dict[str, Any]:

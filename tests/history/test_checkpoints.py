@@ -2,6 +2,7 @@ import copy
 import json
 import multiprocessing
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -124,13 +125,47 @@ def test_a_damaged_file_is_refused_and_changes_nothing(tmp_path):
         path.write_bytes(content)
         with pytest.raises(mhe.DataError, match=r"state\.npz is truncated or damaged"):
             estimator.restore(path)
-    for place in rng.integers(len(whole), size=100):
-        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
-        try:
-            estimator.restore(path)  # Some bytes of an archive mean nothing.
-        except mhe.DataError:
-            continue
     assert estimator.update(2, t=1).x == pytest.approx(1.4)
+
+
+def damaged(whole, rng, count):
+    """Cuts; changed bytes anywhere; and flipped bits in the headers, which say how to read the rest."""
+    starts = [found.start() for found in re.finditer(rb"\x93NUMPY|PK\x01\x02|PK\x03\x04|PK\x05\x06", whole)]
+    for _ in range(count):
+        yield whole[: rng.integers(len(whole))]
+        telling = min(rng.choice(starts) + rng.integers(46), len(whole) - 1)
+        for place, bits in (rng.integers(len(whole)), rng.integers(1, 256)), (telling, 1 << rng.integers(8)):
+            yield whole[:place] + bytes([whole[place] ^ bits]) + whole[place + 1 :]
+    # The length of the header of each array that is longer than one read.
+    for found in re.finditer(rb"\x93NUMPY.{4}[^}]*'shape': \(201, \d\d?\)", whole, re.DOTALL):
+        yield whole[: found.start() + 8] + bytes([whole[found.start() + 8] ^ 2]) + whole[found.start() + 9 :]
+
+
+@pytest.mark.parametrize(("seed", "count"), [(0, 25), pytest.param(1, 1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["long", "dosed", "old"])
+def test_any_damage_is_refused_or_gives_the_same_estimates(name, seed, count, tmp_path):
+    path = tmp_path / "state.npz"
+    if name == "old":
+        estimator = mhe.MHE(walk(bounds={"x": (-50, 50)}), 1, "smoothed", w_bounds=(-50, 50))
+        path.write_bytes((FIXTURES / "v2-smoothed.npz").read_bytes())
+    elif name == "dosed":
+        (estimator := begun(mhe.MHE(dosed(), 4))).save(path)
+    else:
+        (estimator := mhe.MHE(bent(), 200, solver="riccati")).run([0.9, 0.1, -0.4])
+        estimator.save(path)
+
+    def continued():
+        estimator.restore(path)
+        return [(it.t, it.x.tolist(), it.P.tolist()) for it in (estimator.update(0.5, t=t) for t in (3, 1))]
+
+    expected, refused = continued(), 0
+    for content in damaged(path.read_bytes(), np.random.default_rng(seed), count):
+        path.write_bytes(content)
+        try:
+            assert continued() == expected  # Some bytes of an archive mean nothing.
+        except mhe.DataError as error:
+            refused += "truncated or damaged" in str(error) or pytest.fail(str(error))
+    assert refused > 2 * count
 
 
 def test_a_later_version_is_refused(tmp_path):
