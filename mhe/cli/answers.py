@@ -1,19 +1,17 @@
 """Where a streaming run writes: each line at once, and into a file so that a later run can continue it."""
 
 import contextlib
-import csv
-import io
 import os
 import sys
-from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import mhe
 from mhe.cli.arguments import STDOUT
 from mhe.cli.progress import Progress
 from mhe.errors import DataError
-from mhe.logs.writing import estimate_row, header_row
+from mhe.files import is_stream, opened
+from mhe.logs.writing import csv_line, estimate_row, header_row
 
 
 class Answers:
@@ -22,7 +20,7 @@ class Answers:
     def __init__(self, path: Path, model: mhe.Model, durable: bool) -> None:
         self._path, self._model, self._durable = path, model, durable
         self._file: IO[str] | None = None
-        self.size = None if path == STDOUT or (path.exists() and not path.is_file()) else 0
+        self.size = None if path == STDOUT or is_stream(path) else 0
         self.dated: bool | None = None
 
     def begin(self, dated: bool) -> None:
@@ -30,7 +28,7 @@ class Answers:
         if self.dated is None:
             self._open("w")
             self.dated = dated
-            self.write(_text(header_row(self._model, dated)))
+            self.write(csv_line(header_row(self._model, dated)))
 
     def resume(self, saved: Progress) -> None:
         """A file gets what it lacks of the last estimate. One that has been moved away is begun anew."""
@@ -46,7 +44,7 @@ class Answers:
             saved.answer = ""
 
     def line(self, estimate: mhe.Estimate, date: str) -> str:
-        return _text([*estimate_row(estimate), *[date] * bool(self.dated)])
+        return csv_line([*estimate_row(estimate), *[date] * bool(self.dated)])
 
     def write(self, text: str) -> None:
         assert self._file
@@ -63,11 +61,11 @@ class Answers:
                 self._file.close()
 
     def _open(self, mode: str) -> None:
-        self._file = sys.stdout if self._path == STDOUT else self._path.open(mode, encoding="utf-8", newline="")
+        self._file = sys.stdout if self._path == STDOUT else opened(self._path, mode)
 
     def _lacking(self, saved: Progress) -> str:
         """The answer belongs where the checkpoint says; or under the header, if the file was begun anew since."""
-        header, answer = _text(header_row(self._model, bool(saved.dated))).encode(), saved.answer.encode()
+        header, answer = csv_line(header_row(self._model, bool(saved.dated))).encode(), saved.answer.encode()
         with open(self._path, "rb") as file:
             for start in (saved.size or len(header), len(header)) if file.read(len(header)) == header else ():
                 file.seek(start - 1)
@@ -77,8 +75,3 @@ class Answers:
             f"{self._path} does not end where the checkpoint's run left it, so it cannot be continued. "
             "Move it away, or name another file."
         )
-
-
-def _text(row: Iterable[Any]) -> str:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(row)
-    return text.getvalue()

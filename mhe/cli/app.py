@@ -4,7 +4,6 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Annotated, NoReturn
 
 import typer
@@ -12,6 +11,7 @@ import typer
 from mhe.cli import checking, estimating, experiments, exporting, tuning
 from mhe.cli.shell import Exit, say
 from mhe.errors import DataError, ModelError, SolverError
+from mhe.version import VERSION
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -38,7 +38,7 @@ for command in (
 
 def _show_version(asked: bool) -> None:
     if asked:
-        typer.echo(f"mhe {version('mhe')}")
+        typer.echo(f"mhe {VERSION}")
         raise typer.Exit
 
 
@@ -53,7 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. What the user can mend ends in one message and an exit code, with no traceback."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # A console's code page may lack ± or a user's letters.
+            # Results that go to a file or a pipe are in UTF-8, as with -o. A console may lack ± or a user's letters.
+            piped = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if piped else None, errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)

@@ -4,16 +4,29 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mhe.errors import DataError, ModelError
+from mhe.files import descriptor
 from mhe.model.model import Model
 from mhe.model.values import no_such
 
+STDOUT = Path("-")
+
+
+def output_option(text: str) -> Any:
+    """``/dev/stdout`` and its like are taken as ``-``."""
+
+    def named(path: Path | None) -> Path | None:
+        return STDOUT if path and descriptor(path) == 1 else path
+
+    return typer.Option("--output", "-o", metavar="FILE", help=text, callback=named, readable=False)
+
+
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL.py", help="A Python file that defines `model`.")]
-Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Where to write; - is standard output.")]
+Output = Annotated[Path, output_option("Where to write; - is standard output.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure into this PNG, PDF or SVG file.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings and plots as one HTML page.")]
 LogFiles = Annotated[
@@ -23,7 +36,6 @@ LogFiles = Annotated[
 Inputs = Annotated[
     list[str] | None, typer.Option("--input", metavar="NAME=VALUE", help="Hold an input at a value. Repeatable.")
 ]
-STDOUT = Path("-")
 
 
 def load_model(path: Path) -> Model:

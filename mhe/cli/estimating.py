@@ -89,7 +89,7 @@ def estimate(estimator: mhe.Estimator, log: mhe.Log, output: Path, keep: bool) -
 
     with opened(output) as file:
         shown = output != STDOUT or not sys.stdout.isatty()
-        estimates = tracked(estimator.iterate(log), len(log), "Estimating", shown)
+        estimates = tracked(estimator.iterate(log), len(log), "Estimating", shown, above=True)
         rows = counted(written(file, estimates, estimator.model, log))
         try:
             if keep:

@@ -10,10 +10,10 @@ import numpy as np
 import typer
 
 import mhe
-from mhe.cli.arguments import STDOUT, Inputs, ModelFile, Output, Plot, held_inputs, load_model, numbers
+from mhe.cli.arguments import STDOUT, Inputs, ModelFile, Output, Plot, held_inputs, load_model, numbers, output_option
 from mhe.cli.estimating import estimate
 from mhe.cli.shell import check_targets, opened, save_figure, say
-from mhe.logs.writing import write_log
+from mhe.logs.writing import csv_line, write_log
 
 Steps = Annotated[int, typer.Option(min=1, metavar="N", help="The number of samples in a log.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same noise.")]
@@ -84,9 +84,7 @@ def compare(
     inputs: Inputs = None,
     x0: Start = None,
     jobs: Annotated[int, typer.Option(metavar="N", help="The number of processes; -1 is all cores.")] = 1,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the table as CSV.")
-    ] = None,
+    output: Annotated[Path | None, output_option("Write the table as CSV.")] = None,
     plot: Plot = None,
 ) -> None:
     """Compare the EKF, the UKF, and MHE at each horizon and arrival cost, on the same simulated logs."""
@@ -100,7 +98,8 @@ def compare(
     (say if output == STDOUT else typer.echo)(str(comparison))
     if output is not None:
         with opened(output) as file:
-            comparison.table.to_csv(file, index_label="estimator", lineterminator="\n")
+            file.write(csv_line(["estimator", *comparison.table.columns]))
+            file.writelines(map(csv_line, comparison.table.astype(object).fillna("").itertuples()))
     if plot is not None:
         save_figure(comparison.plot_horizons if len(horizon or ()) > 1 else comparison.plot, plot)
 

@@ -1,5 +1,6 @@
 """What the commands share on the way out: messages, files and exit codes."""
 
+import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ import typer
 
 from mhe.diagnosis.diagnosis import Diagnosis
 from mhe.errors import DataError
-from mhe.files import replacing
+from mhe.files import is_stream, replacing, writable
 from mhe.results import Estimate
 
 _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -42,12 +43,12 @@ def summary(statuses: Counter[str]) -> str:
 
 
 @contextmanager
-def opened(output: Path) -> Iterator[IO[str]]:
-    """The file to write text to; ``-`` is standard output."""
+def opened(output: Path, mode: str = "t") -> Iterator[IO[Any]]:
+    """The file to write text to, or with ``"b"`` bytes; ``-`` is standard output."""
     if str(output) == "-":
-        yield sys.stdout
+        yield sys.stdout if mode == "t" else sys.stdout.buffer
     else:
-        with replacing(output, "t") as file:
+        with replacing(output, mode) as file:
             yield file
 
 
@@ -59,15 +60,25 @@ def check_targets(
         raise DataError(f"{image} must end in one of {', '.join(_IMAGES)}.")
     if str(report) == "-":
         raise DataError("--report needs the name of a file.")
-    taken = [source.resolve() for source in sources]
+    taken = list(sources)
     for target in (each for each in (*outputs, image, report) if each is not None and str(each) != "-"):
         if target.is_dir():
             raise DataError(f"{target} is a folder. Name a file.")
         if not target.parent.is_dir():
             raise DataError(f"{target} cannot be written, as the folder {target.parent} does not exist.")
-        if target.resolve() in taken:
+        if any(_same(target, other) for other in taken):
             raise DataError(f"{target} is read or written by this command already. Name another file.")
-        taken.append(target.resolve())
+        if not is_stream(target):
+            writable(target)
+        taken.append(target)
+
+
+def _same(one: Path, other: Path) -> bool:
+    """Hard links, and names that differ in case on some systems, are one file."""
+    try:
+        return one.samefile(other) and one.is_file()
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)
 
 
 def save_figure(draw: Callable[[], Any], path: Path) -> None:

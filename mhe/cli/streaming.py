@@ -15,6 +15,7 @@ from mhe.cli.reading import Reader
 from mhe.cli.shell import Exit, check_targets, say
 from mhe.cli.stopping import Stopper
 from mhe.errors import DataError
+from mhe.files import is_stream
 from mhe.logs.lines import NAME, lines
 from mhe.logs.reading import as_options
 
@@ -48,7 +49,7 @@ def is_asked(logs: list[Path], checkpoint: Path | None, first_row: str | None) -
         raise DataError("Standard input cannot be merged with other logs. Give - alone, or files alone.")
     if checkpoint and _STDIN not in logs:
         raise DataError(f"--checkpoint is for rows from standard input, as in: mhe run MODEL.py - < {logs[0]}")
-    if checkpoint and (checkpoint == _STDIN or (checkpoint.exists() and not checkpoint.is_file())):
+    if checkpoint and (checkpoint == _STDIN or is_stream(checkpoint)):
         raise DataError("--checkpoint needs the name of a file.")
     return _STDIN in logs
 

@@ -12,14 +12,12 @@ import typer
 
 import mhe
 from mhe.cli import options, reading
-from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, load_model, pairs
+from mhe.cli.arguments import STDOUT, LogFiles, ModelFile, load_model, output_option, pairs
 from mhe.cli.shell import Exit, check_targets, opened, say
 
 _CHOICES = "diagonal, full, scale (one factor), fixed, or names as in a,b+c, where + shares a factor."
 
-Fitted = Annotated[
-    Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the model file with the fitted values.")
-]
+Fitted = Annotated[Path | None, output_option("Write the model file with the fitted values.")]
 Separate = Annotated[
     bool, typer.Option("--separate", help="Take each file as an experiment of its own, which starts from the prior.")
 ]
@@ -107,9 +105,11 @@ def _hand_over(
     if output is None:
         typer.echo(f"\nTo use them, {by_hand or 'pass -o FILE, or'} end the model file with:\n\n{change}", nl=False)
     else:
-        with tokenize.open(model_file) as source, opened(output) as file:
+        with tokenize.open(model_file) as source, opened(output, "b") as file:
             doubt = f" The fit {flaw}, so do not rely on these values." if flaw else ""
-            file.write(f"{source.read().rstrip()}\n\n# Fitted by mhe {command}.{doubt}\n{change}")
+            text = f"{source.read().rstrip()}\n\n# Fitted by mhe {command}.{doubt}\n{change}"
+            # The file keeps the encoding that it declares. A name that this lacks becomes an escape in its string.
+            file.write(text.encode(source.encoding, "backslashreplace"))
     if flaw:
         raise typer.Exit(Exit.PROBLEMS)
 

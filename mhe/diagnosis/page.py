@@ -4,7 +4,6 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Sequence
-from importlib.metadata import version
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,6 +16,7 @@ from mhe.diagnosis.plots import plot_consistency
 from mhe.diagnosis.truth import scores
 from mhe.model.model import Model
 from mhe.results import Trajectory
+from mhe.version import VERSION
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -63,7 +63,7 @@ def page(title: str, verdict: str, findings: Sequence[Finding], model: Model, tr
         parts.append(_tag("h2", "Consistency"))
         caption = "An innovation is a reading less its prediction. If model and noises are right, they are white noise."
         parts += [_tag("p", caption, kind="aside"), _image(plot_consistency(trajectory), "Innovations in their bands")]
-    parts += [_tag("h2", "Noise in the model"), *_noises(model), _tag("p", f"mhe {version('mhe')}", kind="aside")]
+    parts += [_tag("h2", "Noise in the model"), *_noises(model), _tag("p", f"mhe {VERSION}", kind="aside")]
     return _HEAD + "\n".join(parts) + "\n</html>\n"
 
 
