@@ -3,6 +3,7 @@
 import codecs
 import datetime
 import gzip
+import io
 import re
 
 import numpy as np
@@ -35,6 +36,48 @@ def assert_clean(log, t=T):
     assert_allclose(log.t, t, rtol=1e-12) if t else assert_array_equal(log.t, None)
     assert_array_equal(log.u[:, 0], U)
     assert_array_equal(log.y[:, 0], Y)
+
+
+def mat(variables, **options):
+    import scipy.io
+
+    scipy.io.savemat(file := io.BytesIO(), variables, **options)
+    return file.getvalue()
+
+
+def workbook(rows, formats=(), **settings):
+    """``formats`` are those of the first columns."""
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for name, value in settings.items():
+        setattr(book, name, value)
+    for row in rows:
+        book.active.append(row)
+    for column, code in zip(book.active.iter_cols(), formats, strict=False):
+        for cell in column:
+            cell.number_format = code
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def streamed(content, model=MODEL, columns=None, size=1 << 16, **options):
+    """The log that a streaming run would see, if the bytes came so many at a time."""
+    from mhe.logs import headers, heading, lines, moments, reading, stream
+
+    options = reading.as_options(
+        columns, None, None, options.pop("decimal", None), options.pop("missing", ()), **options
+    )
+    wanted, source = headers.Wanted(model, options), io.BytesIO(content)
+    head, reader, samples = heading.Heading(wanted, options, []), stream.RowReader(model, wanted, options), []
+    carried = stream.Carried(moments.Calendar(), {}, [np.nan] * len(model.inputs))
+    for number, text in enumerate(lines.lines(lambda: source.read(size), None), 1):
+        if line := head.row(number, text):
+            samples.append(reader.sample(line, carried, reader.time(line, carried, model.dt * len(samples))))
+            carried = samples[-1].carried
+    t, u, y = (np.array(it) for it in zip(*((it.at.t, it.u, it.y) for it in samples), strict=True))
+    R = np.array([np.diag(model.R if it.R is None else it.R) for it in samples])
+    return mhe.Log(t, u, y, R=R, dates=[it.at.date for it in samples] if samples[0].at.date else None)
 
 
 ORDINARY = {
@@ -127,5 +170,9 @@ ORDINARY = {
     "padded compact dates": timed(*around_midnight("%Y%m%d%H%M%S ")).replace("level\n", "level\n\n"),
     "a space before a quote": timed(*around_midnight(' "%d.%m.%Y %X"')),
     "colons in the date": timed(*around_midnight("%Y:%m:%d %X")),
+    "durations through zero": timed("-0:00:08", "-0:00:04", "0:00:00", "0:00:04"),
+    "durations of pandas": timed("-1 days +23:59:52", "-1 days +23:59:56", "0 days 00:00:00", "0 days 00:00:04"),
+    "durations of Python": timed("23:59:52", "23:59:56", '"1 day, 0:00:00"', '"1 day, 0:00:04"'),
+    "an hour called 24": timed("23:59:52", "23:59:56", "24:00:00", "24:00:04"),
     "stopwatch": timed("00:58.0", "01:02.0", "01:06.0", "01:10.0"),
 }

@@ -20,7 +20,8 @@ _SPELLINGS = {
     for mark, other in (".,", ",.")
 }
 _DATE = re.compile(
-    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?[-. ]*[a-z]{3,9}[-., ]+\d|[a-z]{3,9}\.? \d\d?,? \d\d|\d+:\d\d|\d{8}t|\d+ days? "
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?[-. ]*[a-z]{3,9}[-., ]+\d|[a-z]{3,9}\.? \d\d?,? \d\d|\d{8}t"
+    r"|-?\d+(:\d\d| days?,? )"
 )
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _WEEKDAY = re.compile(rf"^({'|'.join(WEEKDAYS)})[a-z]*\W+")
@@ -62,7 +63,7 @@ def is_stamp(cell: Any) -> bool:
 
 def is_clock(cell: Any) -> bool:
     """Whether it is a time of day, or a duration, with no date."""
-    return re.match(r"\d+:\d\d", plain(cell)) is not None
+    return re.match(r"-?\d+:\d\d", plain(cell)) is not None
 
 
 def is_value(cell: Any) -> bool:

@@ -18,8 +18,8 @@ from mhe.logs.headers import time_unit
 from mhe.logs.hhmmss import as_seconds, fits_clock, is_declared, turn_of_clock
 from mhe.logs.numbers import numbers
 from mhe.logs.options import DATE_ORDERS, SECONDS, Options, column_flag
-from mhe.logs.stamps import DAY, TIMES_OF_DAY, Stamps, dated, stamps, times_of_day, untimed
-from mhe.logs.tables import Columns
+from mhe.logs.stamps import DAY, TIMES_OF_DAY, WHOLE_DAYS, Stamps, dated, stamps, times_of_day, untimed
+from mhe.logs.tables import Columns, as_column
 
 NUMBERS = "numbers"
 # A spreadsheet counts days from 1899-12-30, and MATLAB from the year 0. Here is 1970 in each count.
@@ -37,8 +37,7 @@ class TimeColumn:
     ) -> None:
         self._source, self._columns, self._options, self.formula = source, columns, options, formula
         self.kind, self.readings, self.zone = self._read()
-        table, stated = source.table, self.kind == NUMBERS and formula is None
-        self.unit = self._stated_unit(table.headers[columns[-1]], table.unit(columns[-1])) if stated else None
+        self.unit = self._stated_unit() if self.kind == NUMBERS and formula is None else None
 
     @property
     def dated(self) -> bool:
@@ -70,7 +69,7 @@ class TimeColumn:
             return TimeColumn(self._source, self._columns, replace(self._options, dates="serial"))
         tick, t = round(SECONDS[self.epoch] * 1e9), self.numbers
         try:
-            counts = self._source.cells(self._columns[-1]).astype(str).to_numpy(object).astype(np.int64) * tick
+            counts = np.array([int(str(cell)) for cell in self._source.cells(self._columns[-1])], np.int64) * tick
         except ValueError:  # They are not whole numbers, so their floats are all that there is.
             counts = np.round(t * (tick / 1000)).astype(np.int64) * 1000
         clock, readings = copy.copy(self), dict.fromkeys(DATE_ORDERS, counts)
@@ -88,9 +87,9 @@ class TimeColumn:
     def place(self, k: int) -> str:
         return f"{self._source.table.place(self._source.rows[k], self._columns[-1])} holds {self.text(k)[:60]!r}"
 
-    @staticmethod
-    def _stated_unit(header: str, unit: str) -> str | None:
-        return time_unit(header) or time_unit(unit)
+    def _stated_unit(self) -> str | None:
+        table, column = self._source.table, self._columns[-1]
+        return time_unit(table.headers[column]) or time_unit(table.unit(column))
 
     def _read(self) -> Stamps:
         source, column, options = self._source, self._columns[-1], self._options
@@ -99,15 +98,11 @@ class TimeColumn:
             return Stamps(NUMBERS, dict.fromkeys(DATE_ORDERS, self._finite(t)))
         cells = source.cells(column)
         if len(self._columns) > 1:
-            day, clock = _texts(source.cells(self._columns[0])), _texts(cells)
-            if re.fullmatch(r"\d+(\.\d*)?", clock.iloc[0]):
-                clock = self._with_colons(numbers(source, cells, column, options, timed=True), clock.iloc[0])
-            joined = [f"{a.removesuffix(' 00:00:00')} {b}".strip() for a, b in zip(day, clock, strict=True)]
-            cells = pd.Series(joined, source.rows, object)
+            cells = as_column(self._joined(source.cells(self._columns[0]), cells), source.rows)
         for k in np.flatnonzero(pd.isna(cells.to_numpy()))[:1]:
             raise untimed(self.place(k))
         if all(_COMPACT.fullmatch(str(cell).strip()) for cell in islice(cells, 20)):
-            cells = cells.astype(str).str.replace(_COMPACT, _spelled_out, regex=True)
+            cells = as_column([_COMPACT.sub(_spelled_out, str(cell)) for cell in cells], source.rows)
         if cells.dtype.kind in "mM" or is_stamp(cells.iloc[0]):
             return stamps(cells, self.place, options)
         if not is_value(cells.iloc[0]):
@@ -119,22 +114,31 @@ class TimeColumn:
                 raise DataError(f"{self.place(k)}, which is no count of days to a date. Mend it, or do not say serial.")
             counts = np.round(days * (DAY // 10**6)).astype(np.int64) * 10**6
             return dated(dict.fromkeys(DATE_ORDERS, counts), None, self.place, options)
-        if not self._stated_unit(source.table.headers[column], source.table.unit(column)) and self._is_hhmmss(t):
+        if not self._stated_unit() and self._is_hhmmss(t):
             return times_of_day(np.round(as_seconds(t) * 1e9).astype(np.int64))
         return Stamps(NUMBERS, dict.fromkeys(DATE_ORDERS, t))
+
+    def _joined(self, dates: pd.Series, times: pd.Series) -> list[str]:
+        days, clock = _texts(dates), _texts(times)
+        if re.fullmatch(r"\d+(\.\d*)?", clock[0]):
+            t = numbers(self._source, times, self._columns[-1], self._options, timed=True)
+            clock = self._with_colons(t, clock[0])
+        elif len(set(days)) > 1 or len({it and it[1] for it in map(WHOLE_DAYS.match, clock)}) == 1:
+            # A clock's own count of days matters only where it goes on beside a date that stands still.
+            clock = [WHOLE_DAYS.sub("", it) for it in clock]
+        return [f"{a.removesuffix(' 00:00:00')} {b}".strip() for a, b in zip(days, clock, strict=True)]
 
     def _finite(self, t: Array) -> Array:
         for k in np.flatnonzero(~np.isfinite(t))[:1]:
             raise untimed(self.place(k))
         return t
 
-    def _with_colons(self, t: Array, first: str) -> pd.Series:
+    def _with_colons(self, t: Array, first: str) -> list[str]:
         """The numbers beside a date, which are ``hhmmss``; or ``hhmm``, if none is written with over four digits."""
         digits = len(first.partition(".")[0])
         t = t if digits > 4 or t.max() > 2400 or is_declared(self._source.table, self._columns[-1]) else 100 * t
         self._require_clock(t)
-        spelled = [f"{it // 10_000:02.0f}:{it // 100 % 100:02.0f}:{it % 100:09.6f}" for it in t.tolist()]
-        return pd.Series(spelled, self._source.rows, object)
+        return [f"{it // 10_000:02.0f}:{it // 100 % 100:02.0f}:{it % 100:09.6f}" for it in t.tolist()]
 
     def _require_clock(self, t: Array) -> None:
         for k in np.flatnonzero(~fits_clock(t))[:1]:
@@ -157,10 +161,8 @@ class TimeColumn:
         return whole
 
 
-def _texts(cells: pd.Series) -> pd.Series:
-    values = cells.to_numpy(object)
-    texts = map(plain, np.where(pd.isna(values), "", values))
-    return pd.Series(["" if text in ABSENT else text for text in texts], cells.index, object)
+def _texts(cells: pd.Series) -> list[str]:
+    return ["" if absent or it in ABSENT else it for it, absent in zip(map(plain, cells), cells.isna(), strict=True)]
 
 
 def _spelled_out(match: re.Match[str]) -> str:

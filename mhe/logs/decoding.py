@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mhe.errors import DataError
-from mhe.logs.options import MOST_BYTES, MOST_LINE, flag, too_large
+from mhe.logs.options import HEAD, MOST_BYTES, MOST_LINE, flag, too_large
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,7 +19,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WINDOWS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 874, 850)]
-_HEAD = 1 << 16
+_SAMPLE = 1 << 16
+_TOP = re.compile(rb"(?:[^\r\n]*(?:\r*\n|\r)?){%d}" % HEAD)
 _LONE_RETURN = re.compile(rb"\r(?![\r\n])")
 
 
@@ -74,7 +75,7 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
             data = data.decode(encoding, "replace" if guessed else "strict").encode()
         except UnicodeError as error:
             raise DataError(f"{name} is not {encoding} ({error}). Pass {flag('encoding', 'NAME')}.") from None
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:_HEAD])) > 2 + len(data[:_HEAD]) // 50:
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:_SAMPLE])) > 2 + len(data[:_SAMPLE]) // 50:
         raise DataError(f"{name} is not text. A log is a CSV, TSV, xlsx, MATLAB or Parquet file, or a gzip of one.")
     # Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
     data = data.replace(b"\0", b"").replace(b"\x1a", b"")
@@ -82,13 +83,18 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
     return data.removeprefix(codecs.BOM_UTF8), guessed
 
 
+def top(data: bytes) -> bytes:
+    """The lines from which the layout is judged, however long they are."""
+    return next(_TOP.finditer(data))[0]
+
+
 def marked(data: bytes) -> str | None:
     """The encoding that a byte-order mark states, or that the zeros beside each digit betray."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = (data[first:_HEAD:2].count(0) for first in (0, 1))
-    if max(even, odd) > max(len(data[:_HEAD]) / 4, 10 * min(even, odd)):
+    even, odd = (data[first:_SAMPLE:2].count(0) for first in (0, 1))
+    if max(even, odd) > max(len(data[:_SAMPLE]) / 4, 10 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
@@ -97,9 +103,9 @@ def _code_page(data: bytes, names: Collection[str]) -> str:
     """Digits are the same in every code page, so a guess can go wrong only in the names, and those are known."""
     from charset_normalizer import from_bytes
 
-    head = data[:_HEAD]
+    head = top(data)
     foreign = b"\n".join(line for line in head.splitlines() if not line.isascii())
-    detected = [match.encoding for match in from_bytes(foreign, cp_isolation=_WINDOWS)]
+    detected = [match.encoding for match in from_bytes(foreign[:_SAMPLE], cp_isolation=_WINDOWS)]
     # A few lone bytes, such as a degree sign, are too little for the detector.
     usual = [] if re.search(rb"[\x80-\xff]{3}", foreign) else ["cp1252"]
 

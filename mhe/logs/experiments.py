@@ -2,11 +2,11 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 
+from mhe.arrays import Array
 from mhe.logs.axis import Axis
 from mhe.logs.tables import Table
 from mhe.logs.units import spacing
@@ -20,10 +20,10 @@ _HOUR = 3600 * 10**9
 
 
 def doubt_one_record(
-    tables: Sequence[Table], axis: Axis, frames: Sequence[pd.DataFrame], outputs: Sequence[str]
+    tables: Sequence[Table], axis: Axis, parts: Sequence[Mapping[str, Array]], outputs: Sequence[str]
 ) -> None:
     """Warn of two files that read the same outputs, from one start on their own clocks or long after each other."""
-    read = [{name for name in outputs if name in frame and frame[name].notna().any()} for frame in frames]
+    read = [{name for name in outputs if name in signals and not np.isnan(signals[name]).all()} for signals in parts]
     starts = sorted((i for i, t in enumerate(axis.times) if read[i] and len(t) > 2), key=lambda i: axis.times[i][0])
     alike = ([i for i in starts if read[i] == names] for names in dict.fromkeys(map(frozenset, read)))
     for i, j in itertools.chain.from_iterable(map(itertools.pairwise, alike)):

@@ -1,7 +1,8 @@
 """A signal that is arithmetic on a table's columns, such as ``1 + Ah / 2.997``. The text is parsed, and never run."""
 
 import ast
-import warnings
+import codecs
+import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,6 +12,13 @@ import numpy as np
 from mhe.arrays import Array
 
 _LONGEST = 400  # This bounds the depth of the recursion.
+_TOKEN = re.compile(
+    r"""(?P<quote>['"])(?P<quoted>(?:\\.|[^\\])*?)(?P=quote)"""
+    r"|(?P<number>(?:[0-9][0-9_]*\.?|\.[0-9])[0-9_]*(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<word>[^-+*/()\s]+)"
+)
+# Those that ``repr`` writes. Any other backslash stands for itself.
+_ESCAPE = re.compile(r"""\\(?:[\\'"nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8})""")
 _OPERATIONS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -59,16 +67,22 @@ def operand(header: str) -> str:
 def _parsed(text: str) -> ast.expr:
     if len(text) > _LONGEST:
         raise ValueError(text)
-    with warnings.catch_warnings(action="ignore"):  # Python remarks on a header that is odd as code.
-        return ast.parse(text.strip(), mode="eval").body
+    return ast.parse(_TOKEN.sub(_as_python, text.strip()), mode="eval").body
+
+
+def _as_python(token: re.Match[str]) -> str:
+    """Python warns of text that is odd as code, so it is shown only numbers, and headers as its own strings."""
+    if token["quote"]:
+        return f"({_ESCAPE.sub(lambda it: codecs.decode(it[0], 'unicode_escape'), token['quoted'])!r})"
+    if token["word"] and not all(part.isidentifier() for part in re.sub(r"\[\d+\]", "", token["word"]).split(".")):
+        raise ValueError(token[0])
+    return f"({token['number'] or repr(token['word'])})"
 
 
 def _value(node: ast.expr, column: Callable[[str], Any]) -> Any:
     match node:
-        case ast.Constant(value=str(header)) | ast.Name(id=header):
+        case ast.Constant(value=str(header)):
             return column(header)
-        case ast.Attribute():
-            return column(ast.unparse(node))
         case ast.Constant(value=int(number) | float(number)):
             return np.float64(number)
         case ast.UnaryOp() if type(node.op) in _OPERATIONS:

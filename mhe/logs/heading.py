@@ -11,9 +11,9 @@ from mhe.logs.cells import is_value
 from mhe.logs.headers import Places, Wanted
 from mhe.logs.lines import NAME
 from mhe.logs.locating import locate
-from mhe.logs.options import MOST_LINE, Options, flag
+from mhe.logs.options import HEAD, MOST_LINE, Options, flag
 from mhe.logs.rows import is_blank, is_comment
-from mhe.logs.tables import HEAD, Columns, Row
+from mhe.logs.tables import Columns, Row, as_column
 from mhe.logs.text import TextTable, text_table
 
 _ONE = pd.RangeIndex(1)
@@ -35,7 +35,7 @@ class Line(NamedTuple):
     def columns(self) -> Columns:
         """The row as a table of its own, for the readers of whole columns."""
         rows = _ONE + self.number
-        return Columns(self.table, self.places.used, rows, lambda i: pd.Series([self.cells[i]], rows, object))
+        return Columns(self.table, self.places.used, rows, lambda i: as_column([self.cells[i]], rows))
 
 
 class Heading:

@@ -23,6 +23,9 @@ from mhe.logs.tables import Columns, Table
 from mhe.model.model import Model
 from mhe.model.values import listed
 
+# Each signal's values by its name. A DataFrame would do, but pandas swaps the warning filters to look up a name.
+Signals = dict[str, Array]
+
 
 def assemble(
     tables: Sequence[Table], model: Model, wanted: Wanted, options: Options, needed: Sequence[str]
@@ -30,27 +33,27 @@ def assemble(
     """The log, and whether it turns the first table round. Its ``u`` is None if an input not ``needed`` is absent."""
     places, source = locate(tables, wanted, needed), listed(table.name for table in tables)
     sources = [(_columns(*each, wanted, len(tables) == 1), each[1]) for each in zip(tables, places, strict=True)]
-    frames = [_signals(*each, options) for each in sources]
+    parts, rows = [_signals(*each, options) for each in sources], [it.rows.to_numpy() for it, _ in sources]
     axis = shared_axis(sources, model.dt, options)
     for k, clock in enumerate(axis.clocks):
         order = _order(axis.times[k], clock, options.sort)
-        axis.times[k], frames[k] = axis.times[k][order], frames[k].iloc[order]
+        axis.times[k], rows[k], parts[k] = axis.times[k][order], rows[k][order], _taken(parts[k], order)
         if axis.dates:
             axis.dates[k] = axis.dates[k][order]
-    for table, each, frame in zip(tables, places, frames, strict=True):
-        _require_inputs(table, each, frame, model.inputs, options.hold)
-    frames = [_with_variances(*each, model, wanted) for each in zip(tables, places, frames, strict=True)]
-    t, frame, stamps = next(iter(axis.times), None), frames[0], next(iter(axis.dates), None)
+    for each in zip(tables, places, rows, parts, strict=True):
+        _require_inputs(*each, model.inputs, options.hold)
+        _square_spreads(*each, model, wanted)
+    t, signals, stamps = next(iter(axis.times), None), parts[0], next(iter(axis.dates), None)
     if len(tables) > 1:
         if not model.equations.continuous:
-            _put_truth_on_steps(tables, axis.times, frames, wanted, model.dt)
-        t, frame, stamps = _merge(tables, axis, frames)
-        doubt_one_record(tables, axis, frames, model.outputs)
+            _put_truth_on_steps(tables, axis.times, parts, wanted, model.dt)
+        t, signals, stamps = _merge(tables, axis, rows, parts)
+        doubt_one_record(tables, axis, parts, model.outputs)
     dates = None if stamps is None else pd.DatetimeIndex(stamps)
     if dates is not None and axis.zone is not None:
         dates = dates.tz_localize("UTC").tz_convert(axis.zone)
-    log = _log(model, wanted, t, dates, frame, source, options)
-    return log, frames[0].index[0] > frames[0].index[-1]
+    log = _log(model, wanted, t, dates, signals, source, options)
+    return log, rows[0][0] > rows[0][-1]
 
 
 def _columns(table: Table, places: Places, wanted: Wanted, alone: bool) -> Columns:
@@ -66,14 +69,31 @@ def _columns(table: Table, places: Places, wanted: Wanted, alone: bool) -> Colum
     return columns
 
 
-def _signals(columns: Columns, places: Places, options: Options) -> pd.DataFrame:
-    values = {
+def _signals(columns: Columns, places: Places, options: Options) -> Signals:
+    return {
         name: computed(columns, places.formulas[name], options)
         if name in places.formulas
         else readings(columns, i, options)
         for name, i in places.signals.items()
     }
-    return pd.DataFrame(values, columns.rows, copy=False)
+
+
+def _taken(signals: Signals, rows: slice | np.ndarray) -> Signals:
+    return {name: values[rows] for name, values in signals.items()}
+
+
+def _stacked(signals: Signals, names: Sequence[str]) -> Array:
+    """A column for each name, which is NaN if there is no such signal."""
+    table = np.empty((len(next(iter(signals.values()))), len(names)))
+    for i, name in enumerate(names):
+        table[:, i] = signals.get(name, np.nan)
+    return table
+
+
+def _held(values: Array) -> Array:
+    """Each gap gets the value before it; and one at the start, the first value."""
+    given = ~np.isnan(values)
+    return values[np.maximum.accumulate(np.where(given, np.arange(len(values)), np.argmax(given)))]
 
 
 def _order(t: Array, clock: TimeColumn, sort: bool) -> slice | np.ndarray:
@@ -92,37 +112,37 @@ def _order(t: Array, clock: TimeColumn, sort: bool) -> slice | np.ndarray:
     )
 
 
-def _require_inputs(table: Table, places: Places, frame: pd.DataFrame, inputs: Sequence[str], hold: bool) -> None:
-    for name in (name for name in inputs if name in frame):
-        gaps = frame[name].isna().to_numpy()
+def _require_inputs(
+    table: Table, places: Places, rows: np.ndarray, signals: Signals, inputs: Sequence[str], hold: bool
+) -> None:
+    for name in (name for name in inputs if name in signals):
+        gaps = np.isnan(signals[name])
         if gaps.all() or (gaps.any() and not hold):
             remedy = "Fill it in." if gaps.all() else f"To keep its last value over gaps, pass {flag('hold')}."
-            place = table.place(frame.index[gaps][0], places.signals[name])
+            place = table.place(rows[gaps][0], places.signals[name])
             raise DataError(f"{place} has no value, but {name} is an input. {remedy}")
 
 
-def _with_variances(table: Table, places: Places, frame: pd.DataFrame, model: Model, wanted: Wanted) -> pd.DataFrame:
+def _square_spreads(
+    table: Table, places: Places, rows: np.ndarray, signals: Signals, model: Model, wanted: Wanted
+) -> None:
     """Square the standard deviations. Each belongs to the reading in its own row and table, and else means nothing."""
-    if not (spreads := {name: i for name, i in wanted.spreads.items() if name in frame}):
-        return frame
-    read, variances = noises_read(model, frame.reindex(columns=list(model.outputs)).to_numpy(float)), {}
-    for name, i in spreads.items():
-        std = np.where(read[:, i], frame[name], np.nan)
+    for name, i in ((name, i) for name, i in wanted.spreads.items() if name in signals):
+        std = np.where(noises_read(model, _stacked(signals, model.outputs))[:, i], signals[name], np.nan)
         with np.errstate(over="ignore"):
-            variances[name] = variance = std**2
+            signals[name] = variance = std**2
         for k in np.flatnonzero((std < 0) | (variance == 0) | np.isinf(variance))[:1]:
             raise DataError(
-                f"{table.place(frame.index[k], places.signals[name])} is {std[k]:g}, which cannot be the standard "
+                f"{table.place(rows[k], places.signals[name])} is {std[k]:g}, which cannot be the standard "
                 f"deviation of {model.v_names[i]}. Give a positive one, or leave the cell empty for the model's."
             )
-    return frame.assign(**variances)
 
 
 def _put_truth_on_steps(
-    tables: Sequence[Table], times: list[Array], frames: list[pd.DataFrame], wanted: Wanted, dt: float
+    tables: Sequence[Table], times: list[Array], parts: list[Signals], wanted: Wanted, dt: float
 ) -> None:
     """A step model has no state between its steps, so a file of truth alone is moved to the nearest of them."""
-    alone = [i for i, frame in enumerate(frames) if not set(frame) & set(wanted.needed)]
+    alone = [i for i, signals in enumerate(parts) if not set(signals) & set(wanted.needed)]
     grid = np.sort(np.concatenate([t for i, t in enumerate(times) if i not in alone]))
     for i in alone:
         nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, times[i])]
@@ -135,69 +155,73 @@ def _put_truth_on_steps(
         times[i] = moved
 
 
-def _merge(tables: Sequence[Table], axis: Axis, frames: list[pd.DataFrame]) -> tuple[Array, pd.DataFrame, Any]:
+def _merge(
+    tables: Sequence[Table], axis: Axis, rows: list[np.ndarray], parts: list[Signals]
+) -> tuple[Array, Signals, Any]:
     """Rows of the same time become one, with the longest table's date. A time that a table repeats stays repeated."""
-    keyed = []
-    for t, frame in zip(axis.times, frames, strict=True):
-        t = np.round(t, 12)  # 0.1 + 0.2 is 0.3.
-        keyed.append(frame.set_axis(pd.MultiIndex.from_arrays([t, pd.Series(t).groupby(t).cumcount()])))
-    groups = pd.concat(keyed).groupby(level=[0, 1])
-    merged = groups.min()
-    for k, i in np.argwhere((groups.max() > merged).to_numpy())[:1]:
-        name, key = merged.columns[i], merged.index[k]
-        rows = (
-            f"{table.name}, row {frame.index[it.index.get_loc(key)]}"
-            for table, frame, it in zip(tables, frames, keyed, strict=True)
-            if name in it and key in it.index
-        )
-        raise DataError(
-            f"{' and '.join(rows)} give {name} different values at one time. Remove one, or rename it. {APART}"
-        )
-    stamps = np.empty(len(merged), np.int64)
-    for i in sorted(range(len(axis.dates)), key=lambda i: len(keyed[i])):
-        stamps[merged.index.get_indexer(keyed[i].index)] = axis.dates[i]
-    return merged.index.get_level_values(0).to_numpy(float), merged, stamps if axis.dates else None
+    times = [np.round(t, 12) for t in axis.times]  # 0.1 + 0.2 is 0.3.
+    # Complex numbers sort by their real part first, which is the time; and then by how often the table has had it.
+    keys = [t + 1j * (t.argsort(kind="stable").argsort() - np.searchsorted(np.sort(t), t)) for t in times]
+    shared = np.unique(np.concatenate(keys))
+    places, merged = [np.searchsorted(shared, it) for it in keys], {}
+    for signals, at in zip(parts, places, strict=True):
+        for name, values in signals.items():
+            known = merged.setdefault(name, np.full(len(shared), np.nan))
+            for k in at[abs(known[at] - values) > 0][:1]:
+                rivals = (
+                    f"{table.name}, row {numbers[own == k][0]}"
+                    for table, numbers, own, it in zip(tables, rows, places, parts, strict=True)
+                    if name in it and k in own
+                )
+                raise DataError(
+                    f"{' and '.join(rivals)} give {name} different values at one time. "
+                    f"Remove one, or rename it. {APART}"
+                )
+            known[at] = np.fmin(known[at], values)
+    stamps = np.empty(len(shared), np.int64)
+    for i in sorted(range(len(axis.dates)), key=lambda i: len(places[i])):
+        stamps[places[i]] = axis.dates[i]
+    return shared.real.copy(), merged, stamps if axis.dates else None
 
 
 def _log(
-    model: Model, wanted: Wanted, t: Array | None, dates: Any, frame: pd.DataFrame, source: str, options: Options
+    model: Model, wanted: Wanted, t: Array | None, dates: Any, signals: Signals, source: str, options: Options
 ) -> Log:
-    log, rows = span(Log(t, None, frame[list(model.outputs)].to_numpy(copy=True), dates=dates), model.dt, options)
+    log, rows = span(Log(t, None, _stacked(signals, model.outputs), dates=dates), model.dt, options)
     log, u = log[rows], None
     if np.isnan(log.y).all():
         cause = " In a workbook, formulas need their values saved." if rows == slice(None) else " Widen the range."
         raise DataError(f"{source} holds no reading of {listed(model.outputs)}.{cause}")
     if t is not None and log.t is not None:
         _doubt_repeats(log.t, log.y, source, wanted.several)
-    if set(model.inputs) <= set(frame):
-        inputs = frame[list(model.inputs)].ffill()
-        early = [name for name in model.inputs if np.isnan(inputs[name].iloc[rows.start or 0])]
+    if set(model.inputs) <= set(signals):
+        early = [name for name in model.inputs if np.isnan(signals[name][: (rows.start or 0) + 1]).all()]
         if early and not options.hold:
             warnings.warn(
                 f"{source}: the log begins before {listed(early)} is given, so its first value was used from the "
                 f"start. To confirm that, pass {flag('hold')}.",
                 stacklevel=2,
             )
-        u = (inputs.bfill() if early else inputs).iloc[rows].to_numpy(float, copy=True)
-    frame = frame.iloc[rows]
-    R = _variances(model, wanted, frame, source) if wanted.spreads else None
-    return replace(log, u=u, x=_truth(model, wanted, frame, source), R=R)
+        u = _stacked(_taken(signals | {name: _held(signals[name]) for name in model.inputs}, rows), model.inputs)
+    signals = _taken(signals, rows)
+    R = _variances(model, wanted, signals, source) if wanted.spreads else None
+    return replace(log, u=u, x=_truth(model, wanted, signals, source), R=R)
 
 
-def _truth(model: Model, wanted: Wanted, frame: pd.DataFrame, source: str) -> Array | None:
-    if not (found := [name for name in wanted.truth if name in frame]):
+def _truth(model: Model, wanted: Wanted, signals: Signals, source: str) -> Array | None:
+    if not (found := [name for name in wanted.truth if name in signals]):
         return None
-    if empty := [name for name in found if frame[name].isna().all()]:
+    if empty := [name for name in found if np.isnan(signals[name]).all()]:
         warnings.warn(f"{source}: {listed(empty)} holds no value, so that state cannot be scored.", stacklevel=2)
     # The truth of all the model's own states needs no columns for the unknowns that follow them.
     whole = len(found) >= len(model.states) - len(model.unknowns) and found == list(wanted.truth[: len(found)])
-    return frame.reindex(columns=found if whole else list(wanted.truth)).to_numpy(float, copy=True)
+    return _stacked(signals, found if whole else wanted.truth)
 
 
-def _variances(model: Model, wanted: Wanted, frame: pd.DataFrame, source: str) -> Array:
-    R = np.full((len(frame), len(model.v_names)), np.nan)
-    for name, i in wanted.spreads.items():
-        R[:, i] = frame[name]
+def _variances(model: Model, wanted: Wanted, signals: Signals, source: str) -> Array:
+    names = {i: name for name, i in wanted.spreads.items()}
+    R = _stacked(signals, [names.get(i, "") for i in range(len(model.v_names))])
+    for i, name in names.items():
         if np.isnan(R[:, i]).all():
             warnings.warn(
                 f"{source}: {name} has no value beside a reading, so the model's R was used for {model.v_names[i]}. "

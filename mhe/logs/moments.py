@@ -13,7 +13,7 @@ from mhe.logs.axis import shared_axis
 from mhe.logs.clocks import NUMBERS
 from mhe.logs.heading import Line
 from mhe.logs.options import SECONDS, Options, flag
-from mhe.logs.stamps import DAY, TIMES_OF_DAY
+from mhe.logs.stamps import DAY, TIMES_OF_DAY, is_duration
 from mhe.logs.writing import last_digit
 
 UNTIMED = "no times"
@@ -64,7 +64,7 @@ def moment(line: Line, calendar: Calendar, dt: float, options: Options) -> Momen
         )
     if clock.kind == NUMBERS:
         return Moment(float(axis.times[0][0]), date, calendar)
-    if clock.kind == TIMES_OF_DAY and calendar.latest is not None:
+    if clock.kind == TIMES_OF_DAY and calendar.latest is not None and not is_duration(clock.readings[order]):
         stamp += DAY * round((calendar.latest - stamp) / DAY)
     origin = stamp if calendar.origin is None else calendar.origin
     t = (stamp - origin) / 1e9 / SECONDS[options.time_unit or "s"]

@@ -13,7 +13,7 @@ from mhe.logs.cells import number, plain, proven_marks
 from mhe.logs.formulas import Formula
 from mhe.logs.options import Options, flag
 from mhe.logs.stamps import untimed
-from mhe.logs.tables import Columns
+from mhe.logs.tables import Columns, as_column
 
 CUSTOMARY_SENTINELS = (-999, -999.9, -999.25, -6999, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
 
@@ -48,7 +48,7 @@ def numbers(columns: Columns, cells: pd.Series, column: int, options: Options, t
     """``timed`` says that they are times, which cannot be missing."""
     if cells.dtype.kind in "biuf":
         return cells.to_numpy(float, na_value=math.nan, copy=True)
-    codes, uniques = pd.factorize(cells.astype(object))
+    codes, uniques = pd.factorize(as_column(cells.tolist()))
     distinct = [cell.item() if isinstance(cell, np.number) else cell for cell in uniques]
 
     def place(i: int) -> str:

@@ -14,6 +14,8 @@ MOST_BYTES = 1 << 30
 MOST_LINE = 1 << 20
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 20_000
+# The layout is judged from this many rows.
+HEAD = 300
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 DATE_ORDERS = ("dmy", "mdy", "ymd")

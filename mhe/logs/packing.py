@@ -6,7 +6,7 @@ from array import array
 import numpy as np
 import pandas as pd
 
-from mhe.logs.tables import Row
+from mhe.logs.tables import Row, as_column
 
 _BLOCK = 1000
 
@@ -29,4 +29,4 @@ class PackedRows:
     def column(self, i: int) -> pd.Series:
         """Each row's cell ``i``, indexed by the rows' numbers."""
         cells = [cell for block in self._blocks for cell in marshal.loads(block[i])] + [row[i] for row in self._loose]
-        return pd.Series(cells, np.array(self.numbers), object)
+        return as_column(cells, np.array(self.numbers))

@@ -14,9 +14,9 @@ import pandas as pd
 from mhe.errors import DataError
 from mhe.logs.cells import ABSENT, is_value, plain
 from mhe.logs.headers import Wanted
-from mhe.logs.options import MOST_COLUMNS, MOST_ROWS, Options, column_flags, flag, too_large
+from mhe.logs.options import HEAD, MOST_COLUMNS, MOST_ROWS, Options, column_flags, flag, too_large
 from mhe.logs.packing import PackedRows
-from mhe.logs.tables import HEAD, Columns, Row, Table
+from mhe.logs.tables import Columns, Row, Table
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?")
 # These are also what a plant's mode may be called, so they count only at the start of a row.
@@ -31,9 +31,9 @@ class RowTable(Table):
 
     def __init__(self, name: str, wanted: Wanted, options: Options) -> None:
         self.name, self._options, self._wanted = name, options, wanted
-        head = {k: row for k, row in enumerate(itertools.islice(self.rows(), HEAD)) if not is_blank(row)}
-        if max(map(len, head.values()), default=0) > MOST_COLUMNS:
-            raise too_large(name, "columns", MOST_COLUMNS)
+        top = itertools.takewhile(lambda pair: pair[0] <= HEAD, self.rows())
+        # Under the wrong separator, one long remark may have any number of cells.
+        head = {n - 1: row[: MOST_COLUMNS + 1] for n, row in top if not is_blank(row)}
         self.width = statistics.mode([len(row) for row in head.values()][len(head) // 2 :] or [0])
         self.names, header, self._first = _find_header(head, wanted, self.width)
         self.headed, self._header = header is not None, [] if header is None else list(head[header])
@@ -65,21 +65,23 @@ class RowTable(Table):
         return word in ABSENT or word in map(plain, self._options.missing)
 
     @abstractmethod
-    def rows(self) -> Iterator[Row]:
-        """All rows from the top, with empty ones."""
+    def rows(self) -> Iterator[tuple[int, Row]]:
+        """The rows from the top, with their numbers from 1. Empty ones may be left out."""
 
     def columns(self, used: list[int], timed: bool, spare: Sequence[int] = ()) -> Columns:
         kept = PackedRows()
         last: deque[tuple[int, Row]] = deque(maxlen=_MOST_FOOTER)
-        blank, odd, width = [], [], len(self._header) or self.width
+        aside, odd, width = [], [], len(self._header) or self.width
         taken = [*used, *spare]
-        for n, row in itertools.islice(enumerate(self.rows(), 1), self._first, None):
+        for n, row in itertools.dropwhile(lambda pair: pair[0] <= self._first, self.rows()):
             if n > MOST_ROWS:
                 raise too_large(self.name, "rows", MOST_ROWS)
             cells = [row[i] if i < len(row) else "" for i in used]
             if is_blank(cells) and (timed or is_blank(row)):
-                blank.append(n)
-            elif not self.is_aside(row, used):
+                continue
+            if self.is_aside(row, used):
+                aside.append(n)
+            else:
                 kept.append(n, cells + [row[i] if i < len(row) else "" for i in spare] if spare else cells)
                 last.append((n, row))
                 if len(row) != width and (len(row) < min(width, self.width) or not is_blank(row[width:])):
@@ -89,7 +91,8 @@ class RowTable(Table):
             self._warn_of(remarks)
         self._check_widths([(n, row) for n, row in odd if n not in remarks], used)
         rows = pd.Index(np.array(kept.numbers)).drop(list(remarks))
-        if not timed and len(rows) and (inner := [n for n in blank if rows[0] < n < rows[-1]]):
+        spanned = pd.RangeIndex(rows[0], rows[-1]) if len(rows) and not timed else pd.RangeIndex(0)
+        if len(inner := spanned.difference(np.array(kept.numbers)).difference(aside)):
             if "" in self._options.missing:
                 rows = rows.union(inner)
             else:

@@ -16,6 +16,7 @@ from mhe.log import Log
 from mhe.logs.cells import is_clock, is_stamp, number
 from mhe.logs.options import Options, flag
 from mhe.logs.stamps import stamps
+from mhe.logs.tables import as_column
 
 Limit = Callable[[Any, Any], Any]
 
@@ -59,7 +60,7 @@ def _date(name: str, value: Any, dates: Any, options: Options) -> pd.Timestamp:
             f"{name} is a date, but the log has none that can be read. Give it as a number in the model's time; "
             f"or if the log's dates leave their order open, pass {flag('dates', 'dmy')} or yours."
         )
-    _, readings, zone = stamps(pd.Series([text]), lambda k: f"{name} is {text!r}", replace(options, timezone=None))
+    _, readings, zone = stamps(as_column([text]), lambda k: f"{name} is {text!r}", replace(options, timezone=None))
     if len(found := {int(it[0]) for it in readings.values()}) > 1:
         raise DataError(f"{name} is {text!r}, which leaves the order of day and month open. Write it as 2024-01-31.")
     if zone is not None and dates.tz is None:

@@ -31,6 +31,8 @@ _CLOCK = re.compile(
     r"(?:^| |[t_,]+)(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
     r"(?: ?[a-z]{1,3}t)?$"
 )
+# The whole days before a duration's clock, as in "-1 days +23:59:52".
+WHOLE_DAYS = re.compile(r"(?<![^ ])(-?\d{1,5}) days?,? \+?(?=\d+:)")
 
 
 class Stamps(NamedTuple):
@@ -65,9 +67,14 @@ def dated(readings: dict[str, Nanoseconds], zone: datetime.tzinfo | None, place:
 
 def times_of_day(clock: Nanoseconds) -> Stamps:
     """A clock that jumps against its direction by most of a day has passed midnight."""
-    direction = _direction(clock)
+    direction = 0 if is_duration(clock) else _direction(clock)
     days = direction * np.cumsum(direction * np.diff(clock, prepend=clock[0]) < -DAY // 2)
     return Stamps(TIMES_OF_DAY, dict.fromkeys(DATE_ORDERS, clock + DAY * days))
+
+
+def is_duration(clock: Nanoseconds) -> bool:
+    """Whether these times keep their own count of days. Some clocks call the hour after midnight 24."""
+    return bool(clock.min() < 0 or clock.max() >= DAY + DAY // 24)
 
 
 def untimed(place: str) -> DataError:
@@ -104,6 +111,12 @@ def _split(cells: pd.Series, place: Place) -> tuple[Codes, list[str], Nanosecond
 
 def _date_and_clock(text: str) -> tuple[str, int | None, int | None]:
     """What precedes the clock in this text; the clock's value; and its zone's minutes ahead of UTC."""
+    if "day" in text and (days := WHOLE_DAYS.search(text)):
+        date, since, offset = _date_and_clock(text[: days.start()] + text[days.end() :])
+        return date, None if since is None else since + DAY * int(days[1]), offset
+    if text[0] == "-" and (match := _CLOCK.match(text[1:])):
+        since = _since_midnight(*match.groups()[:-1], dated=False)
+        return "", since and -since, None
     match = _CLOCK.search(text := _written_out(text))
     if match is None:
         return text, 0, None

@@ -4,12 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+
+from mhe.logs.options import HEAD
 
 Row = Sequence[Any]
 
-# The layout is judged from this many rows.
-HEAD = 300
+
+def as_column(cells: Sequence[Any], rows: Any = None) -> pd.Series:
+    """The cells as they are. Given a type and not a dtype, pandas swaps the warning filters that all threads share."""
+    return pd.Series(cells, rows, np.dtype(object))
 
 
 class Table(ABC):
@@ -76,4 +81,4 @@ class FrameTable(Table):
 
 
 def _cells(column: pd.Series) -> list[Any]:
-    return column.astype(object).where(column.notna(), "").tolist()
+    return ["" if absent else cell for cell, absent in zip(column.tolist(), column.isna().tolist(), strict=True)]

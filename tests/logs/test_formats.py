@@ -1,14 +1,13 @@
 """MATLAB and Parquet files, and the measured logs as they come."""
 
 import gzip
-import io
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from logfiles import MODEL, T, U, Y, around_midnight, assert_clean
+from logfiles import MODEL, T, U, Y, around_midnight, assert_clean, mat
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe
@@ -17,11 +16,6 @@ from models import battery, robot
 PLAIN = {"t": T, "pump": U, "level": Y}
 MATRIX = np.column_stack([T, U, Y])
 DATES = pd.DatetimeIndex(around_midnight("%F %X"))
-
-
-def mat(variables, **options):
-    scipy.io.savemat(file := io.BytesIO(), variables, **options)
-    return file.getvalue()
 
 
 def cells(*texts):

@@ -7,10 +7,13 @@ import tracemalloc
 import numpy as np
 import pytest
 from logfiles import (
+    BODY,
     CLEAN,
     HEADER,
+    ROWS,
     assert_clean,
     lines,
+    streamed,
     timed,
 )
 from numpy.testing import assert_array_equal
@@ -48,6 +51,28 @@ def test_a_flaw_far_below_the_head_is_found(read):
 def test_a_cell_may_fill_a_line_of_the_allowed_length(read):
     rows = [f"{4 * k},0.5,{k},{'x' * 1_000_000 * (k == 400)}" for k in range(500)]
     assert_array_equal(read(lines(f"{HEADER},note", *rows)).y[:, 0], np.arange(500))
+
+
+LONG = {
+    "comment": lambda text: lines(f"# {text}", CLEAN),
+    "title": lambda text: lines(text, CLEAN),
+    "later comment": lambda text: lines(HEADER, ROWS[0], f"# {text}", *ROWS[1:]),
+    "cell": lambda text: lines(f"{HEADER},note", f"{ROWS[0]},{text}", *(f"{row}," for row in ROWS[1:])),
+    "quoted cell": lambda text: lines(f"note,{HEADER}", *(f'"{text * (k == 1)},",{it}' for k, it in enumerate(ROWS))),
+}
+
+
+@pytest.mark.parametrize("word", ["x", "so it goes "])
+@pytest.mark.parametrize("form", LONG)
+def test_a_long_text_anywhere(read, form, word):
+    content = LONG[form](word * (140_000 // len(word))).encode()
+    assert_clean(read(content))
+    assert_clean(streamed(content))
+
+
+def test_a_long_comment_does_not_hide_the_code_page(read):
+    content = lines("# " + "x" * 140_000, "t,pump,Výška č", BODY).encode("cp1250")
+    assert_clean(read(content, columns={"level": "Výška č"}))
 
 
 def test_memory_is_a_few_times_the_size_of_the_file(read):

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from logfiles import CLEAN, MODEL, T, U, Y, around_midnight, lines, timed
+from logfiles import CLEAN, MODEL, T, U, Y, around_midnight, assert_clean, lines, timed
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -75,7 +75,17 @@ def test_formulas(read, formula, expected):
     assert_array_equal(read(content, model=PAIR, columns={"y": formula}).y[:, 0], expected)
 
 
-@pytest.mark.parametrize("formula", ["abs(pump)", "pump ^ 2", "depth / 2", "1 + 2", "pump +", "-" * 500 + "pump"])
+@pytest.mark.parametrize(
+    ("header", "spelled"),
+    [("C:\\data", "'C:\\data'"), ("C:\\new", "'C:\\\\new'"), ("in", "in"), ("a[0].x", "a[0].x"), ("it's", '"it\'s"')],
+)
+def test_a_header_that_is_odd_as_code(read, header, spelled):
+    assert_clean(read(CLEAN.replace("level", header), columns={"level": f"{spelled} * 1e0"}))
+
+
+@pytest.mark.parametrize(
+    "formula", ["1in pump", "abs(pump)", "pump ^ 2", "depth / 2", "1 + 2", "pump +", "-" * 500 + "pump"]
+)
 def test_what_is_no_formula(read, formula):
     with pytest.raises(mhe.DataError, match="needs the column"):
         read(CLEAN, columns={"level": formula})
