@@ -8,7 +8,10 @@ from mhe.window.arrival import kalman_step, on_matrices
 
 @dataclass(frozen=True)
 class EKFArrival(ArrivalCost):
-    """The Riccati recursion, Eq. (4) of Qu and Hahn (2009), along the estimator's own filtered estimates."""
+    """The EKF arrival cost: the Riccati recursion, linearised at the estimator's own filtered estimates.
+
+    This is Eq. (4) of Qu and Hahn (2009).
+    """
 
     name = "ekf"
 

@@ -10,7 +10,7 @@ from mhe.window.arrival import on_matrices
 
 @dataclass(frozen=True)
 class FixedArrival(ArrivalCost):
-    """Centres on the previous window's second state, with a covariance that never changes.
+    """An arrival cost with a constant covariance, whose mean is the previous window's second state.
 
     That state has seen readings which are still in the window, so this is not exact even on a linear model.
 

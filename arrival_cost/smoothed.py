@@ -24,19 +24,19 @@ _SHARE = 0.3
 
 @dataclass(frozen=True)
 class SmoothedArrival(ArrivalCost):
-    """Linearises the stage that leaves at the window's smoothed estimate, and eliminates it by QR.
+    """The smoothed arrival cost: it linearises the oldest stage at its smoothed estimate, and eliminates it by QR.
 
     Later readings choose the point of linearisation only, so none of them is counted twice. That point is still
-    uncertain, so what the model's bend around it may hide is added to the noises.
+    uncertain, so an estimate of the linearisation error, from the model's curvature, is added to the noises.
 
-    What the bounds and constraints said is kept in three ways, none of which acts until one has been reached:
+    Information from bounds and constraints is kept in three ways, none of which acts until one has been active:
 
-    - Each bounded noise is truncated, once, when the reading that shows it leaves the window.
-    - The state that leaves is pushed within its limits, so that readings beyond a bound do not wind the prior up.
+    - Each bounded noise's Gaussian is truncated, once, when the reading that shows it leaves the window.
+    - The state that leaves is projected into its limits, so that readings beyond a bound do not wind the prior up.
     - The first state of the run stays within its bounds, however long ago it left. A plant often starts on a
       bound, and if it has little process noise, that tells about every later state.
 
-    The last two move the centre only. Truncating a state at each sample would count one bound many times.
+    The last two move only the mean. Truncating a state at each sample would count one bound many times.
     """
 
     name = "smoothed"

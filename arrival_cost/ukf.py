@@ -9,10 +9,11 @@ from mhe.window.arrival import on_matrices
 
 @dataclass(frozen=True)
 class UKFArrival(ArrivalCost):
-    """Eqs. (15)-(20) of Qu and Hahn (2009): sigma points over ``(x, w, v)``, clipped to the bounds and reweighted.
+    """The UKF arrival cost: sigma points over ``(x, w, v)``, clipped to the bounds and reweighted.
 
-    The points that give ``P(j|j-1)`` are remembered, and give ``P(j|j)`` when sample ``j`` leaves. The prior on
-    the next sample has ``P(j+1|j)``: the paper's ``P(k|k)`` would count a reading in the window twice.
+    This is Eqs. (15)-(20) of Qu and Hahn (2009). The points that give ``P(j|j-1)`` are remembered, and give ``P(j|j)``
+    when sample ``j`` leaves. The prior on the next sample has ``P(j+1|j)``: the paper's ``P(k|k)`` would count a
+    reading in the window twice.
 
     Negative weights can make a covariance indefinite. Their terms are then left out, which widens it, and the
     estimate's ``message`` says so.

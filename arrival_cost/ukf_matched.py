@@ -13,11 +13,12 @@ from mhe.window.arrival import on_matrices
 
 @dataclass(frozen=True)
 class MatchedArrival(ArrivalCost):
-    """Fits a parabola through the centre and the two clipped points along each column of the root.
+    """A sigma-point arrival cost whose covariance is not shrunk by clipping the points to the bounds.
 
-    Its slope ``d`` and second derivative ``c`` add ``d d' + c c' / 2`` to the covariance. Where both points are
-    clipped, ``c`` is scaled by the square of the share that is left of the longer step. The sum is never indefinite,
-    and on a linear model it is exact however much the points are clipped.
+    Along each column of the covariance's Cholesky factor, it fits a parabola through the mean and the two clipped
+    points. The parabola's first derivative ``d`` and second derivative ``c`` add ``d d' + c c' / 2`` to the covariance.
+    Where both points are clipped, ``c`` is scaled by the square of the fraction that is left of the longer step. The
+    sum is never indefinite, and on a linear model it is exact however much the points are clipped.
     """
 
     name = "ukf-matched"

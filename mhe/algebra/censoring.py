@@ -56,10 +56,11 @@ def censored(r: Expression, Sy: Expression, Sx: Expression, channels: list[int],
 
 
 def cut_off(short: Expression, std: Expression, side: Expression) -> list[Expression]:
-    """For a Gaussian that is known to lie on this ``side`` of an end, of which its mean falls ``short``.
+    """The effect of learning that a Gaussian lies beyond an end of a range, on this ``side``.
 
-    They are the shift of its mean in standard deviations, the share of its variance that it loses, and the ``e``,
-    ``offset`` and ``variance`` of ``Censored``. All are zero where ``side`` is.
+    ``short`` is the end minus the mean. The results are the shift of the mean in standard deviations, the share of the
+    variance that is lost, and the ``e``, ``offset`` and ``variance`` of ``Censored``. All are zero where ``side`` is
+    zero.
     """
     past, shift, log_chance = _tail(ca.fmax(side * short / std, -_BEYOND))
     lost = ca.fmin(shift * past, 1)

@@ -22,7 +22,10 @@ _BEND, _FREE = 10, 100
 
 
 class Manifold:
-    """It has ``count`` equalities, of which some may be ``curved``. ``turning`` is 1 for those of quaternions."""
+    """The surface of a model's ``count`` equalities.
+
+    ``curved`` tells whether any is nonlinear. ``turning`` is 1 for each that holds a quaternion's length.
+    """
 
     def __init__(self, system: System) -> None:
         equations, model = system.equations, system.model
@@ -57,9 +60,10 @@ class Manifold:
         )
 
     def widened(self, belief: Belief, u: Expression, known: Expression = 0, bent: bool = True) -> Belief:
-        """The belief with room across the surface. If the equalities are ``known`` to it, they are to tell it nothing.
+        """The belief with variance added across the surface.
 
-        A quaternion's length never tells anything. Unless ``bent``, no other equality gets room.
+        If the belief has already taken in the equalities (``known``), enough is added that they tell it nothing new.
+        That is always so for a quaternion's length. If ``bent`` is false, only the quaternions are widened.
         """
         x, S = belief.mean, belief.root
         size, free = self.size(x, u, spread(S)), ca.fmax(self.turning, known)

@@ -14,7 +14,7 @@ from mhe.runtime.layout import Layout, kind_of
 
 
 class BeliefLayout(Layout):
-    """Beside the belief it holds what callers ask of each one, so that no second call is needed for them.
+    """The layout of a packed belief, with two derived fields that save callers a second call.
 
     ``P`` is the covariance, and ``outside`` how far the mean lies beyond the bounds, in standard deviations.
     """
@@ -39,14 +39,14 @@ class BeliefLayout(Layout):
         return self.pack(mean=mean, P=P, outside=outside, repaired=belief.repaired, root=root, memory=belief.memory)
 
     def numbers(self, belief: Belief, box: Box | None = None) -> Array:
-        """The column of a belief that is constant."""
+        """Pack a belief whose entries are constants into an array."""
         symbol = ca.MX.sym("none") if kind_of(*belief) is ca.MX else ca.SX.sym("none")
         constant = Buffered(ca.Function("constant", [symbol], [type(symbol)(self.write(belief, box))]))
         constant.evaluate()
         return constant.outputs[0]
 
     def root(self, belief: Array) -> Array:
-        """That of a packed belief, as a matrix."""
+        """The lower Cholesky factor of a packed belief, as a matrix."""
         return lower_matrix(belief[self["root"]], self._n)
 
     def read(self, column: Expression) -> Belief:

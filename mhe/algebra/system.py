@@ -22,10 +22,10 @@ from mhe.runtime.size import is_large
 
 
 class Belief(NamedTuple):
-    """A Gaussian with covariance ``root root'``.
+    """A Gaussian estimate in square-root form: its covariance is ``root root'``, as with a Cholesky factor.
 
-    ``memory`` is a column that a method keeps from one step to the next. ``repaired`` is nonzero if the
-    covariance came out indefinite and was mended.
+    ``memory`` is a column that a method keeps from one step to the next. ``repaired`` is nonzero if the covariance came
+    out indefinite and had to be corrected.
     """
 
     mean: Expression
@@ -115,7 +115,7 @@ class System:
         return system
 
     def step(self, x: Expression, interval: Interval, w: Expression = None) -> Expression:
-        """The state at the end of the interval, under process noise ``w`` (default zero). Each may be many columns."""
+        """The state after the interval, under process noise ``w`` (default zero). It takes a column per point."""
         ahead = self._step(x, interval.u, 0 if w is None else w, interval.dt, self._level(x, interval.u, interval.dt))
         if self._jump:
             ahead += self._jump[0] if w is None else self._jump[0] + self._jump[1] @ w
@@ -143,16 +143,17 @@ class System:
         return self.flow.curvature()(level, x, interval.u, inner, interval.dt, weights)
 
     def residual(self, x: Expression, reading: Reading, v: Expression = None) -> Expression:
-        """``y - h(x, u, v)``, and zero in the channels not seen. Each argument may be many columns.
+        """``y - h(x, u, v)``, and zero in missing channels. Each argument may have a column per point.
 
         Angles are wrapped, and a quaternion in ``h`` takes the sign that is nearer to its reading.
         """
         return self._residual(x, reading.u, 0 if v is None else v, reading.y, reading.seen)
 
     def linear_output(self, x: Expression, reading: Reading, v: Expression = None) -> tuple[Expression, ...]:
-        """``r, H, Sv`` such that near ``x`` and ``v`` the reading says ``r = H δx + Sv ν``, with ``ν ~ N(0, I)``.
+        """The measurement linearised at ``x`` and ``v``: ``r, H, Sv`` with ``r = H δx + Sv ν`` and ``ν ~ N(0, I)``.
 
-        A channel that was not seen says ``0 = ν``, which tells nothing about the state.
+        ``r`` is the residual, ``H`` the Jacobian of the output, and ``Sv`` a square root of the noise's covariance. A
+        missing channel has the row ``0 = ν``, which tells nothing about the state.
         """
         v = ca.DM.zeros(self.nv) if v is None or self.additive_output else v
         r, H, D = self._linear_residual(x, reading.u, v, reading.y, reading.seen)
@@ -200,7 +201,7 @@ class System:
         return ca.Function("step", symbols, [self.flow.step(x, u, inner, dt, level) + added], options)
 
     def _build_normalize(self) -> ca.Function:
-        """Noise and integration leave a quaternion a little too long or short. This mends that, and gives its slope."""
+        """Rescales each quaternion to unit length, which noise and integration disturb, and gives the Jacobian."""
         unit = normalized(x := ca.SX.sym("x", self.n), self.equations.quaternions)
         return ca.Function("normalize", [x], [unit, ca.jacobian(unit, x)])
 

@@ -208,7 +208,10 @@ def _idle(system: System) -> Interval:
 
 
 def _turns(system: System, cloud: Cloud, reading: Reading) -> Expression:
-    """How far each point's own angles turn the outputs that wrap. Over half a turn, the short way is the wrong one."""
+    """The linearised change of each angle output from the centre to each point, through the angle states.
+
+    Wrapping alone would take a change of more than half a turn the wrong way round.
+    """
     angles, turning = system.angles, [name in system.model.angles for name in system.model.states]
     if not (any(angles) and any(turning)):
         return ca.DM(system.ny, cloud.x.shape[1])

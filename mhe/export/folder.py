@@ -20,7 +20,7 @@ _MARK = "Written by mhe export, which replaces this file when it runs again."
 
 
 def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, prior: State, shown: Estimate) -> None:
-    """``shown`` is the estimate that goes with the state ``prior``. No file is written unless all may be."""
+    """Write the exported folder. ``shown`` is the estimate of ``prior``. If any file is in the way, none is written."""
     model, ending = kernels.model, f"{_set_prior(kernels, prior, shown)}\n{hand_written('interface.c')}"
     code = library(blueprint, ending)
     y = np.nan_to_num(model.equations.output(shown.x, 0, 0).full().ravel(), posinf=0, neginf=0)

@@ -86,7 +86,7 @@ class Native:
         self.address, self.row_address = (_ADDRESS(it.ctypes.data) for it in (self._memory, self.row))
 
     def image(self, state: State) -> bytes | None:
-        """None if it holds more past inputs than C has room for."""
+        """The state as the bytes of its C struct, or None if it holds more past inputs than C has room for."""
         if type(state) is Packed:
             return state.image
         return None if len(state.past) > self.library.past else _filled(self._state, packing.fields(state)).tobytes()

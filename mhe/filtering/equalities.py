@@ -20,7 +20,7 @@ _CONTRADICTION = 1e6
 
 
 class Equalities:
-    """It works on the beliefs of one filter."""
+    """Imposes the equalities on the packed beliefs of one filter, by an iterated update without noise."""
 
     def __init__(self, kernels: Filter, manifold: Manifold, compiler: Compiler) -> None:
         system, layout, kind = kernels.system, kernels.layout, kernels.system.kind
@@ -54,7 +54,7 @@ class Equalities:
         return after, False
 
     def before(self, belief: Array, u: Array) -> tuple[Array, bool]:
-        """The same, for a belief that is about to take a reading."""
+        """Impose them on a belief that is about to take a reading. Quaternions alone wait until after it."""
         return (belief, True) if self._last else self(belief, u)
 
     def near(self, belief: Array, x: Array, tolerance: float) -> bool:

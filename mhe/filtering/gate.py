@@ -10,7 +10,7 @@ from mhe.model.values import Names, count, listed, number
 
 @dataclass(frozen=True)
 class Gate:
-    """Rejects a channel whose innovation exceeds ``threshold`` of its own standard deviations.
+    """Outlier gating: rejects a channel whose innovation exceeds ``threshold`` of its own standard deviations.
 
     After ``patience`` rejections in a row the jump is taken to be real. The channel is then accepted until it is
     back within the threshold, so the estimator cannot lock itself out.
@@ -25,7 +25,10 @@ class Gate:
 
 
 def judge(gate: Gate, distances: Array, streaks: Array) -> tuple[Flags, Array]:
-    """The channels to reject, and for each the readings in a row beyond the gate. A missing one has distance NaN."""
+    """The channels to reject, and each channel's count of consecutive readings beyond the gate.
+
+    ``distances`` are the innovations in standard deviations, with NaN for a missing channel.
+    """
     beyond = np.abs(distances) > gate.threshold
     streaks = np.where(np.isnan(distances), streaks, beyond * (streaks + 1))
     return beyond & (streaks <= gate.patience), streaks

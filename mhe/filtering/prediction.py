@@ -17,7 +17,7 @@ from mhe.runtime.portable import offer
 
 
 class FlowFilter(Filter):
-    """``effort`` is None if the model leaves nothing to choose."""
+    """A filter that predicts by the model's flow. ``effort`` is None if there is no number of steps to choose."""
 
     def __init__(self, system: System, rule: Rule, compiler: Compiler) -> None:
         super().__init__(system, rule, compiler)

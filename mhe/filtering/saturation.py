@@ -22,7 +22,7 @@ def sides(model: Model, y: Array) -> Array:
 
 
 class Saturation:
-    """It serves the filters of all models of one form."""
+    """The update for readings that may be saturated. One instance serves all models of the same form."""
 
     def __init__(self, kernels: Filter, compiler: Compiler) -> None:
         system, kind, self._report = kernels.system, kernels.system.kind, kernels.report
@@ -31,7 +31,7 @@ class Saturation:
         packed, reading, report, on = symbols = [kind.sym("x", size) for size in sizes]
         belief, seen = kernels.layout.read(packed), kernels.report.unpack(report)
         _, H, Sv = system.linear_output(belief.mean, Reading(**system.reading.unpack(reading)))
-        # The filter's own rule gives each channel's mean and variance. The slopes only add the correlations.
+        # The filter's own rule gives each channel's mean and variance. The Jacobian only adds the correlations.
         Sy = ca.horzcat(Sv, product(H, belief.root))
         found = censored(
             seen["value"], ca.diag(seen["std"] / spread(Sy)) @ Sy, ca.DM(0, Sy.shape[1]), self._channels, on
@@ -42,7 +42,7 @@ class Saturation:
         """The reading that stands in, the belief after it, the report, and the ``ends``. None if no channel is at one.
 
         For the channels that may saturate, ``ends`` holds the side of each, then the end, then the noise's variance.
-        A saturated a channel's innovation is how far its prediction falls short of the end, and adds no NIS.
+        A saturated channel's innovation is how far its prediction falls short of the end, and adds no NIS.
         """
         if not (on := sides(kernels.model, y)).any():
             return None

@@ -14,10 +14,11 @@ _SPARE = 100
 
 
 class Line:
-    """It fills in the ``u`` of these equations from a ``past``, which like all state is never edited.
+    """A delay line: it fills in the ``u`` of these equations from a ``past``, which like all state is never edited.
 
-    A past has a row for each input that was held, the newest last: for how long, and its values. The oldest holds
-    since for ever. Its length is zero if it is the first that was given. Without delays, the past stays empty.
+    A past has a row for each input that was held, the newest last: for how long, and its values. The oldest row counts
+    as having held for ever. Its duration is zero if it is the first input that was given. Without delays, the past
+    stays empty.
     """
 
     def __init__(self, delays: Mapping[str, float], dt: float, equations: Equations) -> None:
@@ -91,7 +92,7 @@ class Line:
         return parts
 
     def weight(self, held: Array) -> float:
-        """The one that ``ahead`` gave to an interval."""
+        """The weight on the added noise that ``ahead`` wrote into an interval's input."""
         return held.item(self._equations.weight) if self._equations.changes else 1.0
 
     def _arrivals(self, past: Array, u: Array, dt: float, t: float) -> tuple[Array, Array]:

@@ -63,9 +63,10 @@ EXACT = Choice(0, 0)
 
 
 class Effort:
-    """The tolerance is 1e-6 of each state's movement plus its uncertainty ``std``.
+    """The default integrator's error control: it chooses the level, which sets the method and its steps.
 
-    A displacement by ``std`` must also be carried to 1e-4: at rest, the state alone would hide an unstable scheme.
+    The tolerance is 1e-6 of each state's movement plus its uncertainty ``std``. The sensitivity to a displacement by
+    ``std`` must also be accurate to 1e-4: at rest, the state alone would hide an unstable scheme.
     """
 
     def __init__(self, flow: Stepped, compiler: Compiler) -> None:
@@ -88,11 +89,11 @@ class Effort:
         offer(probe=probe, KINKED_RATE=self._kinked, MAY_JUMP=self.may_jump, VARYING_NOISE=self._varying)
 
     def unaided(self, x: Array, u: Array, dt: Array) -> list[int]:
-        """The level for a state of which nothing else is known, as a node takes and gives it."""
+        """The level for a state with no known uncertainty or hint. The arguments are matrices, as a ``Node`` passes."""
         return [self.choose(x[:, 0], 0 * x[:, 0], u[:, 0], dt.item(), 0).level]
 
     def at_a_jump(self, levels: Iterable[int]) -> bool:
-        """Whether one of these levels takes its many steps for a jump in the rate, as it seems."""
+        """Whether one of these levels has so many steps that the rate probably jumps within its interval."""
         return self.may_jump and any(_STEPS[level] >= _STEPS[SLIDING] for level in levels)
 
     def change(self) -> ca.Function:
@@ -206,7 +207,7 @@ class Effort:
     def _errors(
         self, x: Expression, std: Expression, u: Expression, dt: Expression, level: Expression
     ) -> list[Expression]:
-        """Those of the state, of a displacement, and of rates that flip, in tolerances; and the state at the end."""
+        """The errors of the state, of a displacement and from chattering rates, in tolerances; and the final state."""
         # Uneven, so that the displacement misses no mode of a symmetric plant.
         unit, probe = self._unit(x, std), self._flow.probe()
         z = ca.horzcat(x, unit * np.cos(1 + 2.4 * np.arange(self._n)))

@@ -120,7 +120,7 @@ class Piecewise(Flow):
 
 
 class Discrete(Flow):
-    """A ``step`` model is its own flow, but over an interval of length zero."""
+    """The flow of a ``step`` model is its step, except that an interval of length zero changes nothing."""
 
     def step(self, x: Expression, u: Expression, w: Expression, dt: Expression, level: Expression) -> Expression:
         return ca.if_else(dt > 0, self.model.dynamics(x, u, w), x)

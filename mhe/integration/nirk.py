@@ -28,16 +28,16 @@ _MOST_TRIALS = 1_000_000
 
 @dataclass(frozen=True)
 class NIRK(MomentSolver):
-    """A nested implicit Runge-Kutta pair of orders 6 and 4 for the mean, with Mazzoni's step for the covariance.
+    """An adaptive time update for the EKF, by a nested implicit Runge-Kutta pair of orders 6 and 4.
 
-    Each step's error is controlled, and so is their sum: an interval in which that exceeds the tolerance is
-    done again with shorter steps.
+    The pair integrates the mean, and Mazzoni's step the covariance. Both the local and the global error are controlled:
+    an interval whose global error exceeds the tolerance is integrated again with shorter steps.
 
     Args:
-        tolerance: The limit on that sum, as the largest absolute error of any state.
-        longest_step: By default a tenth of the model's ``dt``. The covariance has order 2 and no error control
-            of its own, so this sets its accuracy. The first step is a tenth of it. On a stiff model the steps
-            are also kept short enough for the fast modes' variance to decay.
+        tolerance: The limit on the global error, as the largest absolute error of any state.
+        longest_step: The maximum step size, by default a tenth of the model's ``dt``. The covariance has order 2 and
+            no error control of its own, so this sets its accuracy. The first step is a tenth of it. On a stiff model
+            the steps are also kept short enough for the fast modes' variance to decay.
     """
 
     tolerance: float = 1e-4

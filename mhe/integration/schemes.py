@@ -17,10 +17,10 @@ from mhe.model.values import count
 
 
 class Stepping(ABC):
-    """A method on one model. ``typical`` is a size for each state, below which its digits do not matter.
+    """An integration method applied to one model.
 
-    A step carries ``z``: the state, and beside it any number of its changes. ``seeds`` are the changes of the held
-    noises that go with those.
+    ``typical`` is a size for each state, below which its digits do not matter. The first column of ``z`` is the state,
+    and any others are its sensitivities. ``seeds`` has the matching sensitivities of the held noises.
     """
 
     #: The noise's covariance takes so many steps for each of the state's.
@@ -39,7 +39,7 @@ class Stepping(ABC):
 
     @abstractmethod
     def spread(self, z: Expression, u: Expression, dt: Expression, k: Expression, steps: Expression) -> Expression:
-        """The state and beside it the covariance that white noise has built up, after step ``k``."""
+        """``z`` after step ``k``, where ``z`` is the state beside the covariance that white noise has built up."""
 
 
 class RungeKutta(Stepping):
@@ -95,7 +95,7 @@ class Collocation(Stepping):
 
     @cached_property
     def _newton(self) -> tuple[ca.Function, ...]:
-        """The solver for the three stages' moves, its next step, and the slopes of its equations."""
+        """Newton's solver for the three stages' increments, its next step, and the Jacobians of its equations."""
         model, n = self.model, len(self._typical)
         sizes = [0, n, model.dynamics.numel_in(1), model.inner_noises, 1, n]
         moves, given = symbols = [self.kind.sym("moves", 3 * n), self.kind.sym("given", sum(sizes))]
@@ -116,7 +116,7 @@ class Collocation(Stepping):
 
 @dataclass(frozen=True)
 class RK4(Integrator):
-    """The classical Runge-Kutta method, in ``steps`` equal steps per interval."""
+    """The classical Runge-Kutta method of order 4, with a fixed number of equal ``steps`` per sampling interval."""
 
     steps: int = 1
 
@@ -126,9 +126,9 @@ class RK4(Integrator):
 
 @dataclass(frozen=True)
 class Radau(Integrator):
-    """Radau IIA collocation of order 5, for stiff models.
+    """Implicit Radau IIA collocation of order 5, for stiff models, with a fixed number of ``steps`` per interval.
 
-    The ``steps`` lengthen along the interval, because noise starts each interval with a fast transient.
+    The steps get longer along the interval, because noise starts each interval with a fast transient.
     """
 
     steps: int = 4

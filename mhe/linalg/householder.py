@@ -40,7 +40,7 @@ class LoopedFactors(Factors):
 
 
 def triangular(*blocks: Expression) -> Expression:
-    """The lower-triangular ``S`` with ``S S'`` equal to the sum of ``B B'`` over the blocks."""
+    """The lower-triangular square root ``S``, by QR, with ``S S'`` equal to the sum of ``B B'`` over the blocks."""
     M = ca.horzcat(*blocks)
     if by_lapack(M.shape[0] * M.numel(), M):
         return lower(numerically(lapack.triangular, (M.shape[0], M.shape[0]), M))
@@ -48,7 +48,10 @@ def triangular(*blocks: Expression) -> Expression:
 
 
 def factorize(M: Expression) -> Factors:
-    """It is cheapest when ``M`` starts with a lower-triangular block. Only a portable build may pass an ``MX``."""
+    """The LQ factorisation of ``M``, which is cheapest when ``M`` starts with a lower-triangular block.
+
+    Only a portable build may pass an ``MX``.
+    """
     rows, columns = M.shape
     if isinstance(M, ca.MX):
         reflected = twin("reflections", [M.shape], (columns + 1, rows))(M)

@@ -15,7 +15,7 @@ _ASSEMBLED: WeakKeyDictionary[Model, Equations] = WeakKeyDictionary()
 
 
 def adjustable(model: Model) -> Equations:
-    """Its equations, with the parameters, the process noise and the bounds as the last entries of ``u``."""
+    """The model's equations, with the parameters, the process noise and the bounds as the last entries of ``u``."""
     if model not in _ASSEMBLED:
         _ASSEMBLED[model] = Assembly(model._arguments, model._assembly, adjustable=True).equations
     return _ASSEMBLED[model]

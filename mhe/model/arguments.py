@@ -68,7 +68,7 @@ class Arguments:
         self.w_names: Names = self.states if self.white else self.noise_names
         self.v_names: Names = self.output_noises or self.outputs
         self.quaternions: tuple[Names, ...] = self._keep("quaternions", self._read_quaternions())
-        #: The places of those that are states.
+        #: The indices in ``x`` of each quaternion that consists of states.
         self.rotations = places(self.quaternions, self.states)
 
     def _read_quaternions(self) -> tuple[Names, ...]:
@@ -164,7 +164,7 @@ class Arguments:
 
 
 def places(groups: Any, names: Names) -> tuple[tuple[int, ...], ...]:
-    """Of each group that lies wholly among the names."""
+    """The indices in ``names`` of each group's members, for the groups that lie wholly among them."""
     return tuple(tuple(map(names.index, group)) for group in groups if set(group) <= set(names))
 
 

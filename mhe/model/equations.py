@@ -49,7 +49,7 @@ class Equations:
 
     @property
     def weight(self) -> int:
-        """Its place in ``u``, which is where the guesses end."""
+        """The index in ``u`` of the weight on the added noise, which is where the guesses end."""
         return self.inputs + len(self.guesses)
 
     @property
@@ -93,7 +93,7 @@ class Equations:
 
     @cached_property
     def kinks(self) -> list[list[Kinks]]:
-        """Those of each entry of ``output``, ``dynamics``, ``constraints`` and ``soft_constraints``."""
+        """The kinks of each entry of ``output``, ``dynamics``, ``constraints`` and ``soft_constraints``."""
         functions = self.output, self.dynamics, self.constraints, self.soft_constraints
         return [kinks(function, number) for number, function in enumerate(functions)]
 
@@ -104,7 +104,7 @@ class Equations:
 
     @cached_property
     def numeric(self) -> bool:
-        """Whether any works on numbers only. Its slopes are then differences, and its curvature counts as zero."""
+        """Whether any function is marked ``numeric``. Its Jacobian is by finite differences, and its Hessian zero."""
         return bool(opaque_in(self.dynamics, self.output, self.constraints, self.soft_constraints, self.noise))
 
     @cached_property

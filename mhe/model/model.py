@@ -31,7 +31,7 @@ class Unknown:
 
     Args:
         variance: The variance of that starting value.
-        drift: The variance that it gains per interval ``dt``. Zero for a constant.
+        drift: The variance that it gains per interval ``dt``, as a random walk. Zero for a constant.
         bounds: ``(lower, upper)``, with None for an open side.
     """
 
@@ -59,24 +59,26 @@ class Model:
         x0: The mean of the state at the first sample, before its measurement.
         P0: The covariance of that prior.
         Q: The covariance of the process noise over one ``dt``, or a function ``(x, u, p)`` that gives it.
-        Qc: Instead of ``Q``, the intensity of white noise on an ``ode``, or a function that gives it.
+        Qc: Instead of ``Q``, the intensity (spectral density) of white noise on an ``ode``, or a function for it.
         R: The covariance of the measurement noise.
         bounds: ``(lower, upper)`` by state name, with None for an open side.
-        constraints: Expressions that the estimate keeps at or below zero.
-        soft_constraints: Expressions that may exceed zero at a price: an excess of 1 costs as much as a
-            residual of one standard deviation.
+        constraints: Inequality constraints: a function whose results the estimate keeps at or below zero.
+        soft_constraints: A function whose results may exceed zero at a quadratic penalty: an excess of 1 costs as
+            much as a residual of one standard deviation.
         noises: Names of noises that enter ``ode`` or ``step`` as a fourth argument, instead of being added.
         output_noises: The same for ``output``.
         angles: The states and outputs that are angles in radians, and wrap at ±π.
-        algebraic_states: For an index-1 DAE, a guess by name, which picks the solution that is then followed.
-            Functions find them in ``x``, last.
-        algebraic: The expressions that are zero at the algebraic states, one for each.
-        integrator: ``RK4(steps)`` or ``Radau(steps)``. By default the steps are chosen for each interval, and checked.
+        algebraic_states: For an index-1 DAE, an initial guess of each algebraic state by name. With several
+            solutions, the guess picks the branch that is followed. They come last in the functions' ``x``.
+        algebraic: The DAE's algebraic equations: a function that returns one residual for each algebraic state.
+        integrator: ``RK4(steps)`` or ``Radau(steps)`` for a fixed number of steps per interval. By default, error
+            control chooses the method and the number of steps for each interval.
         saturation: The range ``(lower, upper)`` of a sensor by its name, with None for an open side. A reading at
             or past an end says only that the signal was at least that far.
         delays: The dead time of an input by its name: a number, or a parameter's name. Before the first sample,
-            the first input held.
-        equalities: Expressions that are zero at every sample. They narrow the covariance.
+            the input is taken to have been constant at its first value.
+        equalities: Equality constraints: a function whose results are zero at every sample. They also reduce the
+            covariance, like measurements without noise.
         quaternions: Groups of four states, which keep unit length; or of four outputs, which may have either sign.
 
     Attributes:
@@ -220,8 +222,9 @@ class Model:
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed.
 
-        ``parameters`` may name only those that change. ``Qc`` displaces ``Q``, ``step`` displaces ``ode``, and
-        the reverse. An ``x0``, ``P0``, ``Q`` or ``bounds`` that leaves out an unknown keeps its ``Unknown``.
+        ``parameters`` may name only those that change. Giving ``Qc`` removes ``Q``, giving ``step`` removes ``ode``,
+        and the reverse. If a new ``x0``, ``P0``, ``Q`` or ``bounds`` leaves out an unknown parameter, that parameter
+        takes its entry from its value in ``parameters`` or from its ``Unknown``.
         ``Q`` and the drifts are per ``dt``, and a new ``dt`` does not rescale them.
         """
         for name in changes:
@@ -258,9 +261,9 @@ class Model:
         states: Mapping[str, Unknown] | None = None,
         outputs: Mapping[str, Unknown] | None = None,
     ) -> Self:
-        """A copy with unknown offsets, which start at zero and are appended to the states in this order.
+        """A copy with unknown additive disturbances, which start at zero and are appended to the states in this order.
 
-        For control without offset, add as many as there are outputs, each with a ``drift``.
+        For offset-free control, add as many as there are outputs, each with a ``drift``.
 
         Args:
             inputs: ``d_<name>`` is added to that input.
@@ -280,9 +283,10 @@ class Model:
         return self.replace(**disturbances.disturbed(self._definition, offsets)).with_unknowns(**unknowns)
 
     def with_parameter_noise(self, covariance: Values, names: Sequence[str] | None = None, factor: float = 1.0) -> Self:
-        """A copy whose process noise is ``factor Jp Cp Jp'``, where ``Jp`` is the dynamics' slope in the parameters.
+        """A copy whose process noise is ``factor Jp Cp Jp'``, from the uncertainty of the parameters.
 
-        It replaces the model's process noise: as the intensity ``Qc`` of an ``ode``, or the ``Q`` of a ``step``.
+        ``Jp`` is the Jacobian of the dynamics with respect to the parameters. The result replaces the model's process
+        noise: as the intensity ``Qc`` of an ``ode``, or the ``Q`` of a ``step``.
 
         Args:
             covariance: ``Cp``, as ``fit_parameters`` gives it, or a dict of variances by name.
@@ -312,7 +316,7 @@ class Model:
     def measure(self, x: Values, u: Values | None = None) -> Array:
         """The outputs without noise: ``(outputs,)`` for one state, or a row for each row of ``x`` and ``u``.
 
-        They stay within their ``saturation``. There is no past here, so ``u`` is the input as it acts, after any delay.
+        They are clipped to their ``saturation``. ``delays`` are not applied, so pass the input as it acts on the plant.
         """
         if u is None and uses(self.equations.output, 1):
             raise DataError(f"output depends on the inputs, so give u for: {values.listed(self.inputs)}.")

@@ -32,12 +32,12 @@ def numeric(function: Callable[..., Any] | None = None, *, tolerance: float = 1e
     """Mark a model function that works on numbers only, such as a simulator. It also serves as a decorator.
 
     The function gets the usual arguments, which now hold floats; ``x.vector`` is a flat NumPy array. It must give the
-    same result whenever it gets the same arguments. Its derivatives are central differences.
+    same result whenever it gets the same arguments. Its Jacobian is found by central finite differences.
 
     Args:
         function: An ``ode``, ``step`` or ``output``; or ``constraints``, ``soft_constraints``, ``Q`` or ``Qc``.
-        tolerance: The relative size of the noise in its results, which sets the differences' step. Give it if they
-            are rounded: 1e-7 for single precision. An adaptive integrator usually needs none.
+        tolerance: The relative size of the noise in its results, which sets the finite-difference step. Give it if
+            they are rounded: 1e-7 for single precision. An adaptive integrator usually needs none.
     """
     if not 1e-16 <= values.number("tolerance", tolerance) <= 1e-2:
         raise ModelError(f"tolerance must lie between 1e-16 and 0.01; got {tolerance!r}.")
@@ -227,7 +227,7 @@ def reads(function: Any, argument: int) -> bool:
 
 
 def portable(value: Any) -> Any:
-    """What pickles as ``value`` would if lambdas and closures did."""
+    """Wrap ``value`` so that it can be pickled even if it is a lambda or a closure."""
     import joblib
 
     return joblib.wrap_non_picklable_objects(value, keep_wrapper=False)

@@ -19,7 +19,7 @@ def lookup(
     Args:
         grid: Rising or falling points; or, for several arguments, a list of such points for each.
         values: The table, with one axis per argument.
-        smooth: Use cubic splines instead of straight lines, so that the slope has no jumps.
+        smooth: Use cubic splines instead of linear interpolation, so that the derivative is continuous.
     """
     table = as_array("values", values)
     if table.ndim == 0 or not np.isfinite(table).all():

@@ -52,7 +52,7 @@ class Bundle(Pivoting):
             self._points[oldest], self._ages[oldest] = iterate.reshape(len(self._stages), -1), 0.5
 
     def solve(self) -> tuple[Swept, float, float]:
-        """What ``settle`` gives. The cuts are weighted by the multipliers of the solution before."""
+        """Solve with the cuts, weighted by the last solution's multipliers. The results are those of ``settle``."""
         self._cut.evaluate()
         sweep, length, cost = self.settle(held=True)
         self._duals[...] = sweep.duals[0]

@@ -67,9 +67,10 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """Squared up to ``threshold`` and linear beyond, so that an outlier pulls with bounded force.
+    """The Huber loss: quadratic up to ``threshold`` standard deviations, and linear beyond.
 
-    The default keeps 95% of the efficiency of least squares on Gaussian noise.
+    An outlier therefore has bounded influence. The default keeps 95% of the efficiency of least squares on Gaussian
+    noise.
     """
 
     threshold: float = 1.345

@@ -92,7 +92,7 @@ class Problem:
         #: The rows of a stage that are like readings: the outputs, and then the equalities.
         self.readings = system.ny + system.equations.equalities.numel_out(0)
         self.data, self.iterate = layouts(system)
-        #: Those of a window's arrays and of their parts, by the names that a checkpoint gives them.
+        #: The layouts of a window's arrays and of their parts, by the names that a checkpoint gives them.
         self.layouts = {
             "data": self.data,
             "data/reading": system.reading,

@@ -52,7 +52,7 @@ class Program:
         return self._problem.stage(given["data"], iterate), unknown, given
 
     def _dynamics(self, z: Expression, p: Expression) -> tuple[Expression, Expression, Expression]:
-        """The rows that lead to the next stage; the same as they come with their Jacobian; and that Jacobian."""
+        """The dynamics' constraints by ``step``; the same by ``linear_step``; and their Jacobian."""
         stage, _, given = self._read(z, p)
         ahead, A, G = stage.system.linear_step(stage.x, stage.interval, stage.w)
         between = ca.DM(self._n, self._unknowns.size - self._n - self._nw)
@@ -62,7 +62,7 @@ class Program:
         return per_unit @ (alone - given["following"]), per_unit @ (ahead - given["following"]), thinned(per_unit @ J)
 
     def _state_stage(self) -> None:
-        """All of a stage but its dynamics."""
+        """Build the cost and the constraints of one stage, except its dynamics."""
         problem, system = self._problem, self._problem.system
         z, p = self._unknowns.symbol("z"), ca.vertcat(problem.symbols()[0], ca.SX.sym("p", 3 * system.n))
         stage, unknown, given = self._read(z, p)
@@ -157,7 +157,7 @@ class Program:
         return ca.Function("derivatives", [z, p], [cost, ca.densify(ca.gradient(cost, z)), g, ca.jacobian(g, z)])
 
     def _hessian(self) -> ca.Function:
-        """That of the Lagrangian.
+        """The Hessian of one stage's Lagrangian.
 
         On a large model that leaves out the curvature of the dynamics, as Gauss-Newton does: it would cost more
         than all the iterations that it saves.

@@ -59,7 +59,7 @@ class Riccati:
         self._rippled = _RIPPLED * (problem.system.equations.continuous and any(problem.system.equations.kinks[1]))
         offer(TOLERANCE=self._exact[0], RIPPLE=self._rippled, ROBUST=self._robust)
         resumes = problem.system.flow.remembers and settings.solver == "riccati" and not problem.loss.kink
-        #: That of a window's ``memory``: where each stage was last linearised, and 1 if the next solve may start there.
+        #: The columns of a window's ``memory``: each stage's last linearisation point, and 1 if it is a warm start.
         self.width = problem.iterate.size + 1 if resumes else 0
         self._limited = bool(settings.reached(math.inf, math.inf))
         u = self._data.reshape(linear.stages, -1)[-1, problem.data["reading"]][problem.system.reading["u"]]
@@ -239,7 +239,7 @@ class Riccati:
         return sweep, length, cost
 
     def _stalled(self, before: float, length: float, iteration: int) -> bool:
-        """Whether a numeric function's noise has the last word. A long search allows for more of it."""
+        """Whether steps have stopped shrinking because of a numeric function's noise. Later iterations allow more."""
         return before <= length < self._noisy * min(max(iteration - 10, 1), 20)
 
     def _across(self, step: Array, share: float) -> Array:

@@ -22,7 +22,7 @@ from mhe.window.window import Standing, Window
 
 
 class Slider:
-    """An arrival cost is packed by ``layout``."""
+    """Slides a window on by one interval. ``layout`` is that of the packed arrival cost."""
 
     def __init__(self, problem: Problem, cost: ArrivalCost, effort: Effort | None, compiler: Compiler) -> None:
         self._problem, self._cost, system = problem, cost, problem.system

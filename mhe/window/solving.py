@@ -28,7 +28,7 @@ _FUNCTIONS = ("algebraic", "constraints", "soft_constraints", "equalities", "out
 
 
 class WindowSolver:
-    """All that solves the windows of one problem. ``width`` is that of a window's ``memory``."""
+    """Solves the windows of one problem. ``width`` is the number of columns of a window's warm start, ``memory``."""
 
     def __init__(
         self,
@@ -103,7 +103,7 @@ class WindowSolver:
         return window, replace(solution, note=note)
 
     def _led_by_riccati(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
-        """Gauss-Newton goes first, and IPOPT finishes what is not on a kink, where it could not settle.
+        """Gauss-Newton goes first, and IPOPT finishes, unless the solution is on a kink that IPOPT cannot settle on.
 
         On a large model, that saves most of IPOPT's iterations, which are far dearer.
         """
@@ -116,7 +116,7 @@ class WindowSolver:
         return window, first if solution.belief is None or solution.limit else solution
 
     def _by_ipopt(self, window: Window, newest: Array, started: float) -> tuple[Window, Solution]:
-        """Warm; then cold; then without the limits of the samples whose own solves failed."""
+        """Try a warm start, then a cold start, and then drop the limits of the samples whose own solves failed."""
         solution = self._attempt(window, newest, cold=False)
         if solution.failure and self._time_left(started):
             solution = self._attempt(window, newest, cold=True)

@@ -35,7 +35,7 @@ class Standing:
 
 
 def layouts(system: System) -> tuple[Layout, Layout]:
-    """Those of a stage's data and its iterate. Additive measurement noise follows from the state, and is no unknown."""
+    """The layouts of a stage's data and iterate. Additive measurement noise follows from the state, so is left out."""
     J = (ca.Sparsity.dense if system.equations.inner_noises else ca.Sparsity)(system.n, system.nw)
     parts = {"reading": system.reading.size, "ends": 3 * len(system.model.saturation), "interval": system.interval.size}
     data = Layout(**parts, jump=system.n, J=J, filtered=system.n, standing=1, level=1)
@@ -64,7 +64,7 @@ class Columns:
         self.driven = system.nu > len(system.equations.numbers)
 
     def jumps(self, u: Array, change: Array, root: Array) -> Iterator[Array]:
-        """The parts of a stage from its interval to ``J``, for a jump. Each takes as many of its noises as it has."""
+        """For each stage that a jump needs, its data from the interval to ``J``. One stage holds ``nw`` noises."""
         row, inner = self.blank.copy(), self.J.stop > self.J.start
         row[self.held], row[self.jump] = u, change
         row[self.root] = lower_entries(_FAINT * np.eye(self.nw) if inner else root)
