@@ -32,32 +32,12 @@ plugins:
               warn_missing_types: false
 extra_css: [tables.css]
 nav:
-  - First estimate: index.md
-  - Choosing a method: choosing.md
-  - Guides:
-      - Writing a model: models.md
-      - Saturation, dead time and equalities: plants.md
-      - Recipes: recipes.md
-      - From a log to a checked estimate: tuning.md
-      - Fitting parameters and noises: fitting.md
-      - Real plant data: real-data.md
-      - Smoothing a whole log: smoothing.md
-      - In a control loop: closed-loop.md
-      - Exporting to C: export.md
-      - Comparing estimators: comparing.md
-      - Arrival costs: arrival-costs.md
-      - Minima and kinks: minima.md
-      - The EKF and the UKF: filters.md
-      - From a simulator, python-control or do-mpc: other-tools.md
-  - Measured results:
-      - Accuracy: accuracy.md
-      - Speed: speed.md
-      - Published results: papers.md
-  - Reference:
-      - Time and the window: mathematics.md
-      - Python: reference.md
-      - Command line: command-line.md
-      - Log files: logs.md
-      - Checkpoints: checkpoints.md
-      - Limits: limits.md
-  - Architecture: architecture.md
+  - A first estimate: index.md
+  - choosing.md
+  - Modelling: [models.md, plants.md, recipes.md, other-tools.md]
+  - Working with data: [tuning.md, fitting.md, real-data.md, smoothing.md]
+  - Deploying: [closed-loop.md, faster.md, export.md]
+  - Methods: [comparing.md, arrival-costs.md, minima.md, filters.md]
+  - Measured results: [accuracy.md, speed.md, timing.md, hard-cases.md, measured-plants.md, reliability.md, papers.md]
+  - Reference: [mathematics.md, reference.md, command-line.md, logs.md, checkpoints.md, limits.md]
+  - architecture.md

@@ -33,6 +33,28 @@ RACES = {
     HORIZONS[2]: (MAIN[1:], 1),
     **dict.fromkeys(CHAINS, (MAIN, 5)),
 }
+# The rows and the columns of the short table. Each ratio is the first contender's time over the second's.
+_SHOWN = {
+    BASE: "Batch reactor, 3 states, N = 10",
+    SATURATED: "The same with an active bound",
+    HORIZONS[1]: "Batch reactor, N = 100",
+    CHAINS[1]: "Chain of tanks, 10 states, N = 20",
+    CHAINS[3]: "Chain of tanks, 50 states, N = 20",
+    "quadrotor": "Quadrotor, 13 states, N = 10",
+    "column of 82": "Distillation column, 82 states, N = 10",
+    "rod of 300": "Heated rod, 300 states, N = 10",
+}
+_PAIRS = {
+    "`ipopt` against do-mpc": ("do-mpc", "ipopt"),
+    "`riccati` against do-mpc": ("do-mpc", "riccati"),
+    "`riccati`, `jit` against do-mpc": ("do-mpc", "riccati, jit"),
+    "`riccati`, `jit` against acados": ("acados", "riccati, jit"),
+}
+_ALSO = {
+    "- The exported C is {} times as fast as acados's solve alone, without its Python calls.": (SOLVE_ALONE, EXPORTED),
+    "- The UKF is {} times as fast as filterpy's.": ("filterpy UKF", "UKF"),
+    "- Under `riccati`, a step of uMHE takes {} times as long as one of eMHE.": ("riccati, uMHE", "riccati"),
+}
 
 
 def study(
@@ -58,51 +80,38 @@ def study(
     results = pd.DataFrame(rows).set_index(["problem", "contender"])
     is_large = results.index.isin([plant.name for plant in PLANTS], level="problem")
     small, big = results[~is_large], results[is_large]
-    tables = {"speed targets": _targets(small), "speed": _details(small)} if len(small) else {}
+    tables = {"speed": _summary(results)}
+    if len(small):
+        tables["every step time"] = _details(small)
+    if str(HORIZONS[2]) in chosen:
+        tables["long horizons"] = _long_horizons(small)
     if len(big):
-        tables |= large_report.tables(big)
+        tables["speed of large plants"] = large_report.table(big)
     if exported := [problem for problem in RACES if (str(problem), EXPORTED) in results.index]:
         tables["worst steps"] = worst_steps(exported, 1_000_000)
     return Report(tables, _figure(small, big), results)
 
 
-def _targets(results: Any) -> str:
-    def paired(problem: Problem, slow: str, fast: str) -> float:
+def _summary(results: Any) -> str:
+    def ratio(problem: object, slow: str, fast: str) -> str:
         """The median over the rounds of the ratio within each, which a machine that drifts disturbs least."""
-        slower, faster = (results["rounds"].get((str(problem), name), math.nan) for name in (slow, fast))
-        return float(np.median(slower / faster))
+        slower, faster = (results.get("rounds", {}).get((str(problem), name), math.nan) for name in (slow, fast))
+        value = np.median(slower / faster)
+        return "" if math.isnan(value) else f"{float(f'{value:.2g}'):g}"
 
-    rows: list[list[Any]] = []
-    for problem, name, rival, goal in (
-        (BASE, "ipopt", "do-mpc", 3),
-        (BASE, "riccati", "do-mpc", 25),
-        (BASE, EXPORTED, SOLVE_ALONE, 10),
-        (BASE, "riccati, jit", "acados", 10),
-        (BASE, "riccati, jit", "acados, 1 iteration", 1),
-        (SATURATED, "riccati, jit", "acados", 5),
-        (CHAINS[2], "riccati, jit", "do-mpc", 10),
-        *((chain, "riccati", "acados", 1.5) for chain in CHAINS[2:]),
-        *((chain, "riccati, jit", "acados", 3) for chain in CHAINS[2:]),
-        (BASE, "UKF", "filterpy UKF", 5),
-    ):
-        ratio = paired(problem, rival, name)
-        rows.append([f"`{name}`: times as fast as {rival}; {problem}", ratio, f"at least {goal}", ratio >= goal])
-    for chain in CHAINS[2:]:
-        build = results["build"].get((str(chain), "riccati, jit"), math.nan)
-        rows.append([f"`riccati, jit`: build (s); {chain}", build, "at most 15", build <= 15])
-    for name in ("ipopt", "riccati"):
-        ratio = paired(BASE, f"{name}, uMHE", name)
-        rows.append([f"`{name}`: uMHE's step over eMHE's", ratio, "at most 1.5", ratio <= 1.5])
+    rows = [[title, *(ratio(problem, *pair) for pair in _PAIRS.values())] for problem, title in _SHOWN.items()]
+    text = markdown(["Plant", *_PAIRS], (row for row in rows if any(row[1:])))
+    sentences = [text.format(value) for text, pair in _ALSO.items() if (value := ratio(BASE, *pair))]
+    return "\n\n".join([text, *["On the batch reactor with N = 10:", "\n".join(sentences)] * bool(sentences)])
+
+
+def _long_horizons(results: Any) -> str:
+    rows = []
     for name in ("ipopt", "riccati", "riccati, jit"):
         if (str(HORIZONS[2]), name) in results.index:
-            ratio = growth(name, *HORIZONS[1:])
             with multiprocessing.get_context("spawn").Pool(1) as fresh:
-                size, build = fresh.apply(_megabytes, [name]), results["build"][str(HORIZONS[2]), name]
-            rows.append([f"`{name}`: step at N = 1,000 over that at 100", ratio, "at most 12", ratio <= 12])
-            rows.append([f"`{name}`: whole process at N = 1,000 (MB)", size, "under 500", size < 500])
-            rows.append([f"`{name}`: build at N = 1,000 (s)", build, "under 10", build < 10])
-    measured = ([*row[:3], "yes" if row[3] else "**no**"] for row in rows if not math.isnan(row[1]))
-    return markdown(["Measure", "Result", "Goal", "Met"], measured)
+                rows.append([name, growth(name, *HORIZONS[1:]), fresh.apply(_megabytes, [name])])
+    return markdown(["Solver", "Step time at N = 1,000 over that at N = 100", "Memory at N = 1,000 (MB)"], rows)
 
 
 def _megabytes(name: str) -> float:

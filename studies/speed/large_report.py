@@ -1,27 +1,13 @@
-"""The large plants' tables, and their panel of the figure."""
+"""The large plants' table, and their panel of the figure."""
 
 import math
-import operator
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from studies.report import markdown
 
-# The contender, the measure, how it is compared with the goal, and the goal.
-_GOALS = {
-    "`riccati`: times as fast as do-mpc": ("riccati", "speed", operator.ge, 3),
-    "Its RMSE over do-mpc's": ("riccati", "error", operator.le, 1),
-    "Its third estimate (s)": ("riccati", "third estimate", operator.le, 5),
-    "Its MB": ("riccati", "megabytes", operator.lt, 500),
-    "`ipopt`: third estimate (s)": ("ipopt", "third estimate", operator.le, 10),
-    "Its step over do-mpc's": ("ipopt", "slowness", operator.le, 2),
-    "EKF: third estimate (s)": ("EKF", "third estimate", operator.le, 5),
-    "UKF: third estimate (s)": ("UKF", "third estimate", operator.le, 5),
-}
-_WORDS = {operator.ge: "at least", operator.le: "at most", operator.lt: "under"}
 # The heading and the unit of each measure.
 _COLUMNS = {
     "third estimate": ("Third estimate (s)", 1),
@@ -33,43 +19,13 @@ _COLUMNS = {
 }
 
 
-def tables(results: Any) -> dict[str, str]:
-    return {"large plant targets": _targets(results), "speed of large plants": _details(results)}
-
-
 def _plants(results: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each plant's name, and its rows by contender."""
     for plant, group in results.groupby("problem", sort=False):
         yield plant, {name: row for (_, name), row in group.iterrows()}
 
 
-def _targets(results: Any) -> str:
-    rows = [["Goal", *(f"{_WORDS[meets]} {goal}" for _, _, meets, goal in _GOALS.values())]]
-    for plant, entries in _plants(results):
-        if set(entries) != {"riccati", "EKF"}:  # The largest rod has only to run.
-            rows.append([plant, *(_verdict(plant, entries, *goal) for goal in _GOALS.values())])
-    return markdown(["Plant", *_GOALS], rows) + "\n\nMissed goals are in bold."
-
-
-def _verdict(plant: str, entries: dict[str, Any], name: str, measure: str, meets: Any, goal: float) -> str:
-    if name not in entries or (measure == "slowness" and not plant.startswith("column")):
-        return ""
-    ours, theirs = entries[name], entries.get("do-mpc")
-    if ours["failure"]:
-        return "**none**"
-    if measure in ours:
-        value = ours[measure]
-    elif theirs is None or theirs["failure"]:
-        return ""
-    else:
-        by_round = "rmse by round" if measure == "error" else "rounds"
-        ratios = ours[by_round] / theirs[by_round]
-        value = np.median(1 / ratios if measure == "speed" else ratios)
-    text = f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
-    return text if meets(value, goal) else f"**{text}**"
-
-
-def _details(results: Any) -> str:
+def table(results: Any) -> str:
     rows = []
     for plant, entries in _plants(results):
         for i, (name, row) in enumerate(entries.items()):

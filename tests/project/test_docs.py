@@ -21,3 +21,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), names)
     assert "mhe" in names
+
+
+def test_the_readme_prints_what_it_says(capsys):
+    (example,) = PAGES["README.md"]
+    exec(example, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*# (.*)", example, re.MULTILINE)

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -120,7 +121,7 @@ def test_speed_reports_what_it_ran(monkeypatch):
     fast, reference = (report.data.loc["saturated reactor, N = 10", name] for name in ("riccati", "ipopt"))
     assert fast["rmse"] == pytest.approx(reference["rmse"], rel=1e-5)
     assert fast["on a bound"] > 0.5
-    assert "on 0 of 121 steps" in report.tables["speed"]
+    assert "on 0 of 121 steps" in report.tables["every step time"]
 
 
 @pytest.mark.slow
@@ -132,7 +133,7 @@ def test_speed_on_a_large_plant(monkeypatch):
     results = report.data.loc["quadrotor"]
     assert results["rmse"]["do-mpc"] == pytest.approx(results["rmse"]["EKF"], rel=0.5)
     assert (results[["third estimate", "median", "megabytes"]] > 0).all(axis=None)
-    assert list(report.tables) == ["large plant targets", "speed of large plants"]
+    assert list(report.tables) == ["speed", "speed of large plants"]
     assert "not `ok` on 0 of 28 steps" in report.tables["speed of large plants"]
 
 
@@ -142,7 +143,13 @@ def test_speed_reports_a_contender_that_does_not_answer(monkeypatch):
     monkeypatch.setattr(large, "race", partial(large.race, limit=0.001))
     tables = benchmark.study(only="quadrotor").tables
     assert "no answer in 0.001 s" in tables["speed of large plants"]
-    assert "**none**" in tables["large plant targets"]
+    assert "Quadrotor" not in tables["speed"]
+
+
+def test_the_short_speed_table_has_the_median_ratio_within_a_round():
+    rounds = {"do-mpc": np.array([10, 40, 900]), "riccati": np.array([1, 2, 3])}
+    results = pd.DataFrame({"rounds": {(str(benchmark.BASE), name): times for name, times in rounds.items()}})
+    assert benchmark._summary(results).endswith("| Batch reactor, 3 states, N = 10 |  | 20 |  |  |")
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:::do_mpc")
