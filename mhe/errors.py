@@ -23,6 +23,6 @@ class NotFiniteError(ArithmeticError):
 def warn(text: str) -> None:
     """Give a warning that names the line from which the library was called, however deep inside it this is."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("mhe."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("mhe.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, stacklevel=level)

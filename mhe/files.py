@@ -11,6 +11,7 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -36,7 +37,7 @@ def replacing(path: PathName, mode: str = "b") -> Iterator[IO[Any]]:
     if old and not os.access(target.parent, os.W_OK):
         draft = Path(tempfile.gettempdir(), draft.name)
     try:
-        with opened(draft, "x" + mode, opener=lambda *given: os.open(*given, 0o600 if old else 0o666)) as file:
+        with opened(draft, "x" + mode, opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
             renamed = not old or (old.st_nlink == 1 and draft.parent == target.parent and _adopts(draft, target, old))
             yield file
             _sync(file)

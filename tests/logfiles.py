@@ -135,6 +135,7 @@ ORDINARY = {
     "empty rows": lines(HEADER, "", *ROWS[:2], ",,", "  ", *ROWS[2:], ",,"),
     "comments": lines("# start", HEADER, *ROWS[:2], "# restart,at,noon", *ROWS[2:]),
     "joined exports": lines(HEADER, *ROWS[:2], HEADER, *ROWS[2:]),
+    "joined exports with marks": lines(f"\ufeff{HEADER}", *ROWS[:2], f"\ufeff{HEADER}", *ROWS[2:]),
     "fence": lines("```csv", CLEAN, "```"),
     "newest first": lines(HEADER, *ROWS[::-1]),
     "other columns": lines("note,level (raw),t,pump,level", *(f'"a,\nb",7,{row}' for row in ROWS)),

@@ -5,7 +5,6 @@ import math
 import pickle
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ import numpy as np
 
 from mhe.analysis import metrics
 from mhe.arrays import Array
-from mhe.errors import DataError, ModelError
+from mhe.errors import DataError, ModelError, warn
 from mhe.estimators.base import Estimator
 from mhe.estimators.moving_horizon import MHE
 from mhe.log import Log
@@ -126,7 +125,7 @@ def compare(
     if failed := [
         f"run {run} of {name}: {row['error']}" for (name, run), row in zip(index, rows, strict=True) if row["error"]
     ]:
-        warnings.warn(f"{len(failed)} of {len(runs)} runs failed; the first was {failed[0]}", stacklevel=2)
+        warn(f"{len(failed)} of {len(runs)} runs failed; the first was {failed[0]}")
     table = pd.DataFrame([_summary(runs.loc[name], runs.loc[baseline]) for name in estimators], list(estimators))
     unasked = ["converged"] if tolerance is None else []
     return Comparison(

@@ -1,6 +1,5 @@
 """Pushing an uncertain value through any expression."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from mhe.algebra.second_order import curvature
 from mhe.algebra.system import Belief
 from mhe.arrays import Array, Expression
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.model import values
 from mhe.model.domain import point
 from mhe.model.model import Values
@@ -57,7 +56,7 @@ def propagate(function: Callable[[Any], Any], mean: Values, covariance: Values, 
     kept, lost = (root**2).sum(axis=1), (extra**2).sum(axis=1)
     for i in np.flatnonzero(lost > kept)[:1] if order == 1 else ():
         share = f"{100 / (1 + kept[i] / lost[i]):.0f}%"
-        warnings.warn(f"Linearisation loses {share} of the variance of result {i}. Pass order=2.", stacklevel=2)
+        warn(f"Linearisation loses {share} of the variance of result {i}. Pass order=2.")
     return Gaussian(y.ravel(), root @ root.T)
 
 

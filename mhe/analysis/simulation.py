@@ -211,7 +211,7 @@ def _draw(model: Model) -> Advance:
         coloured = Kernel("draw", [P, omega], [cholesky(P) @ omega])
 
         def draw(x: Array, u: Array, omega: Array) -> list[Array]:
-            P = np.zeros((n, n))
+            P: Array = np.zeros((n, n))
             for acting, length in equations.pieces(u, model.dt):
                 x, P = flow(x, P, acting, length)
             return coloured(P, omega)

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from enum import StrEnum
 from typing import Annotated, Any
@@ -11,6 +10,7 @@ import numpy as np
 import typer
 
 import mhe
+from mhe.errors import warn
 
 Method = Callable[[mhe.Model], mhe.Estimator]
 
@@ -55,7 +55,7 @@ def given(context: typer.Context, but: Collection[str]) -> list[str]:
 def warn_of(flags: Sequence[str], reason: str) -> None:
     """Say that these flags, if there are any, have no effect."""
     if flags:
-        warnings.warn(f"{', '.join(flags)} {'has' if len(flags) == 1 else 'have'} no effect {reason}.", stacklevel=2)
+        warn(f"{', '.join(flags)} {'has' if len(flags) == 1 else 'have'} no effect {reason}.")
 
 
 def check_solver(solver: str | None, loss: str | None) -> None:

@@ -1,13 +1,12 @@
 """Telling the rows that a checkpoint holds already from the new ones, when a source sends some again."""
 
 import hashlib
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
 
 from mhe.cli.progress import OPENING, Progress
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.logs.cells import number, plain
 from mhe.logs.heading import Line
 
@@ -121,10 +120,9 @@ class ByPlace(Overlap):
 
     def _doubt(self, count: int, taken: str) -> None:
         if self._recur(count):
-            warnings.warn(
+            warn(
                 f"The input begins with rows like some in the checkpoint, but this log's rows recur by chance too. "
-                f"They were taken as {taken} ({count} of them). To settle that, {_REMEDY}.",
-                stacklevel=2,
+                f"They were taken as {taken} ({count} of them). To settle that, {_REMEDY}."
             )
 
     def _differs(self, line: Line) -> DataError:

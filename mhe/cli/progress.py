@@ -94,7 +94,7 @@ class Run:
             self._progress_of_estimator()
             return
         try:
-            saved = json.loads(text.item())
+            saved = json.loads(text.tobytes())
             for name in ("carried", "before_leap"):
                 saved[name] = saved[name] and Carried(Calendar(*saved[name][0]), *saved[name][1:])
             self.progress = Progress(**saved)

@@ -6,7 +6,6 @@ loses nothing, as the checkpoint holds that too.
 
 import math
 import re
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -15,7 +14,7 @@ from mhe.cli.answers import Answers
 from mhe.cli.overlap import ByPlace, ByTime, Overlap, key_of
 from mhe.cli.progress import Run
 from mhe.cli.shell import say, summary, tally
-from mhe.errors import DataError, SolverError
+from mhe.errors import DataError, SolverError, warn
 from mhe.logs.clocks import NUMBERS
 from mhe.logs.headers import Wanted
 from mhe.logs.heading import Heading, Line, RemarkError
@@ -164,12 +163,12 @@ class Session:
         step, dt = at.t - before, self._dt
         if self.statuses.total() == 1 and not self.resumed and step > 0 and misfit(step, dt) > SUSPECT:
             remedy = "If the units differ, pass --time-unit min or yours, a formula for t, or --dates serial."
-            warnings.warn(f"The first rows lie {step:.4g} apart, but dt is {dt:g}. {remedy}", stacklevel=2)
+            warn(f"The first rows lie {step:.4g} apart, but dt is {dt:g}. {remedy}")
         elif at.calendar.kind == NUMBERS and before >= 10_000 and step > 40:
             t = np.array([before, at.t])
             if fits_clock(t).all() and step > 2 * dt > np.ptp(as_seconds(t)):
                 remedy = "If they are a clock, put '(hhmmss)' in the header."
-                warnings.warn(f"The times turn over at 60, but were read as plain numbers. {remedy}", stacklevel=2)
+                warn(f"The times turn over at 60, but were read as plain numbers. {remedy}")
 
     def _save(self, answer: str) -> None:
         progress, self._answered = self._progress, False

@@ -90,9 +90,11 @@ def _logs(read: reading.Reader, files: list[Path], model: mhe.Model, separate: b
 
 def _quietly(fitting: Callable[..., mhe.Fit], *data: Any, **settings: Any) -> mhe.Fit:
     """The fit's own warnings are among its notes, which are shown below its values."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
-        return fitting(*data, **settings, progress=True)
+    with warnings.catch_warnings(record=True) as caught:
+        found = fitting(*data, **settings, progress=True)
+    for text in (str(it.message) for it in caught if str(it.message) not in found.notes):
+        say(f"warning: {text}")
+    return found
 
 
 def _hand_over(

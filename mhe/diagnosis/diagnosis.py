@@ -15,6 +15,7 @@ from mhe.log import Log, inputs_of, table
 from mhe.model.model import Model
 from mhe.model.values import listed, lower_root
 from mhe.results import Trajectory
+from mhe.runtime.quiet import heeding_signals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,6 +92,7 @@ class Diagnosis:
         return "\n".join([*lines, self.verdict])
 
 
+@heeding_signals()
 def diagnose(subject: Trajectory | Model, u: Any = None) -> Diagnosis:
     """Check whether estimates can be trusted, and say what to change if not.
 

@@ -19,6 +19,7 @@ from mhe.history.timeline import Clock
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler, Jit
 from mhe.runtime.portable import portably
+from mhe.runtime.quiet import heeding_signals
 from mhe.runtime.size import is_large, outruns_loops
 
 # So many models, and so many forms of model, are kept ready.
@@ -52,6 +53,7 @@ class Builder:
         self._form = lru_cache(_KEPT + 1)(self._form_of)
         self.parts = lru_cache(_KEPT)(self._parts)
 
+    @heeding_signals()
     def _parts(self, model: Model) -> Parts:
         for parts in self._built:
             if parts.model is model:
@@ -62,6 +64,7 @@ class Builder:
         self._built = [self._compiled(model) or self._build(model, self._compiler), *self._built[: _KEPT - 1]]
         return self._built[0]
 
+    @heeding_signals()
     def blueprint(self, model: Model, exported: bool) -> Blueprint:
         """What the C code for this model is made from. It raises if there can be none."""
         if obstacle := self._recipe[0].obstacle:

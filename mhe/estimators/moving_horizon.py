@@ -4,13 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from mhe.arrivals import resolve
 from mhe.estimators.base import Estimator
 from mhe.estimators.building import Build
 from mhe.estimators.windowing import Options, Windowing
 from mhe.filtering.gate import Gate
 from mhe.model import values
 from mhe.model.model import Bounds, Model, require_model
-from mhe.window import arrival, losses
+from mhe.window import losses
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Loss
 from mhe.window.problem import LONG, Settings
@@ -83,7 +84,7 @@ class MHE(Estimator):
             None if deadline is None else values.number("deadline", deadline, above=0),
             bool(restarts) and max_iterations is None and deadline is None,
         )
-        cost, loss = arrival.resolve(arrival_cost), losses.resolve(loss)
+        cost, loss = resolve(arrival_cost), losses.resolve(loss)
         on_w, on_v = (
             None if given is None else values.bounds(what, given, names, shared=True)
             for what, given, names in (("w_bounds", w_bounds, model.w_names), ("v_bounds", v_bounds, model.v_names))

@@ -19,6 +19,7 @@ from mhe.model.model import Bounds, Model, require_model
 from mhe.results import Estimate, Trajectory
 from mhe.runtime.compiler import Jit
 from mhe.runtime.progress import tracked
+from mhe.runtime.quiet import heeding_signals
 from mhe.runtime.size import is_large
 from mhe.window.losses import Loss
 from mhe.window.problem import LONG, Solution
@@ -36,6 +37,7 @@ _BUDGET, _LARGE_BUDGET = 10_000, 1000
 _REVISIONS = 30
 
 
+@heeding_signals()
 def smooth(
     model: Model,
     y: Any,

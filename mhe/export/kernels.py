@@ -8,11 +8,10 @@ import casadi as ca
 
 from mhe.errors import ModelError
 from mhe.runtime.kernel import Checked
+from mhe.runtime.nodes import is_plain, parts
 from mhe.runtime.portable import TWIN
 
 _SIGNATURE = r"\(const casadi_real\*\* arg, casadi_real\*\* res, casadi_int\* iw, casadi_real\* w, int mem\) ?\{\n"
-# The kinds of function whose generated code stands alone. Others call a library, a file or Python.
-_PORTABLE = re.compile(r"[SM]XFunction|Switch|Map|MapSum|FastNewton|(Linear|BSpline)Interpolant(Jac)?|\w+Diff")
 # What else CasADi may write that C99 with libm cannot run.
 _IMPOSSIBLE = {
     "CASADI_PRINTF": "The model prints, by printme or monitor, and exported C has no output. Take that call out.",
@@ -56,11 +55,12 @@ def generate(offered: Mapping[str, ca.Function | Checked]) -> Kernels:
 
 
 def require_portable(function: ca.Function) -> None:
-    for part in function.find_functions():
-        if not _PORTABLE.fullmatch(kind := part.class_name()):
+    for part in parts(function):
+        if not is_plain(part):
+            kind = part.class_name().removesuffix("Internal")
             raise ModelError(
-                f"The CasADi function {part.name()!r}, of the kind {kind.removesuffix('Internal')}, cannot be "
-                "exported: its code lies outside the model. Write it as expressions, or as a table with mhe.lookup."
+                f"The CasADi function {part.name()!r}, of the kind {kind}, cannot be exported: its code lies outside "
+                "the model. Write it as expressions, or as a table with mhe.lookup."
             )
 
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import casadi as ca
 
+from mhe.runtime.nodes import parts
 from mhe.runtime.opaque import opaque_in
 
 _KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
@@ -33,24 +34,24 @@ def linear(function: ca.Function, arguments: Container[int]) -> bool:
 def degrees(function: ca.Function, arguments: Container[int]) -> list[int]:
     """For each entry: 0 if it is constant in these arguments, 1 if it is linear, and else 2."""
 
-    def degree(k: int, operation: int, parts: list[int]) -> int:
+    def degree(k: int, operation: int, degrees: list[int]) -> int:
         if operation in _SUMS:
-            return max(parts)
-        if operation == ca.OP_MUL or (operation == ca.OP_DIV and not parts[1]):
-            return min(sum(parts), 2)
-        return 2 * any(parts)
+            return max(degrees)
+        if operation == ca.OP_MUL or (operation == ca.OP_DIV and not degrees[1]):
+            return min(sum(degrees), 2)
+        return 2 * any(degrees)
 
     return _marks(function, lambda which: int(which in arguments), degree)
 
 
 def holds_matrices(function: ca.Function) -> bool:
     """Whether it calls a user's function that was kept whole."""
-    return any(part.name() == KEPT_WHOLE for part in function.find_functions())
+    return any(part.name() == KEPT_WHOLE for part in parts(function))
 
 
 def may_jump(function: ca.Function) -> bool:
     """Whether it, or a function that it calls, holds an operation that is not continuous. A numeric one may."""
-    graphs = (it for it in (function, *function.find_functions()) if it.class_name() in ("SXFunction", "MXFunction"))
+    graphs = (it for it in (function, *parts(function)) if it.class_name() in ("SXFunction", "MXFunction"))
     return bool(opaque_in(function)) or any(not _JUMPS.isdisjoint(operations(graph)) for graph in graphs)
 
 
@@ -59,7 +60,7 @@ def kinks(function: ca.Function, number: int) -> list[Kinks]:
 
     A kink is an operation such as ``fmin`` on more than the input ``u``.
     """
-    sharp = _KINKS if all(map(_plain, function.find_functions())) else _KINKS | {ca.OP_CALL}
+    sharp = _KINKS if all(map(_plain, parts(function))) else _KINKS | {ca.OP_CALL}
     if sharp.isdisjoint(operations(function)):
         return [Kinks()] * function.numel_out(0)
 

@@ -1,6 +1,5 @@
 """The one description of a plant that every estimator, the simulator and the tuning tools share."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe.arrays import Array, Expression
-from mhe.errors import DataError, ModelError
+from mhe.errors import DataError, ModelError, warn
 from mhe.model import adapters, design, disturbances, do_mpc, sources, values
 from mhe.model.arguments import Arguments
 from mhe.model.assembly import Assembly
@@ -19,6 +18,7 @@ from mhe.model.equations import Integrator
 from mhe.model.graphs import uses
 from mhe.runtime.nodes import strictly
 from mhe.runtime.opaque import lent
+from mhe.runtime.quiet import heeding_signals
 
 Function = Callable[..., Any]
 Values = ArrayLike | Mapping[str, float]
@@ -124,6 +124,7 @@ class Model:
         self._define({name: value for name, value in locals().items() if name != "self"}, {})
         self._doubt_noises()
 
+    @heeding_signals()
     def _define(self, definition: dict[str, Any], unknowns: dict[str, Unknown]) -> None:
         parts = self._arguments = Arguments(definition, unknowns)
         self._definition, self._unknowns = parts.definition, unknowns
@@ -149,11 +150,10 @@ class Model:
 
     def _doubt_noises(self) -> None:
         if shared := [name for name in self.noises if name in self.output_noises]:
-            warnings.warn(
+            warn(
                 f"noises and output_noises both name {values.listed(shared)}, but the two are independent. "
                 "To correlate them, make the noise a state that both the dynamics and the output read, as the recipe "
-                "'Correlated process and sensor noise' does. If they are meant to be independent, rename one.",
-                stacklevel=3,
+                "'Correlated process and sensor noise' does. If they are meant to be independent, rename one."
             )
 
     @classmethod

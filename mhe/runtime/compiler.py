@@ -3,12 +3,12 @@
 import ctypes
 import enum
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 
+from mhe.errors import warn
 from mhe.runtime.nodes import calls_out, parts
 from mhe.runtime.portable import is_portable
 from mhe.runtime.toolchain import built
@@ -49,7 +49,7 @@ class Compiler:
         except (OSError, RuntimeError) as error:
             self._enabled = False
             reason = str(error).strip().splitlines()[-1]
-            warnings.warn(f"jit=True has no effect: {reason}. The answers are the same, but slower.", stacklevel=2)
+            warn(f"jit=True has no effect: {reason}. The answers are the same, but slower.")
             return None
 
     def staged(self, function: ca.Function, instructions: float) -> ca.Function:

@@ -1,4 +1,4 @@
-"""Calls that run one of SUNDIALS' integrators, which take a signal for a failure and are noisy when they fail."""
+"""Keeping CasADi from printing its failures, and from dropping the exceptions of signal handlers."""
 
 import signal
 import sys
@@ -11,7 +11,6 @@ from typing import Any
 
 import casadi as ca
 
-from mhe.runtime.kernel import Buffered
 from mhe.runtime.nodes import ESCAPED, is_node, is_plain, parts
 
 # Two threads that swapped standard error at once could leave it swapped.
@@ -30,7 +29,7 @@ def silencer(function: ca.Function) -> Callable[[], AbstractContextManager[Any]]
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    with _SWAPPING, redirect_stderr(_OtherThreads()):  # type: ignore[type-var]
+    with _SWAPPING, redirect_stderr(_OtherThreads()):
         yield
 
 
@@ -49,9 +48,12 @@ class _OtherThreads:
 
 @contextmanager
 def heeding_signals() -> Iterator[None]:
-    """Pass on what the program's own signal handlers raise inside an integrator, where CasADi would drop it.
+    """Pass on what the program's own signal handlers raise where CasADi would drop it.
 
-    Only the main thread runs handlers. Python's handler for Ctrl-C is left alone, as ``Buffered`` can tell when it ran.
+    That is inside an integrator, and in its conversion of arguments while expressions are built.
+
+    Only the main thread runs handlers. Python's handler for Ctrl-C is left alone: setting it again would displace one
+    that a library such as ROS has put over it in C.
     """
     main = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (_SIGNALS if main else ())}
@@ -64,14 +66,23 @@ def heeding_signals() -> Iterator[None]:
         for number, heeded in own.items():
             if signal.getsignal(number) is heeded:
                 signal.signal(number, handlers[number])
-    if own and (escaped := ESCAPED.pop(threading.get_ident(), None)):
-        raise escaped
+        if own and (escaped := ESCAPED.pop(threading.get_ident(), None)):
+            raise escaped
 
 
 def _heeded(handler: Callable[..., Any], number: int, frame: FrameType | None) -> None:
     try:
         handler(number, frame)
     except BaseException as error:
-        if not (frame and frame.f_code is Buffered.evaluate.__code__):
+        if not _inside_casadi(frame):
             raise
-        ESCAPED[threading.get_ident()] = error
+        ESCAPED[threading.get_ident()] = error  # The next evaluation raises it, or else the end of the block.
+
+
+def _inside_casadi(frame: FrameType | None) -> bool:
+    """A node does not count. It passes exceptions on by itself, and a user's function in it must stay interruptible."""
+    while frame and frame.f_code.co_qualname != "Node._evaluate":
+        if frame.f_code.co_qualname == "Buffered.evaluate" or frame.f_globals.get("__package__") == "casadi":
+            return True
+        frame = frame.f_back
+    return False

@@ -1,6 +1,5 @@
 """What the fits share: the way from logs to a result."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.log import Log
 from mhe.logs.reading import as_log
 from mhe.model.model import Model, require_model
@@ -120,7 +119,7 @@ def fit(model: Model, logs: list[Log], search: Search, against_truth: bool, jit:
     said = notes(likelihood, search, found, courses, validation)
     for note in said:
         if note.doubt:
-            warnings.warn(note.text, stacklevel=3)
+            warn(note.text)
     if validation:
         validation.table.attrs["rows"] = validation.rows
     # A variance that was given as zero rests on its lower limit, where the root still has a slope.

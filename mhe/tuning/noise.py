@@ -15,6 +15,7 @@ from mhe.linalg.roots import cholesky
 from mhe.model import families, values
 from mhe.model.model import Model
 from mhe.model.values import Names
+from mhe.runtime.quiet import heeding_signals
 from mhe.tuning.fit import Fit, as_logs, fit
 from mhe.tuning.scoring import Limits
 from mhe.tuning.search import Search
@@ -28,6 +29,7 @@ _DECADES = range(-6, 7, 2)
 _REACH = 1e12
 
 
+@heeding_signals()
 def fit_noise(
     model: Model,
     y: Any,

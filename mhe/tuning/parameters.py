@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from mhe.errors import ModelError
 from mhe.model import families, values
 from mhe.model.model import Bounds, Model
+from mhe.runtime.quiet import heeding_signals
 from mhe.tuning.fit import Fit, as_logs, fit
 from mhe.tuning.scoring import Limits
 from mhe.tuning.search import Search
 from mhe.tuning.stage import Family
 
 
+@heeding_signals()
 def fit_parameters(
     model: Model,
     y: Any,

@@ -1,15 +1,12 @@
-"""The interface of arrival costs, and how their names are found."""
+"""The interface of arrival costs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from importlib.metadata import entry_points
 from typing import NamedTuple, TypeVar
 
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
-from mhe.errors import ModelError
-from mhe.model.values import one_of
 
 Method = TypeVar("Method", bound=Callable[..., Belief])
 
@@ -81,16 +78,3 @@ def kalman_step(system: System, prior: Belief, leaving: Departure) -> Belief:
     rule = Linearized()
     posterior, _ = rule.correct(system, prior, leaving.reading, leaving.filtered)
     return rule.predict(system, Belief(leaving.filtered, posterior.root), leaving.interval)
-
-
-def resolve(cost: str | ArrivalCost) -> ArrivalCost:
-    """The object itself, or a new one of the class registered under the name."""
-    if isinstance(cost, ArrivalCost):
-        return cost
-    if not isinstance(cost, str):
-        raise ModelError(f"arrival_cost must be a name, or an instance of a subclass of mhe.ArrivalCost; got {cost!r}.")
-    registered = entry_points(group="mhe.arrival_cost")
-    if not registered:
-        raise ModelError("No arrival cost is registered. Install the package, for instance with `pip install -e .`.")
-    one_of("arrival_cost", cost, sorted(registered.names))
-    return resolve(registered[cost].load()())

@@ -36,7 +36,9 @@ def refusing(number):
 def test_the_draft_of_a_private_file_is_private_from_the_start(old, monkeypatch):
     old.chmod(0o600)
     created, real = [], os.open
-    monkeypatch.setattr(os, "open", lambda *given: created.append(os.fstat(it := real(*given)).st_mode) or it)
+    monkeypatch.setattr(
+        os, "open", lambda *given, mode: created.append(os.fstat(it := real(*given, mode)).st_mode) or it
+    )
     write(old)
     assert [stat.S_IMODE(mode) for mode in (*created, old.stat().st_mode)] == [0o600, 0o600]
 

@@ -4,10 +4,13 @@ import csv
 import io
 import os
 import runpy
+import shutil
 import signal
+import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
 from pathlib import Path
 
 import casadi as ca
@@ -102,6 +105,61 @@ def test_what_a_signal_handler_raises_inside_cvodes_passes_through(run, error, c
         signal.setitimer(signal.ITIMER_REAL, 0)
         assert signal.signal(signal.SIGALRM, before) is handler
     assert (caught.value, *capfd.readouterr()) == (error, "", "")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model: model.replace(ode=lambda x, u, p: [-x.x]),
+        lambda model: mhe.MHE(model, 2),
+        lambda model: mhe.simulate(model, 3),
+        lambda model: mhe.smooth(model, [1, 2, 3]),
+        lambda model: mhe.fit_noise(model, [1, 2, 0, 3, 1, 2]),
+        mhe.diagnose,
+    ],
+    ids=["Model", "MHE", "simulate", "smooth", "fit_noise", "diagnose"],
+)
+def test_an_exit_is_not_lost_while_casadi_converts_an_array(call):
+    """CasADi calls its Python function ``DM_from_array`` from C, and drops any exception of that."""
+
+    def send(frame, event, _):
+        if event == "call" and frame.f_code.co_name == "DM_from_array":
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGUSR1)
+
+    model, before = walk(bounds={"x": (-9, 9)}), signal.signal(signal.SIGUSR1, lambda *_: sys.exit(3))
+    sys.setprofile(send)
+    try:
+        with pytest.raises(SystemExit):
+            call(model)
+    finally:
+        sys.setprofile(None)
+        signal.signal(signal.SIGUSR1, before)
+
+
+def test_the_built_in_names_need_no_metadata_and_no_package_arrival_cost(tmp_path):
+    """As in a frozen program, or beside a user's own ``arrival_cost.py``."""
+    shutil.copytree(Path(mhe.__file__).parent, tmp_path / "mhe")
+    (tmp_path / "arrival_cost.py").write_text("raise ImportError('mine')")
+    program = """
+import importlib.metadata
+importlib.metadata.Distribution.discover = classmethod(lambda cls, **_: iter(()))
+import mhe, mhe.cli
+model = mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1)
+for name in "ekf", "ukf", "ukf-matched", "smoothed", "fixed":
+    result = mhe.MHE(model, 5, name).run([1, 2])
+    print(result.x[1, 0].round(6))
+mhe.diagnose(result).write_html("report.html")
+mhe.cli.main(["--version"])
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert printed == "1.4\n" * 5 + f"mhe {metadata.version('mhe')}\n"
+
+
+def test_the_entry_points_name_the_built_in_arrival_costs():
+    for entry in metadata.distribution("mhe").entry_points.select(group="mhe.arrival_cost"):
+        assert type(mhe.MHE(walk(), 1, entry.name).arrival_cost) is entry.load()
 
 
 def model_file(state, coding="utf-8"):
