@@ -47,7 +47,8 @@ def number(cell: Any, decimal: str) -> float | None:
     text = plain(cell)
     if text in ABSENT:
         return math.nan
-    if match := _SPELLINGS[decimal].fullmatch(text):
+    # Nobody groups the thousands of 1,234e5, so that comma marks decimals.
+    if (match := _SPELLINGS[decimal].fullmatch(text)) and not (match[2] and match[4] and not match[3]):
         digits = text.replace(match[2][0], "") if match[2] else text
         try:
             return float(digits.replace(",", ".").replace("d", "e"))

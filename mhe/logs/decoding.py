@@ -12,6 +12,8 @@ from typing import Any
 from mhe.errors import DataError
 from mhe.logs.options import HEAD, MOST_BYTES, MOST_LINE, flag, too_large
 
+# Loggers pad with NUL, DOS ends a file with Ctrl-Z, and each of several joined files may have a byte-order mark.
+PADDING = "\0\x1a\ufeff"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -77,10 +79,9 @@ def as_utf8(name: str, data: bytes, encoding: str | None, names: Collection[str]
             raise DataError(f"{name} is not {encoding} ({error}). Pass {flag('encoding', 'NAME')}.") from None
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:_SAMPLE])) > 2 + len(data[:_SAMPLE]) // 50:
         raise DataError(f"{name} is not text. A log is a CSV, TSV, xlsx, MATLAB or Parquet file, or a gzip of one.")
-    # Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
-    data = data.replace(b"\0", b"").replace(b"\x1a", b"")
-    data = _LONE_RETURN.sub(b"\n", data).replace(b"\r", b"")
-    return data.removeprefix(codecs.BOM_UTF8), guessed
+    for padding in PADDING:
+        data = data.replace(padding.encode(), b"")
+    return _LONE_RETURN.sub(b"\n", data).replace(b"\r", b""), guessed
 
 
 def top(data: bytes) -> bytes:

@@ -103,7 +103,7 @@ class Wanted:
             noises = " With output_noises, a standard deviation is that of a noise, not of an output."
             hint = noises * bool(model.output_noises and str(name).endswith("_std"))
             raise DataError(f"A column is given for {no_such(name, known)}{hint}")
-        self.given, self.several = options.columns, several
+        self.inputs, self.given, self.several = model.inputs, options.columns, several
         # Standard deviations, with their places in R. They must be asked for, as a file of estimates has such headers.
         self.spreads = {name: i for name, i in spreads.items() if name in self.given}
         self._headers = {name: [name] for name in (*self.needed, *self.truth)} | dict(self.given)

@@ -1,6 +1,5 @@
 """Which lines of a stream are rows of data, and under which header. No later line is there to help."""
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +10,8 @@ from mhe.logs.cells import is_value
 from mhe.logs.headers import Places, Wanted
 from mhe.logs.lines import NAME
 from mhe.logs.locating import locate
-from mhe.logs.options import HEAD, MOST_LINE, Options, flag
-from mhe.logs.rows import is_blank, is_comment
+from mhe.logs.options import HEAD, MOST_LINE, Options
+from mhe.logs.rows import is_blank, is_comment, warn_of_empty_rows
 from mhe.logs.tables import Columns, Row, as_column
 from mhe.logs.text import TextTable, text_table
 
@@ -124,11 +123,7 @@ class Heading:
             return not places.time
         if not self._warned:
             self._warned = True
-            warnings.warn(
-                f"Line {number}: empty rows are left out. With no time column they may be samples that have no "
-                f"reading; if so, pass {flag('missing', '')}.",
-                stacklevel=2,
-            )
+            warn_of_empty_rows(f"Line {number}")
         return False
 
     def _table(self, head: list[str]) -> TextTable:

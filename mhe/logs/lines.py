@@ -5,13 +5,12 @@ import re
 from collections.abc import Callable, Iterator
 
 from mhe.errors import DataError
-from mhe.logs.decoding import binary_format, marked
+from mhe.logs.decoding import PADDING, binary_format, marked
 from mhe.logs.options import MOST_LINE
 
 NAME = "Standard input"
 _END = re.compile(r"\r\n?|\n")
-# Loggers pad with NUL, DOS ends a file with Ctrl-Z, and each of several joined files may have a byte-order mark.
-_PADDING = re.compile("[\0\x1a\ufeff]")
+_PADDING = re.compile(f"[{PADDING}]")
 
 
 def lines(read: Callable[[], bytes], encoding: str | None) -> Iterator[str | None]:

@@ -163,7 +163,8 @@ def _merge(
     # Complex numbers sort by their real part first, which is the time; and then by how often the table has had it.
     keys = [t + 1j * (t.argsort(kind="stable").argsort() - np.searchsorted(np.sort(t), t)) for t in times]
     shared = np.unique(np.concatenate(keys))
-    places, merged = [np.searchsorted(shared, it) for it in keys], {}
+    places = [np.searchsorted(shared, it) for it in keys]
+    merged: Signals = {}
     for signals, at in zip(parts, places, strict=True):
         for name, values in signals.items():
             known = merged.setdefault(name, np.full(len(shared), np.nan))
@@ -190,7 +191,7 @@ def _log(
     log, rows = span(Log(t, None, _stacked(signals, model.outputs), dates=dates), model.dt, options)
     log, u = log[rows], None
     if np.isnan(log.y).all():
-        cause = " In a workbook, formulas need their values saved." if rows == slice(None) else " Widen the range."
+        cause = "" if rows == slice(None) else " Widen the range."
         raise DataError(f"{source} holds no reading of {listed(model.outputs)}.{cause}")
     if t is not None and log.t is not None:
         _doubt_repeats(log.t, log.y, source, wanted.several)

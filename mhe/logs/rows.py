@@ -5,6 +5,7 @@ import re
 import statistics
 import warnings
 from abc import abstractmethod
+from array import array
 from collections import deque
 from collections.abc import Iterator, Sequence
 
@@ -71,7 +72,7 @@ class RowTable(Table):
     def columns(self, used: list[int], timed: bool, spare: Sequence[int] = ()) -> Columns:
         kept = PackedRows()
         last: deque[tuple[int, Row]] = deque(maxlen=_MOST_FOOTER)
-        aside, odd, width = [], [], len(self._header) or self.width
+        aside, odd, width = array("q"), [], len(self._header) or self.width
         taken = [*used, *spare]
         for n, row in itertools.dropwhile(lambda pair: pair[0] <= self._first, self.rows()):
             if n > MOST_ROWS:
@@ -91,16 +92,15 @@ class RowTable(Table):
             self._warn_of(remarks)
         self._check_widths([(n, row) for n, row in odd if n not in remarks], used)
         rows = pd.Index(np.array(kept.numbers)).drop(list(remarks))
-        spanned = pd.RangeIndex(rows[0], rows[-1]) if len(rows) and not timed else pd.RangeIndex(0)
-        if len(inner := spanned.difference(np.array(kept.numbers)).difference(aside)):
-            if "" in self._options.missing:
-                rows = rows.union(inner)
-            else:
-                warnings.warn(
-                    f"{self.name}, row {inner[0]}: empty rows were left out. With no time column they may be samples "
-                    f"that have no reading; if so, pass {flag('missing', '')}.",
-                    stacklevel=2,
-                )
+        if len(rows) and not timed:
+            # Where inputs are needed, an empty row under the header can only be a spacer.
+            counted = "" in self._options.missing
+            top = self._first + 1 if counted and self.headed and not self._wanted.inputs else rows[0]
+            empty = pd.Index(np.setdiff1d(np.arange(top, rows[-1]), np.array(kept.numbers + aside)))
+            if len(empty) and counted:
+                rows = rows.union(empty)
+            elif len(empty):
+                warn_of_empty_rows(f"{self.name}, row {empty[0]}")
         return Columns(self, used, rows, lambda i: kept.column(taken.index(i)).reindex(rows, fill_value=""))
 
     def _warn_of(self, remarks: dict[int, Row]) -> None:
@@ -184,13 +184,22 @@ def _find_header(head: dict[int, Row], wanted: Wanted, width: int) -> tuple[int,
         return best[0], header, header + 1
     first = next((k for k, row in head.items() if len(row) == width and _mostly_values(row)), HEAD)
     above = itertools.takewhile(lambda k: len(head[k]) >= width - 1, (k for k in reversed(head) if k < first))
-    wordiest = max(above, key=lambda k: sum(map(len, map(plain, head[k]))), default=None)
+    worded = (k for k in above if not all(map(is_value, head[k])))
+    wordiest = max(worded, key=lambda k: sum(map(len, map(plain, head[k]))), default=None)
     return 0, wordiest, first if wordiest is None else wordiest + 1
 
 
 def _value_share(rows: list[Row]) -> float:
     return sum(is_value(it) and not _UNSPLIT.search(str(it)) for row in rows for it in row) / max(
         sum(map(len, rows)), 1
+    )
+
+
+def warn_of_empty_rows(place: str) -> None:
+    warnings.warn(
+        f"{place}: empty rows are left out. With no time column they may be samples that have no reading; "
+        f"if so, pass {flag('missing', '')}.",
+        stacklevel=2,
     )
 
 

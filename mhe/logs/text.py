@@ -25,6 +25,8 @@ def text_table(name: str, data: bytes, wanted: Wanted, options: Options) -> "Tex
     candidates = options.separator or [mark for mark in _SEPARATORS if mark.encode() in head] + ["\t"]
     tables = [TextTable(name, data, separator, wanted, options) for separator in dict.fromkeys(candidates)]
     best = max(tables, key=lambda it: (it.names, not it.names and it.value_share, len(it.headers) == it.width))
+    if best.separator == "," and best.width == len(best.headers) == 1 and not options.separator:
+        best = TextTable(name, data, "\t", wanted, options)  # In a lone column, a comma is part of a number.
     if max(best.width, len(best.headers)) > MOST_COLUMNS:
         raise too_large(name, "columns", MOST_COLUMNS)
     best.code_page = code_page

@@ -26,8 +26,15 @@ def csv_line(row: Iterable[Any]) -> str:
 
 def write_log(file: IO[str], log: Log, model: Model) -> None:
     """The columns are ``t``, the inputs, the outputs, each true state as ``<state>_true``, and any ``<output>_std``."""
-    names = ["t", *model.inputs, *model.outputs, *(f"{name}_true" for name in model.states)]
-    parts = [part for part in (log.t, log.u, log.y, log.x) if part is not None]
+    names, parts = ["t"], [model.dt * np.arange(len(log)) if log.t is None else log.t]
+    for headings, part in (
+        (model.inputs, log.u),
+        (model.outputs, log.y),
+        ([f"{it}_true" for it in model.states], log.x),
+    ):
+        if part is not None:
+            names += headings[: part.shape[1]]
+            parts.append(part[:, : len(headings)])
     if log.R is not None:
         if log.R.ndim == 3:
             raise DataError("A log file has no columns for a matrix R. Give the log variances instead.")

@@ -81,7 +81,8 @@ class Workbook:
         if kind == "inlineStr":
             return "".join(map(_text, cell.findall(f"{space}is")))
         if not text:
-            return ""
+            # A program may write a formula and never compute it, which must not pass for a missing reading.
+            return "a formula with no saved value" if kind == "n" and cell.find(f"{space}f") is not None else ""
         if kind == "s":
             return self._strings[int(text)]
         if kind == "b":

@@ -164,6 +164,22 @@ def test_an_empty_line_in_a_single_column(read):
     with pytest.warns(UserWarning, match="row 3: empty rows"):
         assert_array_equal(read("y\n1,5\n\n2,5\n", model=model).y[:, 0], [1.5, 2.5])
     assert_array_equal(read("y\n1\n\n2\nNA\n", model=model, missing="").y[:, 0], [1, np.nan, 2, np.nan])
+    assert_array_equal(read("y\n\n1\n\n", model=model, missing="").y[:, 0], [np.nan, 1])
+    assert_array_equal(read("pump,level\n\n1,2\n", missing="").y[:, 0], [2])
+
+
+def test_a_single_column_with_few_decimal_commas(read):
+    model = mhe.Model.linear(1, outputs=["y"], x0=0, P0=1, Q=1, R=1)
+    assert_array_equal(read("y\n1\n2,5\nNA\nNA\n", model=model).y[:, 0], [1, 2.5, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("row", ['0,1,"1,234E+02"', "0\t1\t1,234E+02", "0;1;1.234E+02"])
+def test_an_exponent_shows_the_decimal_mark(read, row):
+    assert read(lines(HEADER.replace(",", row[1]), row)).y.tolist() == [[123.4]]
+
+
+def test_a_line_of_counts_is_no_header(read):
+    assert_clean(read(lines("4,3", BODY), columns={"t": 1, "pump": 2, "level": 3}))
 
 
 def test_t_and_T_stay_apart(read):

@@ -112,6 +112,20 @@ def test_a_cell_far_off_costs_no_rows(read, place, value, rows):
     assert_clean(read(file.getvalue()))
 
 
+@pytest.mark.parametrize("levels", [[5, None, None, None, 6, None], [None, 5, 6, 7]])
+def test_gaps_in_the_last_column_of_a_sheet_with_no_header(read, levels):
+    log = read(workbook([[4 * k, 1, it] for k, it in enumerate(levels)]), columns={"t": 1, "pump": 2, "level": 3})
+    assert log.t.tolist() == [4 * k for k in range(len(levels))]
+    assert [None if it != it else it for it in log.y[:, 0]] == levels
+
+
+def test_a_formula_counts_as_its_saved_value(read):
+    content = workbook([HEADER.split(","), [0, 1, "=1+1"], [4, 1, 3]])
+    with pytest.raises(mhe.DataError, match=r"row 2, column 3.*a formula with no saved value"):
+        read(content)
+    assert read(edited(content, ("</f><v ?(/|></v)>", "</f><v>2</v>"))).y.tolist() == [[2], [3]]
+
+
 def test_an_empty_row_may_be_a_sample(read):
     log = read(workbook([["pump", "level"], [1, 5], [], [2, 6]]), missing="", hold=True)
     assert log.u[:, 0].tolist() == [1, 1, 2]
