@@ -48,7 +48,7 @@ class Method(ABC):
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:
         """For a checkpoint: the settings that give a state its meaning, and the layouts of its arrays."""
 
-    def first_window(self, mean: Array, root: Array, u: Array) -> Window | None:
+    def first_window(self, mean: Array, root: Array) -> Window | None:
         """The window of a first sample with this prior."""
         return None
 

@@ -101,7 +101,7 @@ class Stepper:
         """The state before any data, from this prior."""
         mark, streaks = self._branch.first if self._branch else np.zeros(0), np.zeros(len(self.model.outputs))
         belief = self._filter.begin(mean, root) if belief is None else belief
-        window = self.method.first_window(mean, root, self._filter.system.equations.idle)
+        window = self.method.first_window(mean, root)
         return State(math.nan, None, False, 0, streaks, belief, window, mark, self._line.empty)
 
     def resume(self, state: State, before: "Stepper") -> State:

@@ -19,6 +19,7 @@ from mhe.history.checkpoint import settings
 from mhe.history.state import CONTRADICTED, MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Jump
 from mhe.model.adjustable import adjustable
+from mhe.model.domain import defined_input
 from mhe.model.model import Model
 from mhe.model.values import Names, listed
 from mhe.runtime.compiler import Compiler
@@ -84,8 +85,9 @@ class Windowing(Method):
         # Under bounds on their noise, sigma points are drawn for the model's own R.
         return (super().form(model), self._options.v_bounds and model.R.tobytes()) if self._adjustable else model
 
-    def first_window(self, mean: Array, root: Array, u: Array) -> Window:
+    def first_window(self, mean: Array, root: Array) -> Window:
         system = self.filter.system
+        u = defined_input(system.equations, self._clip(mean))
         columns = Columns(system, self._options.solving.horizon + 1, self.filter.reading(np.full(system.ny, np.nan), u))
         return Window.first(columns, self._slider.start(system, mean, root, u), self._clip(mean), self.solver.width)
 

@@ -1,5 +1,6 @@
 """Where a model's functions are undefined: guarding them at the bounds, and naming the cause elsewhere."""
 
+import contextlib
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from mhe.arrays import Array, Expression, Flags
 from mhe.errors import NotFiniteError
+from mhe.model.equations import Equations
 from mhe.model.graphs import uses
 from mhe.model.numbers import Numbers
 from mhe.model.values import Names, listed
@@ -122,6 +124,18 @@ def undefined(
         if steep and slopes:
             return f"{function.name()} has no finite derivative for {name} at {point(states, x, steep)}"
     return None
+
+
+def defined_input(equations: Equations, x: Array) -> Array:
+    """A whole ``u`` to stand in before any is known. Its inputs are zero, unless the model is undefined there."""
+    ramp = np.arange(equations.inputs, 0, -1)
+    for inputs in (0 * ramp, ramp / (len(ramp) + 1), 1e3 * ramp, 1e3 * ramp[::-1], -ramp) if ramp.size else ():
+        u = equations.constant(inputs)
+        with contextlib.suppress(RuntimeError), silencer(equations.dynamics)():
+            found = (*equations.slopes(x, u, 0), equations.output(x, u, 0), equations.constraints(x, u))
+            if all(it.is_regular() for it in found):
+                return u
+    return equations.idle
 
 
 def point(names: Names, values: Array, chosen: Sequence[int] | None = None) -> str:

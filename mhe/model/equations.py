@@ -66,7 +66,13 @@ class Equations:
     @cached_property
     def idle(self) -> Array:
         """A whole ``u``, for when no input is known."""
-        return np.append(np.zeros(self.inputs), self.tail)
+        return self.constant(np.zeros(self.inputs))
+
+    def constant(self, inputs: Array) -> Array:
+        """A whole ``u`` that has these inputs in every piece."""
+        u, size = np.append(inputs, self.tail), 1 + len(self.delayed)
+        u[self.weight + 1 :][: self.changes * size].reshape(-1, size)[:, 1:] = inputs[list(self.delayed)]
+        return u
 
     def pieces(self, u: Expression, dt: Expression) -> list[tuple[Expression, Expression]]:
         """The input and the length of each piece of an interval. It takes expressions, or an array and a number."""

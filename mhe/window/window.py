@@ -164,7 +164,11 @@ class Window:
         before[start : start + len(interval)], before[columns.level], newest[...] = interval, level, columns.blank
         newest[columns.filtered] = iterate[-1, columns.x] = x
         if columns.driven:
-            newest[columns.u] = before[columns.held]
+            # Stages of length zero are evaluated too, and the model may be undefined at any input but a real one.
+            newest[columns.u] = newest[columns.held] = u = before[columns.held]
+            if data.item(1, columns.standing) == Standing.IDLE:
+                idle = data[:, columns.standing] == Standing.IDLE
+                data[idle, columns.u] = data[idle, columns.held] = u
         return data, iterate
 
     def oldest(self) -> tuple[Array, Array] | None:

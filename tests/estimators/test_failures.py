@@ -164,3 +164,17 @@ def test_a_second_reading_that_the_first_makes_certain_is_refused():
     estimator.update(rng.normal(size=4))
     with pytest.raises(mhe.SolverError, match="neither noise nor uncertainty"):
         estimator.update(rng.normal(size=4))
+
+
+@every_solver
+@pytest.mark.parametrize("changes", [{}, {"delays": {"v": 1.5}}, {"output": lambda x, u, p: [x.x * (u.v - 18) / u.v]}])
+@pytest.mark.parametrize("rate", [lambda v: 2 / v, lambda v: ca.log(v - 17) / 9], ids=["quotient", "logarithm"])
+def test_a_model_that_is_undefined_at_an_input_of_zero(solver, changes, rate):
+    """A window has stages that no input has reached yet. The model is linear in its state, so the EKF is exact."""
+    model = walk(inputs=["v"], ode=lambda x, u, p: [-rate(u.v) * x.x], **changes)
+    y, u = [1, 0.4, np.nan, 0.3, 0.5, 0.1], [20, 19, 21, 20, 22, 20]
+    result = mhe.MHE(model, 3, solver=solver).run(y, u)
+    assert set(result.status) == {"ok"}
+    assert_allclose(result.x, mhe.EKF(model).run(y, u).x, atol=1e-6)
+    if "output" not in changes:
+        assert mhe.MHE(model, 3, solver=solver).update(1).status == "ok"

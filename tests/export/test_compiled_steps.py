@@ -9,7 +9,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from plants import bent
+from plants import bent, walk
 
 import mhe
 
@@ -96,3 +96,15 @@ def test_editing_a_result_changes_nothing_and_an_error_leaves_the_state(pair):
         with pytest.raises(mhe.DataError, match="whole number of steps"):
             estimator.run([1, 2, 3], 0, [0, 1, 2.5])
     assert_same(*(estimator.predict() for estimator in pair))
+
+
+def test_c_takes_every_step_of_a_model_that_is_undefined_at_an_input_of_zero(tmp_path, monkeypatch):
+    """It is defined only near the real input, so even the first sample's stand-in fails, and Python takes that step."""
+    monkeypatch.setenv("MHE_CACHE_DIR", str(tmp_path))
+    model = walk(inputs=["v"], step=lambda x, u, p: [x.x * (1 - (u.v - 20) ** 2) ** 0.5 / 2])
+    estimator, exact = mhe.MHE(model, 3, solver="riccati", jit=True), mhe.EKF(model)
+    estimator.update(1), exact.update(1)
+    monkeypatch.setattr("mhe.window.solving.WindowSolver.solve", None)
+    for k in range(5):
+        ours, theirs = ((it.predict(20.1), it.update(k))[1] for it in (estimator, exact))
+        assert (ours.status, ours.x) == ("ok", pytest.approx(theirs.x))

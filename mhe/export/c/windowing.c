@@ -95,7 +95,12 @@ static int slide(Estimator *e, State *s, const double *interval, int level) {
     copy(w->data, w->data + DATA, NEWEST);
     copy(w->iterate, w->iterate + ITERATE, UNKNOWNS - ITERATE);
     copy(row, e->numbers.blank, DATA);
-    copy(row + READING_U, interval, HELD);
+    for (int k = 0; k < STAGES; k++) {
+        /* Stages of length zero are evaluated too, and the model may be undefined at any input but a real one. */
+        double *stage = w->data + k * DATA;
+        if (stage != row && stage[DATA_STANDING] != STANDING_IDLE) continue;
+        copy(stage + READING_U, interval, HELD), copy(stage + DATA_INTERVAL, interval, HELD);
+    }
     copy(row + DATA_FILTERED, fresh, STATES);
     copy(w->iterate + UNKNOWNS - ITERATE, fresh, ITERATE);
     return 0;
