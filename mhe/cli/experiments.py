@@ -98,8 +98,9 @@ def compare(
     (say if output == STDOUT else typer.echo)(str(comparison))
     if output is not None:
         with opened(output) as file:
-            file.write(csv_line(["estimator", *comparison.table.columns]))
-            file.writelines(map(csv_line, comparison.table.astype(object).fillna("").itertuples()))
+            cells = comparison.table.astype(object)
+            file.write(csv_line(["estimator", *cells.columns]))
+            file.writelines(map(csv_line, cells.where(cells.notna(), "").itertuples()))
     if plot is not None:
         save_figure(comparison.plot_horizons if len(horizon or ()) > 1 else comparison.plot, plot)
 
