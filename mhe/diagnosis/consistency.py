@@ -81,6 +81,8 @@ def _beside_outliers(trajectory: Trajectory, findings: list[Finding], outliers: 
         spoiled = {name for it in findings if it.level == "problem" for name in it.names} & set(spiky)
         text = f"Some innovations lie far beyond all others: {listed(f'{n} of {name}' for name, n in spiky.items())}."
         remedy = "If a sensor spikes, pass --gate 5, or give MHE --loss huber (in Python, gate= and loss=)."
+        if trajectory.rejected.any():
+            remedy = "These passed the gate. Raise its patience if spikes come in runs, or give MHE --loss huber."
         yield Finding("problem" if spoiled else "note", "outliers", text, remedy, tuple(spiky))
         blamed |= spoiled
     for finding in findings:

@@ -76,11 +76,16 @@ def solves(trajectory: Trajectory) -> Iterator[Finding]:
             text = f"{len(steps)} of {len(trajectory)} steps have the status {status}. The first was {first}"
             yield Finding("problem" if status == "fallback" else "note", "solver", text, remedy)
     if trajectory.rejected.any():
-        names = tuple(np.array(trajectory.model.outputs)[trajectory.rejected.any(axis=0)].tolist())
-        share = trajectory.rejected.sum() / np.count_nonzero(~np.isnan(trajectory.innovation))
-        text = f"The gate rejected {_percent(share)} of the readings, of {listed(names)}."
-        remedy = "If the sensors do not fail that often, Q or R is too small."
-        yield Finding("problem" if share > 0.2 else "note", "outliers", text, remedy, names)
+        counts = trajectory.rejected.sum(axis=0), np.sum(~np.isnan(trajectory.innovation), axis=0)
+        hit = {name: (n, of) for name, n, of in zip(trajectory.model.outputs, *counts, strict=True) if n}
+        text = f"The gate rejected {listed(f'{n} of the {of} readings of {name}' for name, (n, of) in hit.items())}."
+        remedy = (
+            "If the sensors do not fail that often, Q, R or P0 is too small, and the gate turns away the readings "
+            "that would correct the estimate. MHE with --loss huber never ignores a reading."
+        )
+        # Judged by each sensor's own share, as a few lab values are lost among many other readings.
+        often = any(n > 1 and 5 * n >= of for n, of in hit.values())
+        yield Finding("problem" if often else "note", "outliers", text, remedy, tuple(hit))
 
 
 def learning(trajectory: Trajectory) -> Iterator[Finding]:

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 # Fewer true values than this are too few to spare any, or to show how they are correlated.
 _FEW = 10
 _MOST_NAMED = 8
+# A state whose NEES is above this is named beside the worst.
+_FAR = 4
 
 
 def judged(trajectory: Trajectory) -> Trajectory | None:
@@ -81,10 +83,14 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
         remedy = (
             'Fit Q and R to the true values: mhe tune --against truth (in Python, fit_noise with against="truth"). '
             f"If the first estimates are the ones that are off, correct x0 or raise P0 for {worst}."
+            + " A wrong parameter has this effect too: fit those with mhe fit."
+            * bool(model.parameters)
         )
         if not model.equations.affine:
-            remedy += f" Strong nonlinearity can cause this too: compare with {SMOOTHED}."
+            remedy += f" Strong nonlinearity can cause it: if you have not yet, compare with {SMOOTHED}."
         text += f" The errors are larger than the covariance predicts, most of all for {worst}."
+        if others := [name for name, ratio in ratios.items() if ratio > _FAR and name != worst]:
+            text += f" The NEES is also above {_FAR} for {listed(others[:_MOST_NAMED])}."
         yield Finding("problem", "NEES", text, remedy, (worst,))
 
 

@@ -22,9 +22,9 @@ _TRUTH = re.compile(r"\w[_ ]true\s*([(\[].*)?$")
 def locate(tables: Sequence[Table], wanted: Wanted, needed: Sequence[str]) -> list[Places]:
     """Each name that is ``needed``, or was given a header, must be in some table."""
     places = [_locate(table, wanted, alone=len(tables) == 1) for table in tables]
-    for name in (*needed, *wanted.given):
-        if not any(each.chosen if name == "t" else name in each.signals for each in places):
-            raise _absent(tables, name, wanted)
+    found = wanted.absent.union(*({*each.signals, *["t"] * each.chosen} for each in places))
+    if lacking := [name for name in dict.fromkeys((*needed, *wanted.given)) if name not in found]:
+        raise _absent(tables, lacking[0], lacking[1:], wanted)
     if lacking := [name for name in wanted.truth if not any(name in each.signals for each in places)]:
         for table, each in zip(tables, places, strict=True):
             _point_out_truth(table, each, lacking, wanted)
@@ -114,7 +114,7 @@ def _point_out_truth(table: Table, places: Places, lacking: list[str], wanted: W
             return
 
 
-def _absent(tables: Sequence[Table], name: str, wanted: Wanted) -> DataError:
+def _absent(tables: Sequence[Table], name: str, others: list[str], wanted: Wanted) -> DataError:
     files, header = listed(table.name for table in tables), wanted.given.get(name, [name])[0]
     if not any(table.headed for table in tables):
         example = column_flag(name, wanted.within(tables[0].name, "2"))
@@ -126,4 +126,8 @@ def _absent(tables: Sequence[Table], name: str, wanted: Wanted) -> DataError:
     remedy = f"Name its header with {column_flag(name, 'HEADER')}."
     if name in wanted.given and re.search(r"[-+*/^]", header):
         remedy += " A formula takes + - * / **, numbers, and headers of one file; quote those that are no single word."
+    if name not in (*wanted.given, *wanted.inputs) and len(wanted.needed) > len(wanted.inputs) + 1:
+        remedy += " If the log has no readings of that output, give none as the header."
+    if others:
+        remedy += f" Also not found: {listed(others[:20])}."
     return DataError(f"{files} needs the column {no_such(header, headers)} {remedy}{''.join(pages[:1])}")

@@ -47,6 +47,7 @@ def read_log(
             is a header in that file alone. ``"level_std"`` names a column with the standard deviation of each
             reading of the output ``level``, for the log's ``R``; such a column is read only if it is named here.
             A formula such as ``"1 + Ah / 2.997"`` converts columns. A list has each file's header for one name.
+            None for an output means that the log has no readings of it.
         encoding: Such as ``"cp1251"``.
         separator: One character, ``"tab"`` or ``"space"``.
         decimal: The decimal mark.

@@ -99,7 +99,7 @@ class RowReader:
 
     def _signal(self, line: Line, name: str, marks: dict[str, str]) -> float:
         if (formula := line.places.formulas.get(name)) is None:
-            return self._cell(line, line.places.signals[name], marks)
+            return self._cell(line, line.places.signals[name], marks) if name in line.places.signals else math.nan
         if math.isinf(value := float(formula.values(lambda i: np.array(self._cell(line, i, marks))))):
             raise DataError(f"{formula.text} is infinite there.")
         return value

@@ -34,7 +34,7 @@ def notes(
         [np.where(each.ordinary, it.e, np.nan) for each, it in zip(likelihood.experiments, courses, strict=True)]
     )
     if not search.limits.variances.any():
-        every += _on_misfit(likelihood, courses, e)
+        every += [*_on_misfit(likelihood, courses, e), *_on_slack(likelihood, e)]
     elif not likelihood.against_truth:
         every += _on_hidden_states(likelihood, e, found.best.jitter > _JITTERY)
     return sorted(every, key=lambda note: not note.doubt)
@@ -48,6 +48,8 @@ def _on_validation(likelihood: Likelihood, validation: Validation | None) -> Ite
         remedy = "Keep the model as it was, or fit fewer values" + (
             ", or fit the noises with against='truth' (--against truth)." if known else "."
         )
+        if likelihood.model.parameters:
+            remedy += " If both the parameters and the noises may be wrong, fit the parameters first, with a small Q."
         yield Note(f"The fit made things worse: on {validation.rows}, {listed(validation.losses)}. {remedy}", True)
 
 
@@ -100,7 +102,7 @@ def _on_data(likelihood: Likelihood) -> Iterator[Note]:
         yield Note(f"The integration missed its tolerance on {missed} intervals; the ode may jump or chatter.", True)
     counts = zip(likelihood.model.outputs, np.vstack([it.outliers for it in experiments]).sum(axis=0), strict=True)
     if spiky := [f"{count} of {name}" for name, count in counts if count]:
-        remedy = "To have an estimator resist them too, give it gate=5 (--gate 5)."
+        remedy = "To have an estimator resist them too, give it gate=5 (--gate 5), or give MHE loss='huber'."
         yield Note(f"Readings left out as outliers: {listed(spiky)}. {remedy}")
     counts = zip(likelihood.model.states, np.vstack(likelihood.slips).sum(axis=0), strict=True)
     if mistyped := [f"{count} of {name}" for name, count in counts if count]:
@@ -130,6 +132,17 @@ def _on_misfit(likelihood: Likelihood, courses: list[Course], e: Array) -> Itera
         yield Note(
             f"{text}, so the standard errors are too small. Fit the noises with fit_noise (mhe tune), and then the "
             "parameters again."
+        )
+
+
+def _on_slack(likelihood: Likelihood, e: Array) -> Iterator[Note]:
+    """Under too much process noise, the likelihood favours parameters that hide it from the outputs."""
+    model, columns = likelihood.model, (column[~np.isnan(column)] for column in e.T)
+    small = [name for name, z in zip(model.outputs, columns, strict=True) if len(z) >= 50 and np.mean(z**2) < 0.5]
+    if small and any(Q is not None and Q.any() for Q in (model.Q, model.Qc)):
+        yield Note(
+            f"The innovations of {listed(small)} are much smaller than the model's noises predict. Too large a Q "
+            "biases the parameters: fit them again with a much smaller Q, and then fit the noises (mhe tune)."
         )
 
 

@@ -77,6 +77,14 @@ def from_file(command):
     return run
 
 
+def test_an_output_that_the_log_lacks_is_named_and_can_be_left_out(command, stream, from_file):
+    Path("m.py").write_text(MODEL.replace("0.9, 1,", "0.9, 1, [[1], [1], [1]],").replace("'y'", "'y', 'a', 'b'"))
+    empty = from_file([line.replace("\n", ",,\n" if k else ",a,b\n") for k, line in enumerate(TIMED)])
+    without = ("--column", "a=none", "--column", "b=None")
+    assert from_file(TIMED, *without) == stream(TIMED, *without)[1] == empty
+    assert "give none as the header. Also not found: b." in command("run", "m.py", "log.csv")[2]
+
+
 def written():
     return Path("out.csv").read_text()
 

@@ -62,8 +62,15 @@ def test_outliers_are_not_taken_for_noise(log):
     spiked = dataclasses.replace(log, y=log.y + 50 * (np.arange(400) % 100 == 70)[:, None])
     assert [it.names for (topic, _), it in found(TRACK, spiked).items() if topic == "outliers"] == [("gps",)]
     findings = found(TRACK, spiked, gate=5)
-    assert "1%" in findings["outliers", "note"].text
+    assert "4 of the 400 readings of gps" in findings["outliers", "note"].text
     assert ("NIS", "ok") in findings
+
+
+def test_a_gate_that_turns_away_a_rare_sensor_is_a_problem():
+    model = mhe.Model.linear(0.9, C=[[1], [1]], outputs=["probe", "lab"], x0=0, P0=1, Q=0.1, R=[1, 0.01])
+    log = mhe.simulate(model, 400, seed=0)
+    log.y[np.arange(400) % 50 > 0, 1], log.y[[100, 300], 1] = np.nan, 9
+    assert "2 of the 8 readings of lab" in found(model, log, gate=5)["outliers", "problem"].text
 
 
 def test_time_on_a_bound():

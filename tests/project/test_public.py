@@ -31,7 +31,7 @@ def interface():
             yield label if name in RESULTS or name.endswith("Error") else label + signature(value)
             if inspect.isclass(value) and module is mhe and name not in OPAQUE:
                 shared = [member for base in value.__bases__ if base.__name__[0] == "_" for member in vars(base)]
-                for member in dict.fromkeys([*vars(value).get("__annotations__", ()), *vars(value), *shared]):
+                for member in dict.fromkeys([*inspect.get_annotations(value), *vars(value), *shared]):
                     if not member.startswith("_"):
                         method = getattr(value, member, None)
                         yield f"{label}.{member}" + (signature(method) if inspect.isroutine(method) else "")

@@ -185,3 +185,21 @@ def test_the_fits_take_each_reading_s_own_covariance(matrices):
     assert mhe.fit_noise(fit.model, log, Q="fixed").values["R[y]"] == pytest.approx(
         np.mean((y[::2] - mean) ** 2), rel=1e-3
     )
+
+
+def test_a_q_that_is_too_large_is_pointed_out():
+    log = mhe.simulate(decay(Q=1e-3), 100, seed=0)
+    for Q, noted in (1e-3, False), (0.1, True):
+        assert ("Too large a Q" in str(mhe.fit_parameters(decay(Q=Q), log, names=["k"]))) == noted
+
+
+def test_mhe_leads_the_fit_of_a_parameter_that_the_model_divides_by():
+    """From this prior the EKF goes astray. The fit must not depend on how the rate is written."""
+    settings = {"states": ["A", "B"], "outputs": ["y"], "output": lambda x, u, p: [x.A + x.B], "dt": 0.1}
+    settings |= {"x0": [0.1, 4.5], "P0": 36, "Q": 1e-6, "R": 0.01, "bounds": {"A": (0, None), "B": (0, None)}}
+    times = mhe.Model(ode=lambda x, u, p: [-2 * p.k * x.A**2, p.k * x.A**2], parameters={"k": 0.16}, **settings)
+    over = mhe.Model(ode=lambda x, u, p: [-2 * x.A**2 / p.T, x.A**2 / p.T], parameters={"T": 6.25}, **settings)
+    log = mhe.simulate(times, 40, x0=[3, 1], seed=0)
+    rate, time = (mhe.fit_parameters(model, log) for model in (times, over))
+    assert "began with MHE" in str(time)
+    assert 1 / time.values["T"] == pytest.approx(rate.values["k"], rel=1e-2)
