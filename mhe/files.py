@@ -29,7 +29,7 @@ def replacing(path: PathName, mode: str = "b") -> Iterator[IO[Any]]:
     one of them, the finished draft is copied into the file instead.
     """
     if is_stream(path):
-        with opened(path, "w" + mode) as file:
+        with open_in_place(path, "w" + mode) as file:
             yield file
         return
     old, target = writable(path), Path(os.path.realpath(path))
@@ -37,7 +37,7 @@ def replacing(path: PathName, mode: str = "b") -> Iterator[IO[Any]]:
     if old and not os.access(target.parent, os.W_OK):
         draft = Path(tempfile.gettempdir(), draft.name)
     try:
-        with opened(draft, "x" + mode, opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
+        with open_in_place(draft, "x" + mode, opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
             renamed = not old or (old.st_nlink == 1 and draft.parent == target.parent and _adopts(draft, target, old))
             yield file
             _sync(file)
@@ -50,7 +50,7 @@ def replacing(path: PathName, mode: str = "b") -> Iterator[IO[Any]]:
     _hand_in(draft, target, renamed)
 
 
-def opened(path: PathName, mode: str, **options: Any) -> IO[Any]:
+def open_in_place(path: PathName, mode: str, **options: Any) -> IO[Any]:
     """As ``open``, with text in UTF-8. A descriptor that the process holds goes on from where it is, as ``>>`` asks."""
     if "b" not in mode:
         options |= {"encoding": "utf-8", "newline": ""}
@@ -89,11 +89,10 @@ def writable(path: PathName) -> os.stat_result | None:
     return status
 
 
-def discard_drafts(path: PathName) -> None:
-    """Delete what processes have left that were killed while they replaced this file."""
+def drafts(path: PathName) -> list[Path]:
+    """What processes have left that were killed while they replaced this file."""
     target = Path(os.path.realpath(path))
-    for draft in target.parent.glob(f"{glob.escape(_stem(target))}.{'[0-9a-f]' * 8}.tmp"):
-        draft.unlink(missing_ok=True)
+    return list(target.parent.glob(f"{glob.escape(_stem(target))}.{'[0-9a-f]' * 8}.tmp"))
 
 
 def _adopts(draft: Path, target: Path, old: os.stat_result) -> bool:
@@ -101,6 +100,8 @@ def _adopts(draft: Path, target: Path, old: os.stat_result) -> bool:
     try:
         if ((new := draft.stat()).st_uid, new.st_gid) != (old.st_uid, old.st_gid):
             os.chown(draft, old.st_uid, old.st_gid)
+        with suppress(AttributeError, OSError):  # The draft may have inherited a list from its folder.
+            os.removexattr(draft, "system.posix_acl_access")
         shutil.copystat(target, draft)
         os.utime(draft)
     except OSError:

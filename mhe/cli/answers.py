@@ -10,7 +10,7 @@ import mhe
 from mhe.cli.arguments import STDOUT
 from mhe.cli.progress import Progress
 from mhe.errors import DataError
-from mhe.files import is_stream, opened
+from mhe.files import is_stream, open_in_place
 from mhe.logs.writing import csv_line, estimate_row, header_row
 
 
@@ -61,7 +61,7 @@ class Answers:
                 self._file.close()
 
     def _open(self, mode: str) -> None:
-        self._file = sys.stdout if self._path == STDOUT else opened(self._path, mode)
+        self._file = sys.stdout if self._path == STDOUT else open_in_place(self._path, mode)
 
     def _lacking(self, saved: Progress) -> str:
         """The answer belongs where the checkpoint says; or under the header, if the file was begun anew since."""

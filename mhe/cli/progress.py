@@ -10,7 +10,7 @@ import numpy as np
 
 import mhe
 from mhe.errors import DataError
-from mhe.files import discard_drafts
+from mhe.files import drafts
 from mhe.history.checkpoint import Remembered, members
 from mhe.logs.moments import Calendar
 from mhe.logs.stream import Carried
@@ -87,7 +87,8 @@ class Run:
             raise DataError(f"{error} {remedy}") from None
         if (unit := self.progress.time_unit or "s") != asked and self.progress.carried.begun:
             raise DataError(f"{self.path} is from a run with --time-unit {unit}. {remedy}")
-        discard_drafts(self.path)
+        for draft in drafts(self.path):
+            draft.unlink(missing_ok=True)
 
     def _restore_progress(self, path: Path) -> None:
         if (text := members(path).get("stream")) is None:

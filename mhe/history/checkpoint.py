@@ -15,7 +15,7 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.errors import DataError
-from mhe.files import PathName, replacing
+from mhe.files import PathName, drafts, replacing
 from mhe.history.journal import Journal
 from mhe.history.state import State
 from mhe.history.timeline import Event, Jump, Move, Read
@@ -57,8 +57,9 @@ class Format:
     def write(self, path: PathName, state: State, journal: Journal, others: dict[str, Array] | None = None) -> None:
         """``others`` are further members of the file, which ``read`` passes over."""
         arrays = (others or {}) | self.arrays(state, journal)
+        np.savez(content := io.BytesIO(), allow_pickle=False, **arrays)  # It seeks, which a stream may not follow.
         with replacing(path) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            file.write(content.getbuffer())
 
     def read(self, path: PathName, within: str = "") -> Remembered:
         """``within`` begins the names of the members to read."""
@@ -181,7 +182,8 @@ def members(path: PathName) -> dict[str, Array]:
 
 
 def _damaged(path: PathName, error: Exception) -> DataError:
-    return DataError(f"{path} is truncated or damaged, or is not a checkpoint ({error!r:.100}).")
+    hint = "".join(f" A save was cut short, and its draft {it} may be whole: try that." for it in drafts(path)[:1])
+    return DataError(f"{path} is truncated or damaged, or is not a checkpoint ({error!r:.100}).{hint}")
 
 
 def settings(option: object) -> dict[str, Any]:

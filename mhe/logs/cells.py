@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
+#: It stands for such a cell of a workbook. That is no value, but its row is one of data.
+UNCOMPUTED = "a formula with no saved value"
 ABSENT = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nan(ind)", "-nan(ind)", "<na>", "null", "none", "nil", "missing"}
     | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", "1.#qnan", "-1.#ind"}

@@ -3,7 +3,6 @@
 import copy
 import datetime
 import re
-import warnings
 from dataclasses import replace
 from itertools import islice
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mhe.arrays import Array
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.logs.cells import ABSENT, is_stamp, is_value, plain
 from mhe.logs.formulas import Formula, operand
 from mhe.logs.headers import time_unit
@@ -153,10 +152,9 @@ class TimeColumn:
         # Four digits may as well be hhmm or mmss.
         whole = bool(t.max() >= 10_000)
         taken = "hhmmss" if whole else "plain numbers; if they are hhmm or mmss, write them as hh:mm:ss"
-        warnings.warn(
+        warn(
             f"{self.place(turn)}, and the times turn over at 60, as a clock does. They were read as {taken}. "
-            "A header such as 'Time (s)' or 'Time (hhmmss)' settles it, and the latter lets a column of dates count.",
-            stacklevel=2,
+            "A header such as 'Time (s)' or 'Time (hhmmss)' settles it, and the latter lets a column of dates count."
         )
         return whole
 

@@ -1,12 +1,12 @@
 """Telling the files of one record from separate experiments, which are not to be merged."""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mhe.arrays import Array
+from mhe.errors import warn
 from mhe.logs.axis import Axis
 from mhe.logs.tables import Table
 from mhe.logs.units import spacing
@@ -35,10 +35,9 @@ def doubt_one_record(
             sign = "each on its own clock from the same start"
         else:
             continue
-        warnings.warn(
+        warn(
             f"{tables[i].name} and {tables[j].name} hold the same outputs, {sign}, and were merged into one "
-            f"record. {APART}",
-            stacklevel=2,
+            f"record. {APART}"
         )
         return
 

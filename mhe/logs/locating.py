@@ -2,12 +2,11 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.logs.cells import is_clock, is_stamp, number, plain
 from mhe.logs.headers import Places, Wanted, named_times
 from mhe.logs.hhmmss import is_declared
@@ -39,10 +38,9 @@ def _locate(table: Table, wanted: Wanted, alone: bool) -> Places:
     if not table.headed and not wanted.given and alone and (timed := len(filled) - len(wanted.needed)) in (0, 1):
         names = ("t", *wanted.needed)[-len(filled) :]
         numbers = column_flags({name: str(i + 1) for name, i in zip(names, filled, strict=True)})
-        warnings.warn(
+        warn(
             f"{table.name} has no header, so its columns were taken as {listed(names)}. "
-            f"To confirm or change that, give their numbers, as in {numbers}.",
-            stacklevel=2,
+            f"To confirm or change that, give their numbers, as in {numbers}."
         )
         return Places(dict(zip(wanted.needed, filled[timed:], strict=True)), tuple(filled[:timed]))
     if not places.signals:
@@ -77,7 +75,7 @@ def _time(table: Table, named: tuple[int, ...], stamps: _Stamped, wanted: Wanted
     def point_out(doubt: str, column: int) -> None:
         choice = column_flag("t", wanted.within(table.name, table.label(column)))
         none = f"; for no times, {column_flag('t', 'none')}" * alone
-        warnings.warn(f"{table.name} {doubt}. If column {column + 1} is the time, pass {choice}{none}.", stacklevel=2)
+        warn(f"{table.name} {doubt}. If column {column + 1} is the time, pass {choice}{none}.")
 
     if (chosen := next(iter((*named, *stamps.whole, *stamps.all)), None)) is not None:
         for other in stamps.whole[1:2] if not named else ():
@@ -106,10 +104,9 @@ def _point_out_truth(table: Table, places: Places, lacking: list[str], wanted: W
     for i, header in enumerate(table.headers):
         if _TRUTH.search(plain(header)) and i not in places.used:
             name = difflib.get_close_matches(header, lacking, 1, 0)[0]
-            warnings.warn(
+            warn(
                 f"{table.name}, column {i + 1} ({header}) was left out, as the model has no state of that name. "
-                f"If it is the truth of one, pass {column_flag(name, wanted.within(table.name, table.label(i)))}.",
-                stacklevel=2,
+                f"If it is the truth of one, pass {column_flag(name, wanted.within(table.name, table.label(i)))}."
             )
             return
 

@@ -1,7 +1,6 @@
 """Tables in MATLAB's files. Vectors of one length make a table, wherever in the structs they lie."""
 
 import io
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 import scipy.io
 from scipy.io.matlab import MatlabOpaque
 
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.logs.headers import Wanted, is_time_name
 from mhe.logs.options import MOST_COLUMNS, Options, flag, too_large
 from mhe.logs.tables import FrameTable, Table
@@ -44,7 +43,7 @@ def matlab_tables(name: str, data: bytes, wanted: Wanted, options: Options) -> l
     if objects and not used:
         raise DataError(f"{name} holds {_OBJECTS}")
     if objects:
-        warnings.warn(f"{name}: some variables were left out, as they are {_OBJECTS}", stacklevel=2)
+        warn(f"{name}: some variables were left out, as they are {_OBJECTS}")
     if not tables:
         raise DataError(f"{name} holds no vector or matrix.")
     for signal in wanted.needed:

@@ -1,6 +1,5 @@
 """From tables to one log: the model's columns out of each, in the order of time."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mhe.arrays import Array
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.log import Log, noises_read
 from mhe.logs.axis import Axis, shared_axis
 from mhe.logs.clocks import TimeColumn
@@ -148,10 +147,7 @@ def _put_truth_on_steps(
         nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, times[i])]
         moved = nearest + dt * np.round((times[i] - nearest) / dt)
         if (far := abs(moved - times[i]).max()) > dt / 5:
-            warnings.warn(
-                f"{tables[i].name}: the truth was moved by up to {far:.3g} to the model's steps of dt = {dt:g}.",
-                stacklevel=2,
-            )
+            warn(f"{tables[i].name}: the truth was moved by up to {far:.3g} to the model's steps of dt = {dt:g}.")
         times[i] = moved
 
 
@@ -198,10 +194,9 @@ def _log(
     if set(model.inputs) <= set(signals):
         early = [name for name in model.inputs if np.isnan(signals[name][: (rows.start or 0) + 1]).all()]
         if early and not options.hold:
-            warnings.warn(
+            warn(
                 f"{source}: the log begins before {listed(early)} is given, so its first value was used from the "
-                f"start. To confirm that, pass {flag('hold')}.",
-                stacklevel=2,
+                f"start. To confirm that, pass {flag('hold')}."
             )
         u = _stacked(_taken(signals | {name: _held(signals[name]) for name in model.inputs}, rows), model.inputs)
     signals = _taken(signals, rows)
@@ -213,7 +208,7 @@ def _truth(model: Model, wanted: Wanted, signals: Signals, source: str) -> Array
     if not (found := [name for name in wanted.truth if name in signals]):
         return None
     if empty := [name for name in found if np.isnan(signals[name]).all()]:
-        warnings.warn(f"{source}: {listed(empty)} holds no value, so that state cannot be scored.", stacklevel=2)
+        warn(f"{source}: {listed(empty)} holds no value, so that state cannot be scored.")
     # The truth of all the model's own states needs no columns for the unknowns that follow them.
     whole = len(found) >= len(model.states) - len(model.unknowns) and found == list(wanted.truth[: len(found)])
     return _stacked(signals, found if whole else wanted.truth)
@@ -224,10 +219,9 @@ def _variances(model: Model, wanted: Wanted, signals: Signals, source: str) -> A
     R = _stacked(signals, [names.get(i, "") for i in range(len(model.v_names))])
     for i, name in names.items():
         if np.isnan(R[:, i]).all():
-            warnings.warn(
+            warn(
                 f"{source}: {name} has no value beside a reading, so the model's R was used for {model.v_names[i]}. "
-                "A standard deviation must be in the same file and row as its reading.",
-                stacklevel=2,
+                "A standard deviation must be in the same file and row as its reading."
             )
     return R
 
@@ -238,8 +232,7 @@ def _doubt_repeats(t: Array, y: Array, source: str, several: bool) -> None:
     steps = np.diff(t[~unread[:, np.argmin(unread.sum(axis=0))]])
     if np.count_nonzero(steps == 0) > max(1, 0.6 * len(steps)):
         none = f", or pass {column_flag('t', 'none')}" * (not several)
-        warnings.warn(
+        warn(
             f"{source}: most rows have the time of the row above, and count as readings of one instant. If the times "
-            f"are rounded, name a finer column with {column_flag('t', 'HEADER')}{none}.",
-            stacklevel=2,
+            f"are rounded, name a finer column with {column_flag('t', 'HEADER')}{none}."
         )

@@ -1,14 +1,13 @@
 """A table's columns as numbers."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mhe.arrays import Array
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.logs.cells import number, plain, proven_marks
 from mhe.logs.formulas import Formula
 from mhe.logs.options import Options, flag
@@ -40,7 +39,7 @@ def readings(columns: Columns, column: int, options: Options) -> Array:
         raise DataError(f"{place} is infinite. If that means no reading, pass {flag('missing', str(values[k]))}.")
     for k in np.flatnonzero(np.isin(values, CUSTOMARY_SENTINELS))[:1]:
         place, word = columns.table.place(columns.rows[k], column), f"{values[k]:g}"
-        warnings.warn(f"{place} is {word}. If that means no reading, pass {flag('missing', word)}.", stacklevel=2)
+        warn(f"{place} is {word}. If that means no reading, pass {flag('missing', word)}.")
     return values
 
 
@@ -98,6 +97,6 @@ def _decimal(columns: Columns, cells: list[Any], place: Any) -> str:
             if table.separator == "," or proven or any(cell.lstrip("-").isdigit() for cell in text.values()):
                 raise DataError(f"{doubt} Pass {remedy}")
             if (mark, table.separator) != (",", ";"):
-                warnings.warn(f"{doubt} It was read as decimals; to settle it, pass {remedy}", stacklevel=2)
+                warn(f"{doubt} It was read as decimals; to settle it, pass {remedy}")
             return mark
     return "."

@@ -3,7 +3,6 @@
 import itertools
 import re
 import statistics
-import warnings
 from abc import abstractmethod
 from array import array
 from collections import deque
@@ -12,8 +11,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from mhe.errors import DataError
-from mhe.logs.cells import ABSENT, is_value, plain
+from mhe.errors import DataError, warn
+from mhe.logs.cells import ABSENT, UNCOMPUTED, is_value, plain
 from mhe.logs.headers import Wanted
 from mhe.logs.options import HEAD, MOST_COLUMNS, MOST_ROWS, Options, column_flags, flag, too_large
 from mhe.logs.packing import PackedRows
@@ -54,7 +53,7 @@ class RowTable(Table):
         if words == {"-"}:
             return len(row) > 1
         words -= {"-", "1"}
-        return bool(words) and not any(is_value(word) or self._is_absent(word) for word in words)
+        return bool(words) and not any(is_value(it) or self._is_absent(it) or it == UNCOMPUTED for it in words)
 
     def is_aside(self, row: Row, used: list[int]) -> bool:
         """The header again, or a comment. A label such as #7 in a column that is not used makes no comment."""
@@ -88,7 +87,11 @@ class RowTable(Table):
                 if len(row) != width and (len(row) < min(width, self.width) or not is_blank(row[width:])):
                     odd.append((n, row))
         footer = itertools.takewhile(lambda pair: self._is_footer(pair[1]), reversed(last))
-        if remarks := dict(footer) | {n: row for n, row in odd if self._is_footer(row)}:
+        remarks = dict(footer) | {n: row for n, row in odd if self._is_footer(row)}
+        # One row of formulas alone may be totals. Several are data.
+        if len(uncomputed := {n for n, row in remarks.items() if set(row) <= {"", UNCOMPUTED}}) > 1:
+            remarks = {n: row for n, row in remarks.items() if n not in uncomputed}
+        if remarks:
             self._warn_of(remarks)
         self._check_widths([(n, row) for n, row in odd if n not in remarks], used)
         rows = pd.Index(np.array(kept.numbers)).drop(list(remarks))
@@ -106,7 +109,7 @@ class RowTable(Table):
     def _warn_of(self, remarks: dict[int, Row]) -> None:
         first, others = min(remarks), f", like {len(remarks) - 1} more" * (len(remarks) > 1)
         text = " ".join(map(str, remarks[first])).strip()
-        warnings.warn(f"{self.name}, row {first} was left out as a remark or a total{others}: {text:.60}", stacklevel=2)
+        warn(f"{self.name}, row {first} was left out as a remark or a total{others}: {text:.60}")
 
     def _is_footer(self, row: Row) -> bool:
         words = list(map(plain, row))
@@ -134,16 +137,14 @@ class RowTable(Table):
             remedy = (
                 f"give each column by number, as in {self._by_number(used)}" if len(row) == self.width else "mend it"
             )
-            warnings.warn(
+            warn(
                 f"{self.name}, row {n} has {len(row)} cells under {width} columns. They were matched from the left, "
-                f"and the rest left out. Rows like it: {len(long)}. To confirm or change that, {remedy}.",
-                stacklevel=2,
+                f"and the rest left out. Rows like it: {len(long)}. To confirm or change that, {remedy}."
             )
         for n, row in short[:1]:
-            warnings.warn(
+            warn(
                 f"{self.name}, row {n} has only {len(row)} of {width} cells; the last ones were taken as "
-                f"missing. Rows like it: {len(short)}. If the file was cut off there, delete that row.",
-                stacklevel=2,
+                f"missing. Rows like it: {len(short)}. If the file was cut off there, delete that row."
             )
 
     def _keeps_places(self, row: Row, width: int, last: int) -> bool:
@@ -196,10 +197,9 @@ def _value_share(rows: list[Row]) -> float:
 
 
 def warn_of_empty_rows(place: str) -> None:
-    warnings.warn(
+    warn(
         f"{place}: empty rows are left out. With no time column they may be samples that have no reading; "
-        f"if so, pass {flag('missing', '')}.",
-        stacklevel=2,
+        f"if so, pass {flag('missing', '')}."
     )
 
 

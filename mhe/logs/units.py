@@ -1,12 +1,11 @@
 """The unit of a log's times. A model does not state its own, so the spacing of the samples is the only check."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from mhe.arrays import Array
-from mhe.errors import DataError
+from mhe.errors import DataError, warn
 from mhe.logs.clocks import NUMBERS, TimeColumn
 from mhe.logs.hhmmss import as_seconds, fits_clock
 from mhe.logs.options import SECONDS, Options, flag
@@ -73,16 +72,13 @@ def _check_unit(clock: TimeColumn, t: Array, unit: str, dt: float, asked: str | 
     if asked is not None:
         # Of times of day, 58:10 may mean minutes and seconds; so their spacing is checked even with the unit given.
         if clock.kind == TIMES_OF_DAY and fits[asked] > SUSPECT and clock.text(0).count(":") == 1:
-            warnings.warn(f"{apart} A time such as 58:10 is read as hours and minutes.", stacklevel=2)
+            warn(f"{apart} A time such as 58:10 is read as hours and minutes.")
     elif best != unit and fits[best] < _FITTING:
         raise DataError(
             f"{apart} For a model in {unit}, pass {flag('time_unit', unit)}; if in {best}, {flag('time_unit', best)}."
         )
     elif fits[unit] > SUSPECT or fits[best] < fits[unit]:
-        warnings.warn(
-            f"{apart} The model was taken to be in {unit}. State its unit: {flag('time_unit', unit)} or yours.",
-            stacklevel=2,
-        )
+        warn(f"{apart} The model was taken to be in {unit}. State its unit: {flag('time_unit', unit)} or yours.")
 
 
 def _check_numbers(clock: TimeColumn, t: Array, dt: float) -> None:
@@ -94,24 +90,23 @@ def _check_numbers(clock: TimeColumn, t: Array, dt: float) -> None:
             f"if they are the model's time, {clock.scaled('* 1')}."
         )
     if step != dt and t.max() >= 10_000 and fits_clock(t).all() and np.median(np.diff(as_seconds(t))) == dt:
-        warnings.warn(f"{apart} If they are a clock, put '(hhmmss)' in the header.", stacklevel=2)
+        warn(f"{apart} If they are a clock, put '(hhmmss)' in the header.")
     elif misfit(step, dt) > SUSPECT:
         factor = min(_FACTORS, key=lambda it: misfit(it, misfit(step, dt)))
         converted = clock.scaled(f"/ {factor}" if step > dt else f"* {factor}")
         remedy = f"To convert them, pass {converted}; to keep them, {clock.scaled('* 1')}."
         if misfit(factor, misfit(step, dt)) > _TELLING:
             remedy = f"To confirm that, pass {clock.scaled('* 1')}; another factor converts them."
-        warnings.warn(f"{apart} They were taken to be in the model's unit. {remedy}", stacklevel=2)
+        warn(f"{apart} They were taken to be in the model's unit. {remedy}")
 
 
 def _fine_unit(clock: TimeColumn, t: Array, dt: float, asked: str) -> str | None:
     """Samples that lie just a thousand or a million ``dt`` apart are not sparse, but counted in ticks."""
     for unit in ("ms", "us", "ns"):
         if (factor := SECONDS[asked] / SECONDS[unit]) > 999 and misfit(spacing(t) / factor, dt) < _TELLING:
-            warnings.warn(
+            warn(
                 f"{_apart(clock, t, None, dt)} They were taken to be in {unit}. To confirm that, pass "
-                f"{clock.scaled(f'/ {factor:.0f}')}; to keep the numbers, {clock.scaled('* 1')}.",
-                stacklevel=2,
+                f"{clock.scaled(f'/ {factor:.0f}')}; to keep the numbers, {clock.scaled('* 1')}."
             )
             return unit
     return None

@@ -17,6 +17,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, iterparse
 
 from mhe.errors import DataError
+from mhe.logs.cells import UNCOMPUTED
 from mhe.logs.options import MOST_BYTES, MOST_COLUMNS, too_large
 
 # Under a format of dates or times, a count of days is a date from this many on. A smaller one is a clock or a duration.
@@ -44,12 +45,14 @@ class Workbook:
                 raise too_large(name, "bytes when unpacked", MOST_BYTES)
             if any(part.compress_type > zipfile.ZIP_DEFLATED for part in self._zip.infolist()):
                 raise ValueError("it is packed by a method that no spreadsheet uses")
-            main = dict(self._links("").values())["officeDocument"]
+            names = self._zip.namelist()
+            main = dict(self._links("").values())["officeDocument"] if "_rels/.rels" in names else "xl/workbook.xml"
             links = self._links(main)
-            parts, self.sheets = {kind: it for kind, it in links.values() if it in self._zip.namelist()}, {}
+            usual = [("sharedStrings", "xl/sharedStrings.xml"), ("styles", "xl/styles.xml")]
+            parts, self.sheets = {kind: it for kind, it in (*usual, *links.values()) if it in names}, {}
             for sheet in self._elements(main, "sheet"):
                 kind, part = links.get(next((it for key, it in sheet.items() if key.endswith("}id")), ""), ("", ""))
-                if kind == "worksheet":
+                if kind == "worksheet" and part in names:
                     self.sheets[sheet.attrib["name"]] = part
             if not self.sheets:
                 raise ValueError("it has no worksheet")
@@ -82,7 +85,7 @@ class Workbook:
             return "".join(map(_text, cell.findall(f"{space}is")))
         if not text:
             # A program may write a formula and never compute it, which must not pass for a missing reading.
-            return "a formula with no saved value" if kind == "n" and cell.find(f"{space}f") is not None else ""
+            return UNCOMPUTED if kind == "n" and cell.find(f"{space}f") is not None else ""
         if kind == "s":
             return self._strings[int(text)]
         if kind == "b":

@@ -127,10 +127,13 @@ def undefined(
 
 
 def defined_input(equations: Equations, x: Array) -> Array:
-    """A whole ``u`` to stand in before any is known. Its inputs are zero, unless the model is undefined there."""
-    ramp = np.arange(equations.inputs, 0, -1)
-    for inputs in (0 * ramp, ramp / (len(ramp) + 1), 1e3 * ramp, 1e3 * ramp[::-1], -ramp) if ramp.size else ():
-        u = equations.constant(inputs)
+    """A whole ``u`` for a first reading that comes before any input: zero, unless the model is undefined there.
+
+    Then it tries small inputs and large ones. They differ from each other, in case the model divides by a difference.
+    """
+    shares = np.arange(equations.inputs, 0, -1) / (equations.inputs + 1)
+    for size in (0, 1, 1000) if equations.inputs else ():
+        u = equations.constant(size * shares)
         with contextlib.suppress(RuntimeError), silencer(equations.dynamics)():
             found = (*equations.slopes(x, u, 0), equations.output(x, u, 0), equations.constraints(x, u))
             if all(it.is_regular() for it in found):

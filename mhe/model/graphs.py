@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import casadi as ca
 
-from mhe.runtime.nodes import parts
+from mhe.runtime.nodes import is_node, parts
 from mhe.runtime.opaque import opaque_in
 
 _KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
@@ -60,7 +60,8 @@ def kinks(function: ca.Function, number: int) -> list[Kinks]:
 
     A kink is an operation such as ``fmin`` on more than the input ``u``.
     """
-    sharp = _KINKS if all(map(_plain, parts(function))) else _KINKS | {ca.OP_CALL}
+    called = parts(function)
+    sharp = _KINKS if all(map(_plain, called)) or not all(map(_has_curvature, called)) else _KINKS | {ca.OP_CALL}
     if sharp.isdisjoint(operations(function)):
         return [Kinks()] * function.numel_out(0)
 
@@ -76,6 +77,16 @@ def kinks(function: ca.Function, number: int) -> list[Kinks]:
 def _plain(function: ca.Function) -> bool:
     """Whether a function that is called has no kink. A table or a solver may have any."""
     return function.class_name() in ("SXFunction", "MXFunction") and _KINKS.isdisjoint(operations(function))
+
+
+def _has_curvature(function: ca.Function) -> bool:
+    """The solver for kinks needs second derivatives, which a user's library or callback may lack."""
+    try:
+        if function.class_name() in ("External", "CallbackInternal") and not is_node(function):
+            function.forward(1).forward(1)
+    except RuntimeError:
+        return False
+    return True
 
 
 def operations(function: ca.Function) -> list[int]:

@@ -67,7 +67,7 @@ class Buffered:
 
     def _was_interrupted(self, message: str) -> bool:
         """SUNDIALS reports Ctrl-C as a failure of a function that it has called. A true failure comes again."""
-        if '_FAIL"' in message:
+        if '_FAIL"' in message and threading.get_ident() not in ESCAPED:
             with contextlib.suppress(RuntimeError):
                 self._evaluate()
                 return True

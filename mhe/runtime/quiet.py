@@ -1,5 +1,6 @@
 """Keeping CasADi from printing its failures, and from dropping the exceptions of signal handlers."""
 
+import ctypes
 import signal
 import sys
 import threading
@@ -48,24 +49,22 @@ class _OtherThreads:
 
 @contextmanager
 def heeding_signals() -> Iterator[None]:
-    """Pass on what the program's own signal handlers raise where CasADi would drop it.
+    """Raise again what the program's own signal handlers have raised, where CasADi has dropped it.
 
-    That is inside an integrator, and in its conversion of arguments while expressions are built.
-
-    Only the main thread runs handlers. Python's handler for Ctrl-C is left alone: setting it again would displace one
-    that a library such as ROS has put over it in C.
+    It does that inside an integrator, and as it converts arguments while expressions are built. Only the main thread
+    runs handlers. Python's own for Ctrl-C is left alone, so a program without handlers sees no change at all.
     """
     main = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (_SIGNALS if main else ())}
     own = {n: partial(_heeded, it) for n, it in handlers.items() if callable(it) and it != signal.default_int_handler}
     try:
         for number, heeded in own.items():
-            signal.signal(number, heeded)
+            _set_handler(number, heeded)
         yield
     finally:
         for number, heeded in own.items():
             if signal.getsignal(number) is heeded:
-                signal.signal(number, handlers[number])
+                _set_handler(number, handlers[number])
         if own and (escaped := ESCAPED.pop(threading.get_ident(), None)):
             raise escaped
 
@@ -74,15 +73,18 @@ def _heeded(handler: Callable[..., Any], number: int, frame: FrameType | None) -
     try:
         handler(number, frame)
     except BaseException as error:
-        if not _inside_casadi(frame):
-            raise
-        ESCAPED[threading.get_ident()] = error  # The next evaluation raises it, or else the end of the block.
+        # An exit must not be lost anywhere. Any other exception may be meant for a ``try`` in the user's own code.
+        if not isinstance(error, Exception) or (frame and frame.f_code.co_qualname == "Buffered.evaluate"):
+            ESCAPED[threading.get_ident()] = error  # The next evaluation raises it, or else the end of the block.
+        raise
 
 
-def _inside_casadi(frame: FrameType | None) -> bool:
-    """A node does not count. It passes exceptions on by itself, and a user's function in it must stay interruptible."""
-    while frame and frame.f_code.co_qualname != "Node._evaluate":
-        if frame.f_code.co_qualname == "Buffered.evaluate" or frame.f_globals.get("__package__") == "casadi":
-            return True
-        frame = frame.f_back
-    return False
+def _set_handler(number: int, handler: Any) -> None:
+    """Change Python's table alone. ``signal.signal`` also resets what faulthandler or ROS may have set up in C."""
+    if sys.platform == "win32":
+        signal.signal(number, handler)
+        return
+    action, sigaction = ctypes.create_string_buffer(512), ctypes.CDLL(None).sigaction
+    sigaction(number, None, action)
+    signal.signal(number, handler)
+    sigaction(number, action, None)

@@ -59,9 +59,18 @@ class Columns:
         # Taking by flat places is the quickest way to gather from a table.
         self.lengths = np.arange(stages - 1) * data.size + self.dt
         self.states = np.arange(stages)[:, None] * iterate.size + np.arange(system.n)
-        self.n, self.nw = system.n, system.nw
+        self.n, self.nw, self.inputs = system.n, system.nw, system.equations.inputs
         #: Whether ``u`` holds anything that changes from one sample to the next.
         self.driven = system.nu > len(system.equations.numbers)
+
+    def share_input(self, data: Array) -> None:
+        """Give the newest reading's input to the stages that have none. They are evaluated too, and the model may be
+        undefined at any input but a real one.
+        """
+        data[-1, self.held] = u = data[-1, self.u]
+        if data.item(0, self.standing) == Standing.IDLE:
+            idle = data[:, self.standing] == Standing.IDLE
+            data[idle, self.u] = data[idle, self.held] = u
 
     def jumps(self, u: Array, change: Array, root: Array) -> Iterator[Array]:
         """For each stage that a jump needs, its data from the interval to ``J``. One stage holds ``nw`` noises."""
@@ -113,14 +122,14 @@ class Window:
 
     def read(self, reading: Array, ends: Array | None) -> "Window":
         """With this reading in the newest stage. If it stands in for a saturated one, ``ends`` tells of that."""
-        window = self._with(-1, self.columns.reading, reading)
+        window = self._with_newest(self.columns.reading, reading)
         if ends is not None:
             window.data[-1, self.columns.ends] = ends
         return window
 
     def under(self, u: Array) -> "Window":
         """With this input in the newest stage."""
-        return self._with(-1, self.columns.u, u)
+        return self._with_newest(self.columns.u, u)
 
     def solved(self, iterate: Array, memory: Array, x: Array) -> None:
         """Take in a solution, whose newest state is ``x``."""
@@ -164,11 +173,8 @@ class Window:
         before[start : start + len(interval)], before[columns.level], newest[...] = interval, level, columns.blank
         newest[columns.filtered] = iterate[-1, columns.x] = x
         if columns.driven:
-            # Stages of length zero are evaluated too, and the model may be undefined at any input but a real one.
-            newest[columns.u] = newest[columns.held] = u = before[columns.held]
-            if data.item(1, columns.standing) == Standing.IDLE:
-                idle = data[:, columns.standing] == Standing.IDLE
-                data[idle, columns.u] = data[idle, columns.held] = u
+            newest[columns.u] = before[columns.held]
+            columns.share_input(data)
         return data, iterate
 
     def oldest(self) -> tuple[Array, Array] | None:
@@ -218,6 +224,14 @@ class Window:
 
     def _standing_at(self, standing: int) -> Flags:
         return self.data[:, self.columns.standing] == standing
+
+    def _with_newest(self, place: slice, values: Array) -> "Window":
+        window, columns = self._with(-1, place, values), self.columns
+        # At the first sample. Until an input is given, the reading's is zero, and the others keep their stand-in.
+        first = columns.driven and (len(self.data) == 1 or self.data.item(-2, columns.standing) == Standing.IDLE)
+        if first and window.data[-1, columns.u][: columns.inputs].any():
+            columns.share_input(window.data)
+        return window
 
     def _with(self, stages: int | list[int] | Flags, columns: int | slice, values: ArrayLike) -> "Window":
         """A copy in which this part of the data holds these values."""

@@ -178,3 +178,13 @@ def test_a_model_that_is_undefined_at_an_input_of_zero(solver, changes, rate):
     assert_allclose(result.x, mhe.EKF(model).run(y, u).x, atol=1e-6)
     if "output" not in changes:
         assert mhe.MHE(model, 3, solver=solver).update(1).status == "ok"
+
+
+def test_a_simulator_that_refuses_all_but_the_real_inputs():
+    def step(x, u, p):
+        if not 280 < u.T < 380:
+            raise ValueError("out of range")
+        return [x.x * u.T / 400]
+
+    model, y = walk(inputs=["T"], step=mhe.numeric(step)), [1, 0.4, 0.3, 0.5, 0.1]
+    assert_allclose(mhe.MHE(model, 3).run(y, 300).x, mhe.EKF(model).run(y, 300).x, atol=1e-6)

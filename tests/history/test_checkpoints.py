@@ -176,22 +176,21 @@ def test_a_later_version_is_refused(tmp_path):
 
 def test_a_process_killed_while_saving_leaves_the_earlier_checkpoint(tmp_path):
     program = """
-import os, sys, numpy, mhe
+import os, sys, mhe
 estimator = mhe.EKF(mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1))
 estimator.update(1)
 estimator.save(sys.argv[1])
 estimator.update(50, t=1)
-def die(file, **arrays):
-    file.write(b"PK half of a file")
-    file.flush()
-    os._exit(9)
-numpy.savez = die
+os.fsync = lambda _: os._exit(9)
 estimator.save(sys.argv[1])
 """
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "state"], check=False).returncode == 9
     estimator = mhe.EKF(mhe.Model.linear(1, x0=0, P0=1, Q=1, R=1))
     estimator.restore(tmp_path / "state")
     assert estimator.update(2, t=1).x == pytest.approx(1.4)
+    (tmp_path / "state").write_bytes(b"PK")
+    with pytest.raises(mhe.DataError, match=r"its draft .*\.state\.\w+\.tmp may be whole"):
+        estimator.restore(tmp_path / "state")
 
 
 @pytest.fixture(scope="module")

@@ -160,3 +160,12 @@ def test_a_part_that_understates_its_size_is_not_unpacked(read, part):
 def test_damage(read, changes, packing, message):
     with pytest.raises(mhe.DataError, match=f"not a whole xlsx.*{message}"):
         read(edited(book(), *changes, packing=packing))
+
+
+def test_rows_of_formulas_that_were_never_computed_do_not_vanish(read):
+    values, formulas = [[0, 1, 2], [4, 1, 3]], [["=0+0", "=1+1", "=2+2"]]
+    for rows in formulas * 3 + values, values + formulas * 3:
+        with pytest.raises(mhe.DataError, match="a formula with no saved value"):
+            read(workbook([HEADER.split(","), *rows]))
+    with pytest.warns(UserWarning, match="a remark or a total"):
+        assert len(read(workbook([HEADER.split(","), *values, *formulas]))) == 2

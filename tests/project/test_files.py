@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from mhe.files import discard_drafts, replacing
+from mhe.files import drafts, replacing
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="these are POSIX permissions and links")
 ROOT = hasattr(os, "geteuid") and not os.geteuid()
@@ -102,7 +102,7 @@ def test_a_copy_that_fails_leaves_the_draft_and_names_it(old, monkeypatch):
 def test_the_longest_names_work_and_keep_their_drafts_apart(name, tmp_path):
     with replacing(tmp_path / name, "t") as file:
         file.write("new")
-        discard_drafts(tmp_path / name[:-1])
+        assert [len(drafts(tmp_path / it)) for it in (name, name[:-1])] == [1, 0]
     assert (tmp_path / name).read_text() == "new"
 
 

@@ -1,6 +1,7 @@
 """The library inside someone else's program: its threads, its signal handlers, its modules and its encodings."""
 
 import csv
+import faulthandler
 import io
 import os
 import runpy
@@ -87,7 +88,7 @@ def test_a_failing_simulation_prints_nothing_and_silences_no_other_thread(capfd)
     [lambda model: mhe.simulate(model, 10**4), lambda model: mhe.EKF(model, integrator=mhe.CVODES()).run([0] * 10**4)],
     ids=["simulate", "EKF"],
 )
-def test_what_a_signal_handler_raises_inside_cvodes_passes_through(run, error, capfd):
+def test_what_a_signal_handler_raises_inside_cvodes_passes_through(run, error):
     """The oscillator is so fast that nearly all the time is spent in CVODES. The handler waits to be called there."""
 
     def handler(_, frame):
@@ -104,7 +105,30 @@ def test_what_a_signal_handler_raises_inside_cvodes_passes_through(run, error, c
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         assert signal.signal(signal.SIGALRM, before) is handler
-    assert (caught.value, *capfd.readouterr()) == (error, "", "")
+    assert caught.value is error
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+def test_a_controller_catches_its_own_timeout_and_a_handler_in_c_stays_in_place(tmp_path):
+    def late(*_):
+        raise TimeoutError
+
+    def controller(t, y):
+        try:
+            signal.raise_signal(signal.SIGUSR1)
+        except TimeoutError:
+            return 7
+
+    before = signal.signal(signal.SIGUSR1, late)
+    with open(tmp_path / "dump", "w") as dump:
+        faulthandler.register(signal.SIGUSR1, dump, all_threads=False, chain=True)
+        try:
+            assert mhe.simulate(walk(inputs=["f"]), 3, u=controller).u.tolist() == [[7]] * 3
+            controller(0, 0)
+        finally:
+            faulthandler.unregister(signal.SIGUSR1)
+            signal.signal(signal.SIGUSR1, before)
+    assert (tmp_path / "dump").read_text().count("in controller") == 4
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")

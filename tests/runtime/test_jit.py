@@ -167,6 +167,16 @@ def test_a_model_that_calls_compiled_code_of_its_own(make, cache):
 
 
 @needs_compiler
+def test_riccati_needs_no_second_derivatives_of_such_code():
+    x, generator = ca.SX.sym("x"), ca.CodeGenerator("own")
+    for function in (own := ca.Function("own", [x], [-ca.sin(x)]), own.jacobian()):
+        generator.add(function)
+    external = ca.external("own", str(built(generator.dump(), "-O1")))
+    ours, plain = (mhe.MHE(walk(ode=lambda x, u, p, f=f: [f(x.x)]), 3, solver="riccati") for f in (external, own))
+    assert_allclose(ours.run(Y).x, plain.run(Y).x, atol=1e-6)
+
+
+@needs_compiler
 def test_an_undefined_symbol_is_a_warning(cache, monkeypatch):
     (header := cache.parent / "lacking.h").write_text("#include <math.h>\ndouble gone(double);\n#define sin gone\n")
     monkeypatch.setenv("CC", f"cc -include {header}")

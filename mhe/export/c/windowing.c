@@ -2,6 +2,21 @@
 
 enum { NEWEST = (STAGES - 1) * DATA };
 
+/* Give the newest reading's input to the stages that have none. They are evaluated too, and the model may be
+ * undefined at any input but a real one. */
+static void share_input(Window *w) {
+    const double *u = w->data + NEWEST + READING_U;
+    copy(w->data + NEWEST + DATA_INTERVAL, u, HELD);
+    for (double *stage = w->data; stage[DATA_STANDING] == STANDING_IDLE; stage += DATA)
+        copy(stage + READING_U, u, HELD), copy(stage + DATA_INTERVAL, u, HELD);
+}
+
+/* The same at the first sample. Until an input is given, the reading's is zero, and the others keep their stand-in. */
+static void share_first_input(Window *w) {
+    const int first = STAGES == 1 || w->data[NEWEST - (STAGES > 1) * DATA + DATA_STANDING] == STANDING_IDLE;
+    if (first && any(w->data + NEWEST + READING_U, INPUTS)) share_input(w);
+}
+
 /* The EKF's update, with each innovation cut to what the loss lets through, then projected. */
 static int filter_step(Estimator *e, double *belief, const double *given) {
     double reading[READING], report[REPORT], distances[OUTPUTS], weights[OUTPUTS], *after = e->space.filtered;
@@ -48,6 +63,7 @@ static int refine(Estimator *e, State *s, const double *reading, const double *e
     if (HAS_EQUALITIES && k_correct(&e->work, s->belief, reading, e->space.filtered, report)) return FAILED;
     copy(s->window.data + NEWEST, reading, READING);
     copy(s->window.data + NEWEST + DATA_ENDS, ends, 3 * SATURATING);
+    share_first_input(&s->window);
     return solve_and_record(e, s, e->space.filtered, 1);
 }
 
@@ -60,6 +76,7 @@ static int is_free(const State *s) {
 static int restrain(Estimator *e, State *s, const double *u) {
     double *belief = e->space.predicted;
     copy(s->window.data + NEWEST + READING_U, u, HELD);
+    share_first_input(&s->window);
     copy(belief, s->belief, BELIEF);
     if (impose(e, belief, u, 0, NOTE_CONTRADICTED)) return FAILED;
     if (!is_near(belief, s->belief, 1e-9) || s->belief[BELIEF_OUTSIDE] > 1e-9 ||
@@ -95,12 +112,8 @@ static int slide(Estimator *e, State *s, const double *interval, int level) {
     copy(w->data, w->data + DATA, NEWEST);
     copy(w->iterate, w->iterate + ITERATE, UNKNOWNS - ITERATE);
     copy(row, e->numbers.blank, DATA);
-    for (int k = 0; k < STAGES; k++) {
-        /* Stages of length zero are evaluated too, and the model may be undefined at any input but a real one. */
-        double *stage = w->data + k * DATA;
-        if (stage != row && stage[DATA_STANDING] != STANDING_IDLE) continue;
-        copy(stage + READING_U, interval, HELD), copy(stage + DATA_INTERVAL, interval, HELD);
-    }
+    copy(row + READING_U, interval, HELD);
+    share_input(w);
     copy(row + DATA_FILTERED, fresh, STATES);
     copy(w->iterate + UNKNOWNS - ITERATE, fresh, ITERATE);
     return 0;
