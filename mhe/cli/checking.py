@@ -30,7 +30,7 @@ def check(
     check_targets(sources, report=report)
     model = load_model(model_file)
     if not log_files:
-        given = options.given(context, but=("model_file", "inputs", "report"))
+        given = options.given(context, but=("model_file", "log_files", "inputs", "report"))
         options.warn_of(given, "without a log, as only the model's structure is checked")
         diagnosis = mhe.diagnose(model, held_inputs(inputs, model) if inputs else None)
     elif inputs:

@@ -49,7 +49,7 @@ def given(context: typer.Context, but: Collection[str]) -> list[str]:
     sources = {
         it.opts[0]: context.get_parameter_source(it.name or "") for it in context.command.params if it.name not in but
     }
-    return sorted(flag for flag, source in sources.items() if source is not None and source.name == "COMMANDLINE")
+    return [flag for flag, source in sources.items() if source is not None and source.name == "COMMANDLINE"]
 
 
 def warn_of(flags: Sequence[str], reason: str) -> None:

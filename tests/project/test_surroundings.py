@@ -144,6 +144,7 @@ def test_a_controller_catches_its_own_timeout_and_a_handler_in_c_stays_in_place(
     ],
     ids=["Model", "MHE", "simulate", "smooth", "fit_noise", "diagnose"],
 )
+@pytest.mark.filterwarnings("ignore:Exception ignored in PyObject_HasAttr")  # From 3.13, Python reports the drop.
 def test_an_exit_is_not_lost_while_casadi_converts_an_array(call):
     """CasADi calls its Python function ``DM_from_array`` from C, and drops any exception of that."""
 
