@@ -1,5 +1,6 @@
 """The large path against the small one on the same problems, and what it does at real sizes."""
 
+import gc
 import signal
 from functools import partial
 
@@ -127,6 +128,7 @@ def test_a_signal_handler_s_exception_passes_through_lapack(make, kind, capfd):
         raise kind
 
     estimator, log = make(column.model), mhe.simulate(column.model, 5, u=2.5, seed=0)
+    gc.collect()  # Python drops an exception in a weak reference's callback, which earlier tests' models would cause.
     expected, before = estimator.run(log), signal.signal(signal.SIGALRM, handler)
 
     def interrupted(seconds):
