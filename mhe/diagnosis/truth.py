@@ -83,9 +83,9 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
         remedy = (
             'Fit Q and R to the true values: mhe tune --against truth (in Python, fit_noise with against="truth"). '
             f"If the first estimates are the ones that are off, correct x0 or raise P0 for {worst}."
-            + " A wrong parameter has this effect too: fit those with mhe fit."
-            * bool(model.parameters)
         )
+        if model.parameters:
+            remedy += " A wrong parameter has this effect too: fit those with mhe fit."
         if not model.equations.affine:
             remedy += f" Strong nonlinearity can cause it: if you have not yet, compare with {SMOOTHED}."
         text += f" The errors are larger than the covariance predicts, most of all for {worst}."

@@ -96,9 +96,10 @@ class Wanted:
 
     def __init__(self, model: Model, options: Options, several: bool = False) -> None:
         signals = tuple(dict.fromkeys(model.inputs + model.outputs))
-        #: The outputs that the log is said to have no column for.
-        self.absent = {it for it in model.outputs if [*map(plain, options.columns.get(it, ()))] == ["none"]}
-        self.absent -= set(model.inputs)
+        absent = {it for it in model.outputs if [*map(plain, options.columns.get(it, ()))] == ["none"]}
+        absent -= set(model.inputs)
+        #: The outputs that the log is said to have no column for. It needs at least one.
+        self.absent = absent if absent < set(model.outputs) else set()
         self.needed = tuple(name for name in signals if name not in self.absent)
         self.truth = tuple(f"{name}_true" for name in model.states)
         spreads = {f"{name}_std": i for i, name in enumerate(model.v_names) if f"{name}_std" not in signals}
@@ -107,8 +108,6 @@ class Wanted:
             noises = " With output_noises, a standard deviation is that of a noise, not of an output."
             hint = noises * bool(model.output_noises and str(name).endswith("_std"))
             raise DataError(f"A column is given for {no_such(name, known)}{hint}")
-        if self.absent == set(model.outputs):
-            self.absent, self.needed = set(), signals  # A log needs some output.
         self.inputs, self.given, self.several = model.inputs, options.columns, several
         # Standard deviations, with their places in R. They must be asked for, as a file of estimates has such headers.
         self.spreads = {name: i for name, i in spreads.items() if name in self.given}

@@ -131,10 +131,13 @@ def defined_input(equations: Equations, x: Array) -> Array:
 
     Then it tries small inputs and large ones. They differ from each other, in case the model divides by a difference.
     """
+    if not equations.inputs:
+        return equations.idle
     shares = np.arange(equations.inputs, 0, -1) / (equations.inputs + 1)
-    for size in (0, 1, 1000) if equations.inputs else ():
+    silenced = silencer(equations.dynamics)
+    for size in (0, 1, 1000):
         u = equations.constant(size * shares)
-        with contextlib.suppress(RuntimeError), silencer(equations.dynamics)():
+        with contextlib.suppress(RuntimeError), silenced():
             found = (*equations.slopes(x, u, 0), equations.output(x, u, 0), equations.constraints(x, u))
             if all(it.is_regular() for it in found):
                 return u

@@ -153,7 +153,7 @@ class Model:
             warn(
                 f"noises and output_noises both name {values.listed(shared)}, but the two are independent. "
                 "To correlate them, make the noise a state that both the dynamics and the output read, as the recipe "
-                "'Correlated process and sensor noise' does. If they are meant to be independent, rename one."
+                "'Model correlated process and sensor noise' does. If they are meant to be independent, rename one."
             )
 
     @classmethod

@@ -72,7 +72,6 @@ def _measures(answers: list[Answer], logs: list[mhe.Log]) -> dict[str, Any]:
         "worst after third": times.ravel()[3:].max(),
         "rounds": np.median(times[:, full], axis=1),
         "rmse": np.sqrt(squares.mean()),
-        "rmse by round": np.sqrt(squares),
         "megabytes": answers[-1].megabytes,
         "steps": times.size,
         "not ok": sum(lap.not_ok for lap in laps),
