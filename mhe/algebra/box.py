@@ -9,7 +9,7 @@ from mhe.arrays import Array, Expression
 
 
 class Box(NamedTuple):
-    """The two ends may be expressions. ``finite`` lists for each the entries that it bounds."""
+    """Bounds on a vector, as two columns that may be expressions. ``finite`` lists for each the entries it bounds."""
 
     lower: Expression
     upper: Expression
@@ -17,10 +17,12 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, lower: Array, upper: Array) -> "Box":
+        """From arrays that are infinite where a side is open."""
         return cls(ca.DM(lower), ca.DM(upper), tuple(np.flatnonzero(np.isfinite(it)).tolist() for it in (lower, upper)))
 
     @property
     def bounded(self) -> list[int]:
+        """The entries that have a bound on either side."""
         return sorted({*self.finite[0], *self.finite[1]})
 
     def excess(self, x: Expression) -> list[Expression]:

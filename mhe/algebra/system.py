@@ -16,6 +16,7 @@ from mhe.model.domain import undefined
 from mhe.model.equations import Equations, normalized, wrap
 from mhe.model.graphs import uses
 from mhe.model.model import Model
+from mhe.model.values import covariance, lower_root, sparse
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.layout import Layout, kind_of
 from mhe.runtime.size import is_large
@@ -57,9 +58,11 @@ class Interval(NamedTuple):
 class System:
     """A model from one sample to the next. Its methods take and return CasADi expressions.
 
-    ``n``, ``ny``, ``nw`` and ``nv`` count states, outputs, process noises and measurement noises.
+    Of the ``model``, ``n``, ``ny``, ``nw`` and ``nv`` count states, outputs, process noises and measurement noises.
     ``saturating`` lists the indices of the outputs that saturate, and ``angles`` is true for each output that wraps.
-    ``w_bounds`` and ``v_bounds`` are ``(lower, upper)`` pairs of arrays, or None.
+    ``w_bounds`` and ``v_bounds`` are ``(lower, upper)`` pairs of arrays, or None. ``box`` holds the states' bounds,
+    and ``constraints`` is a CasADi function of ``(x, u)``. ``affine`` tells whether the dynamics are linear,
+    and ``additive_step`` whether the process noise is only added to their result.
     """
 
     def __init__(
@@ -76,6 +79,8 @@ class System:
         self.nw, self.nv = len(model.w_names), len(model.v_names)
         self.saturating = [model.outputs.index(name) for name in model.saturation]
         self.angles = [name in model.angles for name in model.outputs]
+        self.constraints, self.affine = self.equations.constraints, self.equations.affine
+        self.additive_step = not self.equations.inner_noises
         self.large = is_large(self.n, self.ny)
         self.flow = flow_of(model, self.equations, self.large, compiler)
         self.kind: Any = ca.MX if self.large else ca.SX
@@ -148,6 +153,31 @@ class System:
         Angles are wrapped, and a quaternion in ``h`` takes the sign that is nearer to its reading.
         """
         return self._residual(x, reading.u, 0 if v is None else v, reading.y, reading.seen)
+
+    def outputs(self, x: Expression, reading: Reading, v: Expression) -> tuple[Expression, Expression]:
+        """For a column of ``x`` and ``v`` per point: the first one's ``residual``, and each one's output less its.
+
+        Unlike the outputs themselves, these differences can be averaged even if they are of angles or quaternions.
+        """
+        residuals = around = self.residual(x, reading, v)
+        if self.model.quaternions:
+            # Each point's quaternion must take the sign of the first one's, however far off the reading is.
+            around = self.residual(x, reading._replace(y=reading.y - residuals[:, 0]), v)
+        turns, turning = ca.DM(self.ny, x.shape[1]), [name in self.model.angles for name in self.model.states]
+        if any(self.angles) and any(turning):
+            # Wrapping alone would take a change of more than half a turn the wrong way round.
+            rows, columns = (ca.sparsify(ca.diag(ca.DM(list(map(float, it))))) for it in (self.angles, turning))
+            H = self.linear_output(x[:, 0], reading)[1]
+            turns = ca.densify(rows @ H @ columns @ (x - ca.repmat(x[:, 0], 1, x.shape[1])))
+        return residuals[:, 0], turns + self.wrap(around[:, 0] - around - turns)
+
+    def wrap(self, change: Expression) -> Expression:
+        """Columns of changes in the outputs, with those of angles brought into [-π, π)."""
+        return wrap(change, self.angles)
+
+    def root_of(self, P: Any) -> ca.DM:
+        """The Cholesky factor of a constant covariance of the states, given in any form that ``P0`` takes."""
+        return sparse(lower_root(covariance("P", P, self.model.states)))
 
     def linear_output(self, x: Expression, reading: Reading, v: Expression = None) -> tuple[Expression, ...]:
         """The measurement linearised at ``x`` and ``v``: ``r, H, Sv`` with ``r = H δx + Sv ν`` and ``ν ~ N(0, I)``.

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import casadi as ca
-import numpy as np
 
-from mhe.algebra.box import Box
 from mhe.algebra.kalman import Innovation, Rule, condition
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
 from mhe.errors import ModelError
 from mhe.linalg.householder import triangular
-from mhe.linalg.matrices import column_minima, product, thinned
-from mhe.linalg.roots import downdate, safe_inverse, safe_sqrt, solve_lower, spread, symmetric_root
-from mhe.model.equations import wrap
+from mhe.linalg.matrices import product, thinned
+from mhe.linalg.roots import downdate, safe_sqrt, solve_lower, spread, symmetric_root
 from mhe.model.values import number, one_of
 
 RootKind = Literal["symmetric", "cholesky"]
@@ -26,33 +23,12 @@ def directions(root: Expression, kind: RootKind) -> Expression:
     return symmetric_root(root) if kind == "symmetric" else ca.densify(root)
 
 
-def step_lengths(centre: Expression, columns: Expression, bounds: Box | None, reach: float) -> Expression:
-    """Qu and Hahn's Eq. (15): how far to go along each column, at most ``reach``, to stay in the bounds."""
-    lengths = ca.DM.ones(1, columns.shape[1]) * reach
-    for sign, limits, i in zip((-1, 1), bounds[:2], bounds.finite, strict=True) if bounds else ():
-        if i:
-            room, approach = ca.fmax(sign * (limits[i] - centre[i]), 0), sign * columns[i, :]
-            # An entry that is only rounding error must not stop a point that runs along the bound.
-            approaches = approach > 1e-12 * spread(columns[i, :])
-            lengths = ca.fmin(lengths, column_minima(ca.if_else(approaches, room * safe_inverse(approach), reach)))
-    return lengths.T
-
-
-def clipped_weights(lengths: Expression, kappa: float) -> Expression:
-    """Qu and Hahn's Eqs. (16)-(17): the weights ``a r + b`` of the centre (``r = 0``) and the other points."""
-    n = lengths.numel() // 2
-    reach = math.sqrt(n + kappa)
-    shortfall = ca.sum1(lengths) - (2 * n + 1) * reach
-    a = (2 * kappa - 1) / (2 * (n + kappa) * shortfall)
-    b = 1 / (2 * (n + kappa)) - (2 * kappa - 1) / (2 * reach * shortfall)
-    return a * ca.vertcat(0, lengths) + b
-
-
 def weighted_root(
     points: Expression, mean: Expression, weights: Expression, noise: Expression
 ) -> tuple[Expression, Expression]:
     """A triangular root of the points' weighted covariance plus ``noise noise'``, and whether it was repaired.
 
+    ``points`` has a column for each entry of the column ``weights``, and ``noise`` may have none.
     Negative weights can make the sum indefinite. The repair leaves out their terms, which only widens it.
     """
     deviations = points - ca.repmat(mean, 1, points.shape[1])
@@ -76,7 +52,6 @@ class Unscented(Rule):
     """The unscented Kalman filter, with the noises added to the covariances where the model adds them.
 
     ``augmented`` draws one set of points over ``(x, w, v)`` for a prediction and the update after it.
-    ``shorten`` is Qu and Hahn's variant of that: steps end at the bounds, and the points are reweighted.
     ``clip`` moves the points onto the bounds before they go through the dynamics, and keeps their weights.
     ``kappa=None`` means ``n + kappa = 3``, where ``n`` counts all that the points span.
     """
@@ -86,7 +61,6 @@ class Unscented(Rule):
     kappa: float | None = 0.0
     root: RootKind = "cholesky"
     augmented: bool = False
-    shorten: bool = False
     clip: bool = False
 
     def __post_init__(self) -> None:
@@ -134,17 +108,11 @@ class Unscented(Rule):
     def _observe(self, system: System, belief: Belief, reading: Reading) -> "_Observed":
         spans_v = self.augmented or not system.additive_output
         cloud = _recall(system, belief) if self.augmented else self._draw(system, belief, None, spans_v)[0]
-        residuals = system.residual(cloud.x, reading, reading.root @ cloud.nu)
-        # Outputs are taken relative to the centre's, so that a set of angles may straddle the cut.
-        turns, around, angles = _turns(system, cloud, reading), residuals, system.angles
-        if system.model.quaternions:
-            # Each point's quaternion must take the sign of the centre's, however far off the reading is.
-            around = system.residual(cloud.x, reading._replace(y=reading.y - residuals[:, 0]), reading.root @ cloud.nu)
-        y = turns + wrap(around[:, 0] - around - turns, angles)
+        residual, y = system.outputs(cloud.x, reading, reading.root @ cloud.nu)
         noise = ca.diag(1 - reading.seen) if spans_v else reading.root
         both = self.gather(cloud._replace(x=ca.vertcat(y, cloud.x)), ca.vertcat(noise, ca.DM(system.n, system.ny)))
         expected = both.mean[: system.ny]
-        innovation = wrap(residuals[:, 0] - expected, angles)
+        innovation = system.wrap(residual - expected)
         innovations = ca.repmat(innovation + expected, 1, y.shape[1]) - y
         return _Observed(cloud, innovation, innovations, noise, both.root, both.repaired)
 
@@ -158,29 +126,17 @@ class Unscented(Rule):
         self, system: System, belief: Belief, interval: Interval | None, with_v: bool
     ) -> tuple[Cloud, Expression]:
         """Points over the state, over ``w`` if an interval is given, and over ``v`` if asked; and their ``w``."""
-        w_box, v_box = (it and Box.of(*it) for it in (system.w_bounds, system.v_bounds))
-        blocks = [(belief.mean, directions(belief.root, self.root), system.box)]
-        if interval is not None:
-            blocks.append((ca.DM.zeros(system.nw), directions(interval.root, self.root), w_box))
-        if with_v:
-            # The reading is still to come, so these points are whitened, and bounded under the model's own R.
-            blocks.append((ca.DM.zeros(system.nv), ca.DM(np.linalg.cholesky(system.model.R)), v_box))
-        n = sum(centre.numel() for centre, _, _ in blocks)
+        nw = 0 if interval is None else system.nw
+        n = system.n + nw + system.nv * with_v
         lam = self._lambda(n)
-        lengths = ca.vertcat(
-            *(
-                step_lengths(centre, sign * columns, bounds if self.shorten else None, math.sqrt(n + lam))
-                for sign in (1, -1)
-                for centre, columns, bounds in blocks
-            )
-        )
-        steps = ca.horzcat(ca.DM(n, 1), ca.diag(lengths[:n]), -ca.diag(lengths[n:]))
-        x = ca.repmat(belief.mean, 1, 2 * n + 1) + blocks[0][1] @ steps[: system.n, :]
+        steps = math.sqrt(n + lam) * ca.horzcat(ca.DM(n, 1), ca.DM.eye(n), -ca.DM.eye(n))
+        x = ca.repmat(belief.mean, 1, 2 * n + 1) + directions(belief.root, self.root) @ steps[: system.n, :]
         w = ca.DM(system.nw, 2 * n + 1)
         if interval is not None:
-            w = blocks[1][1] @ steps[system.n : system.n + system.nw, :]
+            w = directions(interval.root, self.root) @ steps[system.n : system.n + nw, :]
+        # The reading is still to come, so these points are whitened.
         nu = steps[n - system.nv :, :] if with_v else ca.DM(system.nv, 2 * n + 1)
-        return Cloud(x, nu, clipped_weights(lengths, lam)), w
+        return Cloud(x, nu, ca.DM([lam] + [0.5] * 2 * n) / (n + lam)), w
 
     def _lambda(self, n: int) -> float:
         kappa = 3 - n if self.kappa is None else self.kappa
@@ -205,19 +161,6 @@ class _Observed(NamedTuple):
 
 def _idle(system: System) -> Interval:
     return Interval(ca.DM.zeros(system.nu), 0, ca.DM(system.nw, system.nw))
-
-
-def _turns(system: System, cloud: Cloud, reading: Reading) -> Expression:
-    """The linearised change of each angle output from the centre to each point, through the angle states.
-
-    Wrapping alone would take a change of more than half a turn the wrong way round.
-    """
-    angles, turning = system.angles, [name in system.model.angles for name in system.model.states]
-    if not (any(angles) and any(turning)):
-        return ca.DM(system.ny, cloud.x.shape[1])
-    rows, columns = (ca.sparsify(ca.diag(ca.DM(list(map(float, chosen))))) for chosen in (angles, turning))
-    H = system.linear_output(cloud.x[:, 0], reading)[1]
-    return ca.densify(rows @ H @ columns @ (cloud.x - ca.repmat(cloud.x[:, 0], 1, cloud.x.shape[1])))
 
 
 def _mean(points: Expression, weights: Expression) -> Expression:

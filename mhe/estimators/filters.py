@@ -118,4 +118,5 @@ class UKF(_KalmanFilter):
             raise ModelError(f"constrain must be True, False or 'qp'; got {constrain!r}. For clipping, pass clip=True.")
         rule = Unscented(alpha, beta, kappa, root, bool(augmented), clip=bool(clip))
         method = {"estimator": "UKF", "constrain": "qp" if constrain == "qp" else bool(constrain), **settings(rule)}
+        method["shorten"] = False  # Checkpoints of version 4 record this setting.
         super().__init__(model, Build(partial(Projecting, rule, None, method)), jit, gate, history)

@@ -9,6 +9,7 @@ import numpy as np
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import System
 from mhe.arrays import Array
+from mhe.arrivals import resolve
 from mhe.errors import ModelError, NotFiniteError, SolverError
 from mhe.estimators.method import Method
 from mhe.filtering.equalities import Equalities, within
@@ -65,7 +66,7 @@ class Windowing(Method):
         system = System(model, compiler, options.w_bounds, options.v_bounds, equations)
         kernels = self.filter = FlowFilter(system, Linearized(), compiler)
         problem, layout = Problem(system, options.loss), kernels.layout
-        self._slider = Slider(problem, options.cost, kernels.effort, compiler)
+        self._slider = Slider(problem, options.cost, resolve("ekf"), kernels.effort, compiler)
         self.solver = WindowSolver(problem, options.solving, self._slider.layout, layout, kernels.effort, compiler)
         self._restarts = (
             Restarts(self.solver) if options.solving.restarts and may_have_several_minima(problem) else None

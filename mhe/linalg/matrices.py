@@ -1,7 +1,5 @@
 """Operations on CasADi matrices of either kind, which go to LAPACK where the matrices are large."""
 
-from functools import reduce
-
 import casadi as ca
 import numpy as np
 
@@ -55,7 +53,3 @@ def thinned(M: Expression) -> Expression:
 def rows_of(M: Expression) -> list[Expression]:
     """Its rows, which may be none."""
     return ca.vertsplit(M) if M.shape[0] else []
-
-
-def column_minima(M: Expression) -> Expression:
-    return reduce(ca.fmin, rows_of(M))

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from mhe.algebra.kalman import Linearized
 from mhe.algebra.system import Belief, Interval, Reading, System
 from mhe.arrays import Expression
 
@@ -34,7 +33,11 @@ class Departure(NamedTuple):
 
 
 def on_matrices(method: Method) -> Method:
-    """Marks a method of an arrival cost that works on ``MX`` too, which is far faster on a large model."""
+    """Marks a method of an arrival cost that works on ``MX`` too, which is far faster on a large model.
+
+    A marked method must read the states' bounds from ``system.box``, and pass on each ``u`` whole: it also holds the
+    model's numbers, so that one set of expressions serves all models that differ only in those.
+    """
     vars(method)["on_matrices"] = True
     return method
 
@@ -71,10 +74,3 @@ class ArrivalCost(ABC):
 def takes_matrices(cost: ArrivalCost) -> bool:
     """A subclass that overrides a marked method gets ``SX`` again."""
     return all(hasattr(method, "on_matrices") for method in (cost.start, cost.resume, cost.advance))
-
-
-def kalman_step(system: System, prior: Belief, leaving: Departure) -> Belief:
-    """One step of the Kalman covariance recursion, linearised at the filtered estimate and centred on it."""
-    rule = Linearized()
-    posterior, _ = rule.correct(system, prior, leaving.reading, leaving.filtered)
-    return rule.predict(system, Belief(leaving.filtered, posterior.root), leaving.interval)

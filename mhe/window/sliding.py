@@ -16,7 +16,7 @@ from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.nodes import Node
 from mhe.runtime.portable import is_portable, twin
-from mhe.window.arrival import ArrivalCost, Departure, kalman_step, takes_matrices
+from mhe.window.arrival import ArrivalCost, Departure, takes_matrices
 from mhe.window.problem import Problem
 from mhe.window.window import Standing, Window
 
@@ -24,7 +24,10 @@ from mhe.window.window import Standing, Window
 class Slider:
     """Slides a window on by one interval. ``layout`` is that of the packed arrival cost."""
 
-    def __init__(self, problem: Problem, cost: ArrivalCost, effort: Effort | None, compiler: Compiler) -> None:
+    def __init__(
+        self, problem: Problem, cost: ArrivalCost, spare: ArrivalCost, effort: Effort | None, compiler: Compiler
+    ) -> None:
+        self._spare = spare  # It stands in where the cost is not finite.
         self._problem, self._cost, system = problem, cost, problem.system
         self._kind = system.kind if takes_matrices(cost) else ca.SX
         # A plug-in may wrap the step in a function of its own, which no stage's level can reach.
@@ -81,7 +84,7 @@ class Slider:
             narrowed = prior._replace(mean=mean, root=root)
             prior = self._cost.resume(self._unaided(system), narrowed)
         if stand_in:
-            ahead = self._cost.start(self._unaided(system), kalman_step(system, prior, leaving))
+            ahead = self._cost.start(self._unaided(system), self._spare.advance(system, prior, leaving))
         else:
             ahead = self._checked(self._advanced(system, prior, leaving), prior)
         if manifold:

@@ -10,8 +10,8 @@ from textbook import Kalman, jacobian, moments, sigma_points
 
 import mhe
 from arrival_cost import FixedArrival, UKFArrival
+from arrival_cost.ukf import step_lengths, weights
 from mhe.algebra.box import Box
-from mhe.algebra.unscented import clipped_weights, step_lengths
 from mhe.linalg.roots import symmetric_root
 
 Y = np.array([0.9, 0.5, 0.2, 0.4, 0.7, 1.1])
@@ -24,7 +24,7 @@ def value(expression):
 def clipped(centre, columns, lower, upper, kappa):
     columns = np.hstack([columns, -columns])
     lengths = step_lengths(ca.SX(centre), ca.SX(columns), Box.of(lower, upper), np.sqrt(len(centre) + kappa))
-    return value(lengths), centre + (columns * value(lengths)).T, value(clipped_weights(lengths, kappa))
+    return value(lengths), centre + (columns * value(lengths)).T, value(weights(lengths, kappa))
 
 
 def test_a_case_worked_from_the_paper():

@@ -67,7 +67,10 @@ def test_there_is_no_import_cycle():
     graph = {name.removesuffix(".__init__"): set(imports(path)) for path, name in names.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("mhe.model.model") < order.index("mhe")
-    assert not {name.partition(".")[0] for name in order} & {"arrival_cost", "models", "studies"}
+    assert not {name.partition(".")[0] for name in order} & {"models", "studies"}
+    # A user's module may hide that package, and only the lookup knows what to do then.
+    importers = [name for name, used in graph.items() if any(it.startswith("arrival_cost") for it in used)]
+    assert importers == ["mhe.arrivals"]
 
 
 def test_each_room_imports_only_from_lower_floors():

@@ -9,7 +9,7 @@ from scipy.stats import truncnorm
 
 import mhe
 from arrival_cost import SmoothedArrival
-from mhe.algebra.truncation import truncated
+from arrival_cost._truncation import truncated
 from mhe.plugins import Belief
 from models import falling_body, one_sided, stirred_reactor
 

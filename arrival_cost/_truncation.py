@@ -1,19 +1,17 @@
 """Keeping a Gaussian within limits: by matching the moments of what they leave, or by moving its mean alone."""
 
 import math
+from typing import Any
 
 import casadi as ca
 
-from mhe.algebra.system import Belief
-from mhe.arrays import Array, Expression
-from mhe.linalg.matrices import rows_of
-from mhe.linalg.roots import safe_inverse, safe_sqrt, spread
+from mhe.plugins import Belief, safe_inverse, spread
 
 # Further out than this, in standard deviations, the mass of a tail is lost in the rounding of erf.
 _TAIL = 5
 
 
-def truncated(belief: Belief, first: int, lower: Array, upper: Array) -> Belief:
+def truncated(belief: Belief, first: int, lower: Any, upper: Any) -> Belief:
     """The mean and a root of the covariance, given that the entries from ``first`` on lie within these bounds.
 
     They are cut one at a time, which is exact if they are independent. An entry with no variance is passed over.
@@ -24,19 +22,17 @@ def truncated(belief: Belief, first: int, lower: Array, upper: Array) -> Belief:
         shift, variance = _standard(*(end if math.isinf(end) else (end - mean[i]) * per_std for end in ends))
         direction = per_std * S[i, :]
         along = S @ direction.T
-        mean, S = mean + along * shift, S - (1 - safe_sqrt(variance)) * along @ direction
+        mean, S = mean + along * shift, S - (1 - ca.sqrt(ca.fmax(variance, 0))) * along @ direction
     return Belief(mean, S)
 
 
-def pushed(
-    values: Expression, rows: Expression, lower: Expression, upper: Expression, forces: Expression
-) -> tuple[Expression, Expression]:
+def pushed(values: Any, rows: Any, lower: Any, upper: Any, forces: Any) -> tuple[Any, Any]:
     """A short ``e`` that brings ``values + rows e`` within the bounds, and the multipliers that go with it.
 
     This is one pass of Hildreth's method, from the multipliers ``forces`` that ``values`` already include.
     """
     e, found = ca.DM(rows.shape[1], 1), [ca.DM(0, 1)]
-    for i, row in enumerate(rows_of(rows)):
+    for i, row in enumerate(ca.vertsplit(rows) if rows.shape[0] else []):
         variance = ca.densify(ca.sumsqr(row))
         free = values[i] + row @ e - variance * forces[i]
         # A value that is known to rounding error cannot be moved.
@@ -46,7 +42,7 @@ def pushed(
     return e, ca.vertcat(*found)
 
 
-def _standard(a: Expression, b: Expression) -> tuple[Expression, Expression]:
+def _standard(a: Any, b: Any) -> tuple[Any, Any]:
     """The mean and variance of a standard Gaussian between ``a`` and ``b``."""
     # A range far out in a tail is moved in, and its mean back out. That overstates its small variance.
     moved = ca.fmax(a - _TAIL, 0) + ca.fmin(b + _TAIL, 0)
