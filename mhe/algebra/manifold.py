@@ -37,6 +37,9 @@ class Manifold:
         self._hessians, self.curved = ca.Function("bends", [x, u], hessians), any(H.nnz() for H in hessians)
         self.give = ca.DM([_GIVE[H.nnz() > 0] for H in hessians])
         self.turning = ca.DM([0] * (self.count - len(groups)) + [1] * len(groups))
+        #: Which are linear; and which are curved, apart from the quaternions' lengths.
+        self.linear = np.array([H.nnz() == 0 for H in hessians])
+        self.bent = ~self.linear & (np.arange(self.count) < self.count - len(groups))
         #: Whether they come after a reading, as quaternions alone can: those tell nothing, and a belief that is flat
         #: on their sphere could not follow a reading far around it.
         self.last = len(groups) == self.count
@@ -54,6 +57,7 @@ class Manifold:
         metric = np.where(variances > 0, variances, 1e-6 * variances[variances > 0].min(initial=1))
         for group in groups:
             metric[group] = metric[group].max()
+        self.metric = metric
         across = ca.diag(ca.DM(metric)) @ G.T
         self._normals = ca.Function(
             "normals", [x, u], [across @ ca.diag(safe_inverse(ca.densify(ca.diag(G @ across))))]

@@ -142,6 +142,13 @@ class System:
         ahead, N = self._normalize(ahead)
         return ahead, product(N, A), product(N, G)
 
+    def normalized(self, belief: Belief) -> Belief:
+        """The belief with its quaternions rescaled to unit length, as at the end of a step."""
+        if not self._normalize:
+            return belief
+        mean, N = self._normalize(belief.mean)
+        return belief._replace(mean=mean, root=N @ belief.root)
+
     def curvature(self, x: Expression, interval: Interval, w: Expression, weights: Expression) -> Expression:
         """The Hessian of the weighted ``step``, with respect to ``x`` and the noises inside the dynamics."""
         level, inner = self._level(x, interval.u, interval.dt), self.equations.split_noise(w)[0]

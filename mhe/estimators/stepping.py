@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mhe.algebra.jumps import jump_roots
+from mhe.algebra.system import Belief
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError, warn
 from mhe.estimators.method import Method
@@ -153,9 +155,17 @@ class Stepper:
         return self._missing.copy(), self._missing.copy(), math.nan, 0.0, self._none_rejected
 
     def _jump(self, state: State, jump: Jump) -> tuple[State, Outcome]:
-        mean, root = state.belief[self._mean] + jump.change, self._filter.layout.root(state.belief)
-        belief = self._filter.begin(mean, root, jump.spread)
-        window, outcome = self.method.jump(state, self.held(state, jump.u)[0], jump, belief)
+        before = Belief(state.belief[self._mean], self._filter.layout.root(state.belief))
+        u = self.held(state, jump.u)[0]
+        in_filter = in_window = jump.spread
+        if equalities := self.method.equalities:
+            in_filter, in_window = jump_roots(equalities.manifold, before, jump.change, jump.spread, u)
+        after = self._filter.system.normalized(Belief(before.mean + jump.change, np.hstack((before.root, in_filter))))
+        mean, roots = np.array(after.mean).ravel(), np.array(after.root)
+        if np.isnan(mean).any():
+            raise DataError("change leaves a quaternion with no length. Give the difference of two unit quaternions.")
+        belief = self._filter.begin(mean, *np.hsplit(roots, 2))
+        window, outcome = self.method.jump(state, u, replace(jump, spread=in_window), belief)
         return replace(state, read=False, belief=belief, window=window), outcome
 
     def _move(

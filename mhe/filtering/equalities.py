@@ -25,6 +25,7 @@ class Equalities:
     def __init__(self, kernels: Filter, manifold: Manifold, compiler: Compiler) -> None:
         system, layout, kind = kernels.system, kernels.layout, kernels.system.kind
         self._system, self._curved, self.mean = system, manifold.curved, layout["mean"]
+        self.manifold = manifold
         self._last, self._variances = manifold.last, layout.variances
         packed, u, at, known = symbols = [kind.sym("x", size) for size in (layout.size, system.nu, system.n, 1)]
         belief, surprise = manifold.conditioned(layout.read(packed), u, at, known)

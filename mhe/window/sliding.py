@@ -38,7 +38,9 @@ class Slider:
             self._level = lambda x, u, dt: ca.floor(node(x[:, 0], u, dt))
         start = cost.start(self._unaided(system), prior_of(system.model, self._kind))
         self.layout, self._jumped = BeliefLayout(system, start.memory.numel()), cache(self._build_jumped)
-        self._departure, self._stand_in = self._build(False, compiler), self._build(True, Compiler(False))
+        self._departures = self._build(False, compiler), self._build(True, Compiler(False))
+        # A jump turns the surface of the equalities, so the widening across it must wait until after the jump.
+        self._narrow = cache(lambda: [self._build(it, Compiler(False), widen=False) for it in (False, True)])
 
     def start(self, system: System, mean: Array, root: Array, u: Array) -> Array:
         """The first window's arrival cost. ``system`` may be that of another model of the same form."""
@@ -58,10 +60,11 @@ class Slider:
             # An arrival cost knows nothing of jumps. It sees an interval of length zero, and the jump is added after.
             if not data.item(0, columns.dt) and (jump := columns.without_jump(row, states)):
                 row, states = jump[:2]
+            departure, stand_in = self._narrow() if jump and self._problem.manifold else self._departures
             try:
-                (arrival,) = self._departure(arrival, row, states)
+                (arrival,) = departure(arrival, row, states)
             except NotFiniteError:
-                (arrival,), sound = self._stand_in(arrival, row, states), False
+                (arrival,), sound = stand_in(arrival, row, states), False
             if jump:
                 (arrival,) = self._jumped()(arrival, jump[2], jump[3].T, data[0, columns.held])
         return Window(arrival, data[1:], iterate[1:], memory, window.doubt, columns), sound
@@ -69,7 +72,7 @@ class Slider:
     def _unaided(self, system: System) -> System:
         return system.choosing(self._level) if self._level else system
 
-    def _build(self, stand_in: bool, compiler: Compiler) -> Kernel:
+    def _build(self, stand_in: bool, compiler: Compiler, widen: bool = True) -> Kernel:
         problem, kind, manifold = self._problem, self._kind, self._problem.manifold
         packed, data = self.layout.symbol("arrival", kind), problem.data.symbol("data", kind)
         oldest = kind.sym("oldest", problem.iterate.size, 2)
@@ -80,6 +83,8 @@ class Slider:
         )
         if manifold:
             narrowed = manifold.conditioned(prior, stage.reading.u, stage.filtered)[0]
+            # Halfway through a jump nothing is enforced, but a quaternion's widening must still be taken out.
+            prior = prior if widen else system.normalized(prior)
             mean, root = (ca.if_else(stage.enforced, new, old) for new, old in zip(narrowed[:2], prior, strict=False))
             narrowed = prior._replace(mean=mean, root=root)
             prior = self._cost.resume(self._unaided(system), narrowed)
@@ -87,7 +92,7 @@ class Slider:
             ahead = self._cost.start(self._unaided(system), self._spare.advance(system, prior, leaving))
         else:
             ahead = self._checked(self._advanced(system, prior, leaving), prior)
-        if manifold:
+        if manifold and widen:
             ahead = manifold.widened(ahead, stage.interval.u)
         name = "stand_in" if stand_in else "arrival"
         return Kernel(name, [packed, data, oldest], [self.layout.write(ahead)], compiler)
@@ -97,7 +102,10 @@ class Slider:
         shapes = (self.layout.size, 1), (system.n, 1), (system.n, system.nw), (system.nu, 1)
         packed, change, root, u = symbols = [kind.sym("x", *shape) for shape in shapes]
         prior = self.layout.read(packed)
-        prior = prior._replace(mean=prior.mean + change, root=triangular(prior.root, root))
+        prior = system.normalized(prior._replace(mean=prior.mean + change, root=ca.horzcat(prior.root, root)))
+        if manifold := self._problem.manifold:
+            prior = manifold.widened(prior, u, bent=False)
+        prior = prior._replace(root=triangular(prior.root))
         return Kernel("jumped", symbols, [self.layout.write(self._cost.resume(self._unaided(system.under(u)), prior))])
 
     def _advanced(self, system: System, prior: Belief, leaving: Departure) -> Belief:
