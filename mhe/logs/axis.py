@@ -48,41 +48,48 @@ class _Tie(NamedTuple):
 
 def shared_axis(tables: Sequence[tuple[Columns, Places]], dt: float, options: Options) -> Axis:
     """Numbers are kept as they are. Dates count from the earliest."""
-    mains = [TimeColumn(it, at.time, options, at.formulas.get("t")) if at.time else None for it, at in tables]
-    unix = [it for it in mains if it and it.epoch]
-    if unix and counts_from_1970(max(unix, key=lambda it: len(it.numbers)), dt, options.time_unit):
-        mains = [it.as_dates() if it and it.epoch else it for it in mains]
+    mains = _main_clocks(tables, dt, options)
     # For a lone table, or those that were told their clock, a second clock gives only dates, and may be at fault.
-    settled = len(tables) == 1 or (all(at.chosen for _, at in tables) and len({it and it.kind for it in mains}) == 1)
+    told = all(at.chosen for _, at in tables) and len({it and it.kind for it in mains}) == 1
+    settled = len(tables) == 1 or told
     each = [_clocks(main, *table, options, settled) for main, table in zip(mains, tables, strict=True)]
     clocks, likely = (mains, None) if settled else _choose(each, options)
     if not (used := [it for it in clocks if it]):
         return Axis([], [], *_dates(each, [], options))
     _require_one_kind(used)
-    if used[0].kind == NUMBERS:
-        times = [it.numbers for it in used]
-        for clock, own in zip(used, each, strict=True) if options.time_unit else ():
-            clock.unit = clock.unit or _shown_unit(own, options)
-    else:
-        stamps = _stamps(used, [it.elapsed for it in each], options)[0]
-        if not settled:
-            stamps = [_refined(it, own.elapsed, options) for it, own in zip(stamps, each, strict=True)]
-        times = [(it - min(other.min() for other in stamps)) / 1e9 for it in stamps]
-    times = in_model_unit(used, times, dt, options, likely)
+    times = in_model_unit(used, _own_times(used, each, options, settled), dt, options, likely)
     return Axis(used, times, *_dates(each, times, options, tied=not used[0].dated))
 
 
+def _main_clocks(tables: Sequence[tuple[Columns, Places]], dt: float, options: Options) -> list[TimeColumn | None]:
+    """Each table's time column. Unix times become dates in all tables or in none."""
+    mains = [TimeColumn(it, at.time, options, at.formulas.get("t")) if at.time else None for it, at in tables]
+    unix = [it for it in mains if it and it.epoch]
+    if unix and counts_from_1970(max(unix, key=lambda it: len(it.numbers)), dt, options.time_unit):
+        mains = [it.as_dates() if it and it.epoch else it for it in mains]
+    return mains
+
+
+def _second_clock(
+    main: TimeColumn | None, source: Columns, places: Places, options: Options, settled: bool
+) -> TimeColumn | None:
+    has_dates = main is not None and main.dated
+    if not places.other or (settled and has_dates):
+        return None
+    try:
+        other = TimeColumn(source, places.other, options)
+    except DataError as error:
+        if not settled and not has_dates:
+            raise
+        logger.info("The log's second clock was left out: %s", error)
+        return None
+    if other.kind == NUMBERS and not has_dates:
+        return other.as_dates() if other.epoch else _as_days(other, main, options)
+    return other
+
+
 def _clocks(main: TimeColumn | None, source: Columns, places: Places, options: Options, settled: bool) -> _Clocks:
-    other = None
-    if places.other and not (settled and main and main.dated):
-        try:
-            other = TimeColumn(source, places.other, options)
-        except DataError as error:
-            if not settled and not (main and main.dated):
-                raise
-            logger.info("The log's second clock was left out: %s", error)
-    if other and other.kind == NUMBERS and not (main and main.dated):
-        other = other.as_dates() if other.epoch else _as_days(other, main, options)
+    other = _second_clock(main, source, places, options, settled)
     if main and other and main.dated:
         return _Clocks(main, None if other.dated else other, main)
     if main is None or (other and other.kind != main.kind):
@@ -104,19 +111,40 @@ def _as_days(clock: TimeColumn, elapsed: TimeColumn | None, options: Options) ->
 
 def _choose(each: list[_Clocks], options: Options) -> tuple[list[TimeColumn | None], str | None]:
     """Elapsed times serve if they may count from one start, and else the calendar does. With it comes their unit."""
-    known = [it for it in each if it.calendar]
-    calendars, elapsed = [it.calendar for it in known if it.calendar], [it.elapsed for it in known]
+    mains = [it.main for it in each]
+    elapsed = [it.elapsed for it in each]
+    calendars = [it.calendar for it in each if it.calendar]
     if len({it.dated for it in calendars}) != 1:
-        return [it.elapsed if all(own.elapsed for own in each) else it.main for it in each], None
+        return elapsed if all(elapsed) else mains, None
+    together, unit = _common_start(calendars, each, options)
+    if len(calendars) == len(each) and not (together and mains == elapsed):
+        return list(calendars), unit
+    if together and all(elapsed):
+        return elapsed, None
+    return [it.calendar or it.main for it in each], None
+
+
+def _common_start(calendars: list[TimeColumn], each: list[_Clocks], options: Options) -> tuple[bool, str | None]:
+    """Whether the elapsed times beside these calendars may count from one start; and their unit, if that shows."""
     _require_one_kind(calendars)
+    elapsed = [it.elapsed for it in each if it.calendar]
     stamps = _stamps(calendars, elapsed, options)[0]
     ties = [_tie(it, own, options) for it, own in zip(stamps, elapsed, strict=True)]
-    together = len(known) == 1 or _start_together(ties)
-    if len(known) == len(each) and not (together and all(it.main is it.elapsed for it in each)):
-        return list(calendars), next((tie.unit for tie in ties if tie), None)
-    if together and all(it.elapsed for it in each):
-        return [it.elapsed for it in each], None
-    return [it.calendar or it.main for it in each], None
+    together = len(calendars) == 1 or _start_together(ties)
+    return together, next((tie.unit for tie in ties if tie), None)
+
+
+def _own_times(used: list[TimeColumn], each: list[_Clocks], options: Options, settled: bool) -> list[Array]:
+    """Numbers as they are, whose clocks learn any unit that a calendar shows; or seconds from the earliest stamp."""
+    if used[0].kind == NUMBERS:
+        for clock, own in zip(used, each, strict=True) if options.time_unit else ():
+            clock.unit = clock.unit or _shown_unit(own, options)
+        return [it.numbers for it in used]
+    stamps = _stamps(used, [it.elapsed for it in each], options)[0]
+    if not settled:
+        stamps = [_refined(it, own.elapsed, options) for it, own in zip(stamps, each, strict=True)]
+    earliest = min(it.min() for it in stamps)
+    return [(it - earliest) / 1e9 for it in stamps]
 
 
 def _require_one_kind(clocks: Sequence[TimeColumn]) -> None:
@@ -174,7 +202,7 @@ def _refined(stamps: Nanoseconds, elapsed: TimeColumn | None, options: Options) 
 
 
 def _stamps(
-    clocks: Sequence[TimeColumn], elapsed: Sequence[TimeColumn | None], options: Options
+    clocks: list[TimeColumn], elapsed: list[TimeColumn | None], options: Options
 ) -> tuple[list[Nanoseconds], bool]:
     """The stamps under an order of day and month that settles their distances; and whether it is the only one."""
     orders = [order for order in DATE_ORDERS if all(order in clock.readings for clock in clocks)]
@@ -183,11 +211,21 @@ def _stamps(
     fitting = {order: [clock.readings[order] for clock in clocks] for order in orders}
     if clocks[0].kind == TIMES_OF_DAY:
         return _same_night(fitting[orders[0]]), True
-    orders = [it for it in orders if all((np.diff(stamps) >= 0).all() for stamps in fitting[it])] or orders
-    if all(all(map(np.array_equal, fitting[orders[0]], fitting[it])) for it in orders[1:]):
-        return fitting[orders[0]], True
-    tied = {it: sum(bool(_tie(*pair, options)) for pair in zip(fitting[it], elapsed, strict=True)) for it in orders}
-    orders = [it for it in orders if tied[it] == max(tied.values())]
+    rising = {order: each for order, each in fitting.items() if all((np.diff(it) >= 0).all() for it in each)}
+    fitting = rising or fitting
+    first, *others = fitting.values()
+    if all(all(map(np.array_equal, first, it)) for it in others):
+        return first, True
+    orders = _likeliest_orders(fitting, clocks, elapsed, options)
+    return fitting[orders[0]], all(fitting[it][0][0] == fitting[orders[0]][0][0] for it in orders)
+
+
+def _likeliest_orders(
+    fitting: dict[str, list[Nanoseconds]], clocks: list[TimeColumn], elapsed: list[TimeColumn | None], options: Options
+) -> list[str]:
+    """Those under which the most calendars keep step with their elapsed times. They must agree on all distances."""
+    tied = {it: sum(bool(_tie(*pair, options)) for pair in zip(fitting[it], elapsed, strict=True)) for it in fitting}
+    orders = [it for it in fitting if tied[it] == max(tied.values())]
     first, *others = ([it - min(map(np.min, fitting[order])) for it in fitting[order]] for order in orders)
     for order, other in zip(orders[1:], others, strict=True):
         for clock, a, b in zip(clocks, first, other, strict=True):
@@ -196,7 +234,7 @@ def _stamps(
                     f"{clock.place(k)}, and no date shows the order of day, month and year. "
                     f"Pass {flag('dates', orders[0])} or {flag('dates', order)}."
                 )
-    return fitting[orders[0]], all(fitting[it][0][0] == fitting[orders[0]][0][0] for it in orders)
+    return orders
 
 
 def _same_night(times: list[Nanoseconds]) -> list[Nanoseconds]:
@@ -222,15 +260,23 @@ def _dates(
     if not sure:
         logger.info("The log's dates were left out, as none shows the order of day and month.")
         return [], None
-    dates, first = dict(zip(known, stamps, strict=True)), next(iter(known))
+    dates = dict(zip(known, stamps, strict=True))
     if tied and len(each) > 1:
-        ties = [_tie(it, each[i].elapsed, options) for i, it in dates.items()]
-        if (tie := ties[0]) is None or not _start_together(ties):
+        if (implied := _implied_dates(each, dates, times, options)) is None:
             return [], None
-        elapsed = each[first].elapsed
-        scale = SECONDS[options.time_unit if elapsed and elapsed.unit and options.time_unit else tie.unit] * 1e9
-        start = tie.starts.max() + dates[first][0] - tie.starts[0]
-        dates = {
-            i: start + np.round((t - times[first][0]) * scale).astype(np.int64) for i, t in enumerate(times)
-        } | dates
-    return [dates[i] for i in range(len(each))], known[first].zone
+        dates = implied | dates
+    return [dates[i] for i in range(len(each))], known[min(known)].zone
+
+
+def _implied_dates(
+    each: list[_Clocks], dates: dict[int, Nanoseconds], times: list[Array], options: Options
+) -> dict[int, Nanoseconds] | None:
+    """All tables' ``times`` on the calendar of the first with ``dates``. None unless those show one start."""
+    ties = [_tie(it, each[i].elapsed, options) for i, it in dates.items()]
+    if (tie := ties[0]) is None or not _start_together(ties):
+        return None
+    first = min(dates)
+    elapsed = each[first].elapsed
+    scale = SECONDS[options.time_unit if elapsed and elapsed.unit and options.time_unit else tie.unit] * 1e9
+    start = tie.starts.max() + dates[first][0] - tie.starts[0]
+    return {i: start + np.round((t - times[first][0]) * scale).astype(np.int64) for i, t in enumerate(times)}

@@ -27,19 +27,25 @@ def doubt_one_record(
     starts = sorted((i for i, t in enumerate(axis.times) if read[i] and len(t) > 2), key=lambda i: axis.times[i][0])
     alike = ([i for i in starts if read[i] == names] for names in dict.fromkeys(map(frozenset, read)))
     for i, j in itertools.chain.from_iterable(map(itertools.pairwise, alike)):
-        a, b, dated = axis.times[i], axis.times[j], axis.clocks[i].dated
-        long = not (dated and axis.dates) or axis.dates[j][0] - axis.dates[i][-1] > _HOUR
-        if b[0] - a[-1] > max(np.ptp(a), np.ptp(b)) and long:
-            sign = "with a pause between them that is longer than either"
-        elif not dated and b[0] - a[0] < min(spacing(a), spacing(b)) / 2 and not _copies(a, b) and _as_dense(a, b):
-            sign = "each on its own clock from the same start"
-        else:
-            continue
-        warn(
-            f"{tables[i].name} and {tables[j].name} hold the same outputs, {sign}, and were merged into one "
-            f"record. {APART}"
-        )
-        return
+        if sign := _sign_of_two_experiments(axis, i, j):
+            warn(
+                f"{tables[i].name} and {tables[j].name} hold the same outputs, {sign}, and were merged into one "
+                f"record. {APART}"
+            )
+            return
+
+
+def _sign_of_two_experiments(axis: Axis, i: int, j: int) -> str | None:
+    """What suggests it, in words. File ``i`` starts no later than file ``j``."""
+    a, b = axis.times[i], axis.times[j]
+    dated = axis.clocks[i].dated
+    long = not (dated and axis.dates) or axis.dates[j][0] - axis.dates[i][-1] > _HOUR
+    if b[0] - a[-1] > max(np.ptp(a), np.ptp(b)) and long:
+        return "with a pause between them that is longer than either"
+    same_start = not dated and b[0] - a[0] < min(spacing(a), spacing(b)) / 2
+    if same_start and not _copies(a, b) and _as_dense(a, b):
+        return "each on its own clock from the same start"
+    return None
 
 
 def _copies(a: np.ndarray, b: np.ndarray) -> bool:

@@ -96,19 +96,15 @@ class Wanted:
 
     def __init__(self, model: Model, options: Options, several: bool = False) -> None:
         signals = tuple(dict.fromkeys(model.inputs + model.outputs))
-        absent = {it for it in model.outputs if [*map(plain, options.columns.get(it, ()))] == ["none"]}
-        absent -= set(model.inputs)
-        #: The outputs that the log is said to have no column for. It needs at least one.
-        self.absent = absent if absent < set(model.outputs) else set()
+        #: The outputs that the log is said to have no column for.
+        self.absent = _absent_outputs(model, options)
         self.needed = tuple(name for name in signals if name not in self.absent)
         self.truth = tuple(f"{name}_true" for name in model.states)
         spreads = {f"{name}_std": i for i, name in enumerate(model.v_names) if f"{name}_std" not in signals}
-        known = ("t", *signals, *self.truth, *spreads)
-        for name in (name for name in options.columns if name not in known):
-            noises = " With output_noises, a standard deviation is that of a noise, not of an output."
-            hint = noises * bool(model.output_noises and str(name).endswith("_std"))
-            raise DataError(f"A column is given for {no_such(name, known)}{hint}")
-        self.inputs, self.given, self.several = model.inputs, options.columns, several
+        _refuse_unknown_names(model, options, ("t", *signals, *self.truth, *spreads))
+        self.inputs = model.inputs
+        self.given = options.columns
+        self.several = several
         # Standard deviations, with their places in R. They must be asked for, as a file of estimates has such headers.
         self.spreads = {name: i for name, i in spreads.items() if name in self.given}
         self._headers = {name: [name] for name in (*self.needed, *self.truth)} | dict(self.given)
@@ -139,11 +135,7 @@ class Wanted:
         """The closest likeness wins, and the time is claimed first, so that T and t stay apart."""
         wanted = {name: own for name, each in self._headers.items() if (own := _offered(each, source, headers))}
         pair = () if _like(wanted.get("t", "+"), headers) else _pair(wanted.get("t", ""), headers)
-        formulas = {
-            name: formula
-            for name, text in wanted.items()
-            if name in self.given and not (pair and name == "t") and (formula := _formula(source, text, headers))
-        }
+        formulas = self._formulas(source, wanted, headers, paired=bool(pair))
         found = self._find(source, {name: it for name, it in wanted.items() if name not in formulas}, headers)
         found |= {name: next(iter(formula.columns.values())) for name, formula in formulas.items()}
         if "t" in found:
@@ -153,11 +145,19 @@ class Wanted:
         times = named_times(headers, found.values())
         return Places(found, (self._only(source, "t", times[0], headers),) if times else (), False, formulas)
 
+    def _formulas(
+        self, source: str, wanted: dict[str, str], headers: Sequence[str], paired: bool
+    ) -> dict[str, Formula]:
+        """Only the user writes formulas. If the time is ``paired``, as in ``Day+Clock``, that is no sum."""
+        names = [name for name in wanted if name in self.given and not (paired and name == "t")]
+        return {name: formula for name in names if (formula := _formula(source, wanted[name], headers))}
+
     def _find(self, source: str, wanted: dict[str, str], headers: Sequence[str]) -> dict[str, int]:
-        clocks = {i for i, it in enumerate(headers) if _exact(it)[:1] == "t" and _time_name(it) == "t"}
+        clocks = _columns_named_t(headers)
         found: dict[str, int] = {}
         for depth, likeness in enumerate(_LIKENESS):
-            taken, keys = set(found.values()), [likeness(header) for header in headers]
+            taken = set(found.values())
+            keys = [likeness(header) for header in headers]
             for name, header in wanted.items():
                 # A header with a unit asks for that unit.
                 if name in found or (depth > 1 and _without_unit(header) != _exact(header)):
@@ -165,7 +165,7 @@ class Wanted:
                 barred = taken | clocks if depth and name not in self.given else taken
                 if hits := [i for i, key in enumerate(keys) if key == likeness(header) and i not in barred]:
                     found[name] = self._only(source, name, hits, headers)
-                elif header.isdecimal() and name in self.given and 1 <= int(header) <= len(headers):
+                elif name in self.given and _is_column_number(header, headers):
                     found[name] = int(header) - 1
             self._refuse_shared(source, found, headers)
         return found
@@ -189,6 +189,21 @@ class Wanted:
         return hits[0]
 
 
+def _absent_outputs(model: Model, options: Options) -> set[str]:
+    """Those whose column is given as ``none``, unless that is all of them: a log needs at least one."""
+    absent = {it for it in model.outputs if [*map(plain, options.columns.get(it, ()))] == ["none"]}
+    absent -= set(model.inputs)
+    return absent if absent < set(model.outputs) else set()
+
+
+def _refuse_unknown_names(model: Model, options: Options, known: Sequence[str]) -> None:
+    for name in options.columns:
+        if name not in known:
+            noises = " With output_noises, a standard deviation is that of a noise, not of an output."
+            hint = noises * bool(model.output_noises and str(name).endswith("_std"))
+            raise DataError(f"A column is given for {no_such(name, known)}{hint}")
+
+
 def named_times(headers: Sequence[str], taken: Collection[int]) -> list[list[int]]:
     """The columns that bear each name for the time, from the likeliest name on."""
     keys = [_time_name(header, first=i == 0) for i, header in enumerate(headers)]
@@ -196,12 +211,20 @@ def named_times(headers: Sequence[str], taken: Collection[int]) -> list[list[int
     return list(filter(None, hits))
 
 
+def _columns_named_t(headers: Sequence[str]) -> set[int]:
+    return {i for i, it in enumerate(headers) if _exact(it)[:1] == "t" and _time_name(it) == "t"}
+
+
+def _is_column_number(header: str, headers: Sequence[str]) -> bool:
+    return header.isdecimal() and 1 <= int(header) <= len(headers)
+
+
 def _like(header: str, headers: Sequence[str], depth: int = len(_LIKENESS)) -> list[int]:
     """The columns that are most like a header or a number, going no further than the likeness at ``depth``."""
     for likeness in _LIKENESS[: depth if _without_unit(header) == _exact(header) else 2]:
         if hits := [i for i, it in enumerate(headers) if likeness(it) == likeness(header)]:
             return hits
-    return [int(header) - 1] if header.isdecimal() and 1 <= int(header) <= len(headers) else []
+    return [int(header) - 1] if _is_column_number(header, headers) else []
 
 
 def _formula(source: str, text: str, headers: Sequence[str]) -> Formula | None:

@@ -27,37 +27,35 @@ _OBJECTS = (
 
 def matlab_tables(name: str, data: bytes, wanted: Wanted, options: Options) -> list[Table]:
     """The tables that hold the model's signals; or all, for the message that names what the file has."""
-    variables = _load(name, data)
-    fields = dict(it for key, value in variables.items() for it in _fields((key,), value))
-    objects = [fields.pop(field) for field in list(fields) if isinstance(fields[field], MatlabOpaque)]
+    fields, has_objects = _load(name, data)
     if options.sheet is not None:
-        if options.sheet not in (known := dict.fromkeys(".".join(it[:i]) for it in fields for i in range(1, 9))):
-            raise DataError(f"{name} was asked for the variable {no_such(options.sheet, known)}")
-        fields = {it: array for it, array in fields.items() if f"{'.'.join(it)}.".startswith(f"{options.sheet}.")}
-    groups = _groups(_columns(name, fields))
-    tables = {
-        label: _table(f"{name}, {label}" if len(groups) > 1 else name, it, wanted) for label, it in groups.items()
-    }
+        fields = _in_variable(name, fields, options.sheet)
+    tables = _tables(name, fields, wanted)
     signals = {label: set(wanted.locate(it.name, it.headers).signals) for label, it in tables.items()}
-    used = [label for label in tables if signals[label]]
-    if objects and not used:
+    used = [tables[label] for label in tables if signals[label]]
+    if has_objects and not used:
         raise DataError(f"{name} holds {_OBJECTS}")
-    if objects:
+    if has_objects:
         warn(f"{name}: some variables were left out, as they are {_OBJECTS}")
     if not tables:
         raise DataError(f"{name} holds no vector or matrix.")
-    for signal in wanted.needed:
-        if len(rivals := [label for label in used if signal in signals[label]]) > 1:
-            raise DataError(f"{name}: {listed(rivals)} each hold {signal}. Choose with {flag('sheet', rivals[0])}.")
+    _refuse_rivals(name, signals, wanted)
     if not used and (matrix := _lone_matrix(fields)) is not None:
         table = FrameTable(pd.DataFrame(matrix, columns=range(1, matrix.shape[1] + 1)), name)
         table.headed = False
         return [table]
     whole = wanted.several or set(wanted.needed) <= set().union(*signals.values())
-    return [tables[label] for label in used] if used and whole else list(tables.values())
+    return used if used and whole else list(tables.values())
 
 
-def _load(name: str, data: bytes) -> dict[str, Any]:
+def _refuse_rivals(name: str, signals: dict[str, set[str]], wanted: Wanted) -> None:
+    for signal in wanted.needed:
+        if len(rivals := [label for label in signals if signal in signals[label]]) > 1:
+            raise DataError(f"{name}: {listed(rivals)} each hold {signal}. Choose with {flag('sheet', rivals[0])}.")
+
+
+def _load(name: str, data: bytes) -> tuple[Fields, bool]:
+    """All arrays in the file, and whether MATLAB objects were left out."""
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise DataError(
             f"{name} is an HDF5 file, as MATLAB's format 7.3 is, and that is not read. "
@@ -67,7 +65,17 @@ def _load(name: str, data: bytes) -> dict[str, Any]:
         variables = scipy.io.loadmat(io.BytesIO(data))
     except Exception as error:  # SciPy reports damage by whichever error its parts raise.
         raise DataError(f"{name} is a damaged MATLAB file ({error}). Copy or save it again.") from None
-    return {key: value for key, value in variables.items() if not key.startswith("__")}
+    variables = {key: value for key, value in variables.items() if not key.startswith("__")}
+    fields = dict(it for key, value in variables.items() for it in _fields((key,), value))
+    arrays = {field: it for field, it in fields.items() if not isinstance(it, MatlabOpaque)}
+    return arrays, len(arrays) < len(fields)
+
+
+def _in_variable(name: str, fields: Fields, variable: str) -> Fields:
+    known = dict.fromkeys(".".join(it[:i]) for it in fields for i in range(1, 9))
+    if variable not in known:
+        raise DataError(f"{name} was asked for the variable {no_such(variable, known)}")
+    return {it: array for it, array in fields.items() if f"{'.'.join(it)}.".startswith(f"{variable}.")}
 
 
 def _fields(field: Field, value: Any) -> Iterator[tuple[Field, np.ndarray]]:
@@ -103,10 +111,11 @@ def _columns(name: str, fields: Fields) -> Fields:
             raise too_large(name, "columns", MOST_COLUMNS)
         lists = [it for it in fields if it[:-1] == field[:-1] and _is_names(fields[it], len(vectors))]
         names = [f"{field[-1]}{i + 1}" for i in range(len(vectors))]
-        for other in lists[:1]:
+        if lists:
             # Two lists of that length may be names and units, in either order.
-            other = next((it for it in lists if "unit" not in it[-1].lower()), other)
-            names, field = [it.strip() for it in fields[other]], (*field, "")
+            words = min(lists, key=lambda it: "unit" in it[-1].lower())
+            names = [it.strip() for it in fields[words]]
+            field = (*field, "")
         for each in lists:
             columns.pop(each, None)
         for header, vector in zip(names, vectors, strict=True):
@@ -145,6 +154,11 @@ def _label(fields: list[Field]) -> str:
     """The innermost struct that holds them all."""
     common = [names[0] for names in zip(*fields, strict=False) if len(set(names)) == 1]
     return ".".join(name for i, name in enumerate(common) if name == fields[0][i]) or "the vectors"
+
+
+def _tables(name: str, fields: Fields, wanted: Wanted) -> dict[str, Table]:
+    groups = _groups(_columns(name, fields))
+    return {label: _table(f"{name}, {label}" if len(groups) > 1 else name, it, wanted) for label, it in groups.items()}
 
 
 def _table(name: str, columns: Fields, wanted: Wanted) -> Table:

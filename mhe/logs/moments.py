@@ -51,10 +51,11 @@ def moment(line: Line, calendar: Calendar, dt: float, options: Options) -> Momen
     clock = axis.clocks[0]
     begun, calendar = calendar.kind is not None, of_kind(calendar, clock.kind)
     order, stamp = next((order, it[0].item()) for order, it in clock.readings.items())
+    unit = SECONDS[options.time_unit or "s"]
     date = None
     if axis.dates:
         date = _zoned(int(axis.dates[0][0]), axis.zone, options.timezone, calendar.latest)
-        step = round(dt * SECONDS[options.time_unit or "s"] * 1e9)
+        step = round(dt * unit * 1e9)
         tick = math.gcd(calendar.tick, date.value, 0 if step % 10**6 else step)
         stamp, calendar = date.value, calendar._replace(tick=tick, latest=date.value)
     elif clock.dated:
@@ -67,7 +68,7 @@ def moment(line: Line, calendar: Calendar, dt: float, options: Options) -> Momen
     if clock.kind == TIMES_OF_DAY and calendar.latest is not None and not is_duration(clock.readings[order]):
         stamp += DAY * round((calendar.latest - stamp) / DAY)
     origin = stamp if calendar.origin is None else calendar.origin
-    t = (stamp - origin) / 1e9 / SECONDS[options.time_unit or "s"]
+    t = (stamp - origin) / 1e9 / unit
     shown = order if len(clock.readings) == 1 and not options.dates else calendar.order
     return Moment(t, date, calendar._replace(order=shown, origin=origin, latest=stamp))
 

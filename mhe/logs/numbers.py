@@ -1,6 +1,8 @@
 """A table's columns as numbers."""
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -73,7 +75,7 @@ def numbers(columns: Columns, cells: pd.Series, column: int, options: Options, t
     return np.array([*values, None], float)[codes]
 
 
-def _decimal(columns: Columns, cells: list[Any], place: Any) -> str:
+def _decimal(columns: Columns, cells: list[Any], place: Callable[[int], str]) -> str:
     """The mark that the column proves, or else the table. Without proof, ``1,234`` may be either of two numbers."""
     table = columns.table
     if proven := proven_marks(cells):
@@ -84,19 +86,25 @@ def _decimal(columns: Columns, cells: list[Any], place: Any) -> str:
     used = [cell for i in columns.used for cell in table.glimpse(i)]
     if len(agreed := proven_marks(used)) == 1 and seen <= agreed:
         return agreed.pop()
-    proven = proven_marks(cell for row in table.sample for cell in row)
+    proven = proven_marks(itertools.chain.from_iterable(table.sample))
     stray = proven == {","} and table.separator not in (";", ",", None) and "," not in "".join([*seen, *used])
-    proven = set() if stray else proven
-    if len(proven) == 1:
+    if len(proven) == 1 and not stray:
         return proven.pop()
+    return _guess_decimal(text, table.separator, place, stray, mixed=len(proven) > 1)
+
+
+def _guess_decimal(
+    text: dict[int, str], separator: str | None, place: Callable[[int], str], stray: bool, mixed: bool
+) -> str:
+    """``stray`` is whether only unused columns prove a comma, and ``mixed`` whether the table proves both marks."""
     # A comma in a file of commas likely groups thousands. A point is in doubt only beside semicolons or a stray comma.
-    for mark in ",." if table.separator == ";" or stray else ",":
+    for mark in ",." if separator == ";" or stray else ",":
         if doubtful := [i for i, cell in text.items() if mark in cell and None not in (number(cell, m) for m in ".,")]:
             doubt = f"{place(doubtful[0])}, where {mark!r} may mark decimals or thousands."
             remedy = f"{flag('decimal', ',')} or {flag('decimal', '.')}."
-            if table.separator == "," or proven or any(cell.lstrip("-").isdigit() for cell in text.values()):
+            if separator == "," or mixed or any(cell.lstrip("-").isdigit() for cell in text.values()):
                 raise DataError(f"{doubt} Pass {remedy}")
-            if (mark, table.separator) != (",", ";"):
+            if (mark, separator) != (",", ";"):
                 warn(f"{doubt} It was read as decimals; to settle it, pass {remedy}")
             return mark
     return "."

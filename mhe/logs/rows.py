@@ -24,6 +24,7 @@ _STATISTIC = re.compile(r"(average|avg|mean|mittelwert|min|max|count):?")
 # Under the wrong separator, a whole row that begins with a date would pass for one value.
 _UNSPLIT = re.compile(r"[;|\t]|:\d\d[^,]*,[^,]*,")
 _MOST_UNIT_ROWS, _MOST_FOOTER = 5, 20
+_Numbered = tuple[int, Row]
 
 
 class RowTable(Table):
@@ -36,16 +37,23 @@ class RowTable(Table):
         head = {n - 1: row[: MOST_COLUMNS + 1] for n, row in top if not is_blank(row)}
         self.width = statistics.mode([len(row) for row in head.values()][len(head) // 2 :] or [0])
         self.names, header, self._first = _find_header(head, wanted, self.width)
-        self.headed, self._header = header is not None, [] if header is None else list(head[header])
+        self.headed = header is not None
+        self._header = [] if header is None else list(head[header])
         self.headers = [str(cell).strip() for cell in self._header] or [str(i + 1) for i in range(self.width)]
+        self._header_width = len(self.headers)
         if header is not None and len(above := head.get(header - 1, ())) == len(self.headers):
             # Under a row of groups, a column that is a group of its own has no second name.
             self.headers = [own or str(group).strip() for own, group in zip(self.headers, above, strict=True)]
+        self._read_units(head)
+        self.sample = [row for k, row in head.items() if k >= self._first]
+        self.value_share = _value_share(self.sample[:20])
+
+    def _read_units(self, head: dict[int, Row]) -> None:
+        """Move the start of the data past the rows of units, and keep the first of them."""
         below = [k for k in head if k >= self._first]
         for k in itertools.takewhile(lambda k: self.is_units(head[k]), below[:_MOST_UNIT_ROWS] if below[1:] else ()):
-            self.units, self._first = self.units or head[k], k + 1
-        self.sample = [head[k] for k in below if k >= self._first]
-        self.value_share = _value_share(self.sample[:20])
+            self.units = self.units or head[k]
+            self._first = k + 1
 
     def is_units(self, row: Row) -> bool:
         """Text, and no reading, be it only a missing one. Beside that, no unit may be written as a 1 or a dash."""
@@ -69,10 +77,25 @@ class RowTable(Table):
         """The rows from the top, with their numbers from 1. Empty ones may be left out."""
 
     def columns(self, used: list[int], timed: bool, spare: Sequence[int] = ()) -> Columns:
-        kept = PackedRows()
-        last: deque[tuple[int, Row]] = deque(maxlen=_MOST_FOOTER)
-        aside, odd, width = array("q"), [], len(self._header) or self.width
+        kept, aside, odd, last = self._scan(used, timed, spare)
+        if remarks := self._remarks(odd, last):
+            self._warn_of(remarks)
+        self._check_widths([(n, row) for n, row in odd if n not in remarks], used)
+        rows = pd.Index(np.array(kept.numbers)).drop(list(remarks))
+        if len(rows) and not timed:
+            rows = self._with_empty_rows(rows, np.array(kept.numbers + aside))
         taken = [*used, *spare]
+        return Columns(self, used, rows, lambda i: kept.column(taken.index(i)).reindex(rows, fill_value=""))
+
+    def _scan(
+        self, used: list[int], timed: bool, spare: Sequence[int]
+    ) -> "tuple[PackedRows, array[int], list[_Numbered], deque[_Numbered]]":
+        """The data; the numbers of the rows set aside; and of the data, the rows of an odd width, and the last ones."""
+        kept = PackedRows()
+        aside = array("q")
+        odd = []
+        last: deque[_Numbered] = deque(maxlen=_MOST_FOOTER)
+        width = self._header_width
         for n, row in itertools.dropwhile(lambda pair: pair[0] <= self._first, self.rows()):
             if n > MOST_ROWS:
                 raise too_large(self.name, "rows", MOST_ROWS)
@@ -81,30 +104,35 @@ class RowTable(Table):
                 continue
             if self.is_aside(row, used):
                 aside.append(n)
-            else:
-                kept.append(n, cells + [row[i] if i < len(row) else "" for i in spare] if spare else cells)
-                last.append((n, row))
-                if len(row) != width and (len(row) < min(width, self.width) or not is_blank(row[width:])):
-                    odd.append((n, row))
+                continue
+            if spare:
+                cells += [row[i] if i < len(row) else "" for i in spare]
+            kept.append(n, cells)
+            last.append((n, row))
+            if len(row) != width and (len(row) < min(width, self.width) or not is_blank(row[width:])):
+                odd.append((n, row))
+        return kept, aside, odd, last
+
+    def _remarks(self, odd: list[_Numbered], last: deque[_Numbered]) -> dict[int, Row]:
+        """The rows that are remarks or totals: at the end, or of another width than the data."""
         footer = itertools.takewhile(lambda pair: self._is_footer(pair[1]), reversed(last))
         remarks = dict(footer) | {n: row for n, row in odd if self._is_footer(row)}
         # One row of formulas alone may be totals. Several are data.
         if len(uncomputed := {n for n, row in remarks.items() if set(row) <= {"", UNCOMPUTED}}) > 1:
-            remarks = {n: row for n, row in remarks.items() if n not in uncomputed}
-        if remarks:
-            self._warn_of(remarks)
-        self._check_widths([(n, row) for n, row in odd if n not in remarks], used)
-        rows = pd.Index(np.array(kept.numbers)).drop(list(remarks))
-        if len(rows) and not timed:
-            # Where inputs are needed, an empty row under the header can only be a spacer.
-            counted = "" in self._options.missing
-            top = self._first + 1 if counted and self.headed and not self._wanted.inputs else rows[0]
-            empty = pd.Index(np.setdiff1d(np.arange(top, rows[-1]), np.array(kept.numbers + aside)))
-            if len(empty) and counted:
-                rows = rows.union(empty)
-            elif len(empty):
-                warn_of_empty_rows(f"{self.name}, row {empty[0]}")
-        return Columns(self, used, rows, lambda i: kept.column(taken.index(i)).reindex(rows, fill_value=""))
+            return {n: row for n, row in remarks.items() if n not in uncomputed}
+        return remarks
+
+    def _with_empty_rows(self, rows: pd.Index, filled: np.ndarray) -> pd.Index:
+        """With no time column, empty rows are samples if the user says so, and else are left out with a warning."""
+        counted = "" in self._options.missing
+        # Where inputs are needed, an empty row under the header can only be a spacer.
+        top = self._first + 1 if counted and self.headed and not self._wanted.inputs else rows[0]
+        empty = pd.Index(np.setdiff1d(np.arange(top, rows[-1]), filled))
+        if len(empty) and counted:
+            return rows.union(empty)
+        if len(empty):
+            warn_of_empty_rows(f"{self.name}, row {empty[0]}")
+        return rows
 
     def _warn_of(self, remarks: dict[int, Row]) -> None:
         first, others = min(remarks), f", like {len(remarks) - 1} more" * (len(remarks) > 1)
@@ -117,9 +145,10 @@ class RowTable(Table):
             return not is_blank(row) and not any(word and self._is_absent(word) for word in words)
         return any(map(_TOTAL.fullmatch, words)) or _STATISTIC.fullmatch(words[0]) is not None
 
-    def _check_widths(self, odd: list[tuple[int, Row]], used: list[int]) -> None:
+    def _check_widths(self, odd: list[_Numbered], used: list[int]) -> None:
         """Where separators mark each place, a short row merely ends early. Any other row may shift its values."""
-        width, numbered = len(self._header) or self.width, self._wanted.numbers(self.name, used)
+        width = self._header_width
+        numbered = self._wanted.numbers(self.name, used)
         odd = [(n, row) for n, row in odd if not (numbered and len(row) == self.width)]
         for n, row in odd:
             if self.separator == " " or (len(row) > width and not self._keeps_places(row, width, max(used))):
@@ -132,7 +161,12 @@ class RowTable(Table):
                     f"{self.name}, row {n} has {len(row)} cells under {width} columns, so they cannot be "
                     f"matched. {remedy}."
                 )
-        long, short = ([it for it in odd if (len(it[1]) > width) == longer] for longer in (True, False))
+        self._warn_of_widths(odd, used)
+
+    def _warn_of_widths(self, odd: list[_Numbered], used: list[int]) -> None:
+        width = self._header_width
+        long = [(n, row) for n, row in odd if len(row) > width]
+        short = [(n, row) for n, row in odd if len(row) <= width]
         for n, row in long[:1]:
             remedy = (
                 f"give each column by number, as in {self._by_number(used)}" if len(row) == self.width else "mend it"

@@ -44,15 +44,15 @@ def in_model_unit(
     clocks: Sequence[TimeColumn], times: list[Array], dt: float, options: Options, likely: str | None = None
 ) -> list[Array]:
     """``times`` are the clocks' numbers, or else seconds. ``likely`` is a unit in which the files also count."""
-    asked, units = options.time_unit, [clock.unit if clock.kind == NUMBERS else "s" for clock in clocks]
-    if asked is None and len(stated := set(units) - {None}) > 1:
-        found = sorted(map(str, stated))
-        raise DataError(f"The files' times are in {found}. Pass the model's unit: {flag('time_unit', 's')} or yours.")
+    asked = options.time_unit
+    units = _stated_units(clocks, asked)
     densest = max(range(len(times)), key=lambda i: len(times[i]))
     clock, t, unit = clocks[densest], times[densest], units[densest]
-    if asked is None and likely and misfit(spacing(t) / SECONDS[likely], dt) < min(misfit(spacing(t), dt), _FITTING):
+    step = spacing(t)
+    likely_fits = likely and misfit(step / SECONDS[likely], dt) < min(misfit(step, dt), _FITTING)
+    if asked is None and likely_fits:
         asked = likely
-    elif not np.isnan(spacing(t)) and clock.formula is None:
+    elif not np.isnan(step) and clock.formula is None:
         if unit is not None:
             _check_unit(clock, t, unit, dt, asked)
         elif asked is None:
@@ -60,6 +60,15 @@ def in_model_unit(
         elif fine := _fine_unit(clock, t, dt, asked):
             units = [own or (None if it.formula else fine) for it, own in zip(clocks, units, strict=True)]
     return [t * SECONDS[unit] / SECONDS[asked] if unit and asked else t for t, unit in zip(times, units, strict=True)]
+
+
+def _stated_units(clocks: Sequence[TimeColumn], asked: str | None) -> list[str | None]:
+    """They may differ only if the model's unit is given."""
+    units = [clock.unit if clock.kind == NUMBERS else "s" for clock in clocks]
+    if asked is None and len(stated := set(units) - {None}) > 1:
+        found = sorted(map(str, stated))
+        raise DataError(f"The files' times are in {found}. Pass the model's unit: {flag('time_unit', 's')} or yours.")
+    return units
 
 
 def _apart(clock: TimeColumn, t: Array, unit: str | None, dt: float) -> str:

@@ -39,17 +39,13 @@ class Workbook:
     def __init__(self, name: str, data: bytes) -> None:
         self._name = name
         with self._reading():
-            self._zip = zipfile.ZipFile(io.BytesIO(data))
-            # A part is unpacked a block at a time, and ends at its stated size. So a false size does no harm.
-            if sum(part.file_size for part in self._zip.infolist()) > MOST_BYTES:
-                raise too_large(name, "bytes when unpacked", MOST_BYTES)
-            if any(part.compress_type > zipfile.ZIP_DEFLATED for part in self._zip.infolist()):
-                raise ValueError("it is packed by a method that no spreadsheet uses")
+            self._zip = _archive(name, data)
             names = self._zip.namelist()
             main = dict(self._links("").values())["officeDocument"] if "_rels/.rels" in names else "xl/workbook.xml"
             links = self._links(main)
             usual = [("sharedStrings", "xl/sharedStrings.xml"), ("styles", "xl/styles.xml")]
-            parts, self.sheets = {kind: it for kind, it in (*usual, *links.values()) if it in names}, {}
+            parts = {kind: it for kind, it in (*usual, *links.values()) if it in names}
+            self.sheets: dict[str, str] = {}
             for sheet in self._elements(main, "sheet"):
                 kind, part = links.get(next((it for key, it in sheet.items() if key.endswith("}id")), ""), ("", ""))
                 if kind == "worksheet" and part in names:
@@ -159,6 +155,16 @@ class Workbook:
             raise DataError(
                 f"{self._name} is a zip archive, but not a whole xlsx workbook ({error}). Save it again as xlsx or CSV."
             ) from None
+
+
+def _archive(name: str, data: bytes) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    # A part is unpacked a block at a time, and ends at its stated size. So a false size does no harm.
+    if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
+        raise too_large(name, "bytes when unpacked", MOST_BYTES)
+    if any(part.compress_type > zipfile.ZIP_DEFLATED for part in archive.infolist()):
+        raise ValueError("it is packed by a method that no spreadsheet uses")
+    return archive
 
 
 def _text(element: Element) -> str:
