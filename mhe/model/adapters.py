@@ -23,15 +23,7 @@ def of_control(system: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     if hasattr(system, "A"):
         return sources.linear(system.A, system.B, system.C, system.D, continuous, names | arguments)
 
-    if system.ninputs is None and reads(system.updfcn, 2):
-        raise ModelError("The system does not say what its inputs are. Build it with inputs=, their names or number.")
-    if system.noutputs is None and system.outfcn is not None:
-        raise ModelError("The system does not say what its outputs are. Build it with outputs=, their names or number.")
-    names["outputs"] = names["outputs"] or names["states"]
-    for what, own in names.items():
-        names[what] = values.names(what, settings.get(what, own))
-        if len(names[what]) != len(own) and not (what == "outputs" and "output" in settings):
-            raise ModelError(f"The system has {len(own)} {what}, but {len(names[what])} names were given.")
+    names = _checked_names(system, names, settings)
     defaults, given = _parameters(system), values.as_dict("parameters", settings.get("parameters"), "{'k': 0.5}")
     parameters, size = defaults | given, len(names["outputs"])
     dynamics, output = (_Method(system, name, tuple(parameters), defaults) for name in ("dynamics", "output"))
@@ -59,6 +51,20 @@ def _require_dynamic(system: Any) -> None:
         raise ModelError("The system has no states, so there is nothing to estimate.")
     if system.dt is None:
         raise ModelError("The system has no time base. Build it with dt=0 (continuous) or its sample time.")
+
+
+def _checked_names(system: Any, labels: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Names]:
+    """A nonlinear system's states, inputs and outputs: by the user's names, or else by its own ``labels``."""
+    if system.ninputs is None and reads(system.updfcn, 2):
+        raise ModelError("The system does not say what its inputs are. Build it with inputs=, their names or number.")
+    if system.noutputs is None and system.outfcn is not None:
+        raise ModelError("The system does not say what its outputs are. Build it with outputs=, their names or number.")
+    names = {**labels, "outputs": labels["outputs"] or labels["states"]}
+    for what, own in names.items():
+        names[what] = values.names(what, settings.get(what, own))
+        if len(names[what]) != len(own) and not (what == "outputs" and "output" in settings):
+            raise ModelError(f"The system has {len(own)} {what}, but {len(names[what])} names were given.")
+    return names
 
 
 def _parameters(system: Any) -> dict[str, float]:

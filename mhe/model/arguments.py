@@ -27,6 +27,7 @@ class Arguments:
         self._check_choices()
         self._read_names()
         self._read_numbers()
+        self._read_bounds()
         self.delays, self.saturation = self._read_delays(), self._read_saturation()
 
     def _check_choices(self) -> None:
@@ -106,9 +107,10 @@ class Arguments:
         values.covariance("The drift", self.drifts, tuple(self.drifts))
         self.Q, self.Qc = self._constant_noise("Q"), self._constant_noise("Qc")
 
-        limits = {} if given["bounds"] is None else given["bounds"]
+    def _read_bounds(self) -> None:
+        limits = {} if self.definition["bounds"] is None else self.definition["bounds"]
         if isinstance(limits, Mapping):
-            limits = {name: unknown.bounds for name, unknown in unknowns} | dict(limits)
+            limits = {name: unknown.bounds for name, unknown in self.unknowns.items()} | dict(limits)
         lower, upper = values.bounds("bounds", limits, self.states + tuple(self.guesses))
         for i in (i for group in self.rotations for i in group):
             if lower[i] > -1 or upper[i] < 1:

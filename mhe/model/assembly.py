@@ -43,7 +43,12 @@ class Assembly:
             for name, value in given.parameters.items()
         }
         self._z, self.implicit = self._algebraic(ca.SX.sym("z", len(given.guesses)))
+        self.equations = self._equations(guesses, delayed, pieces)
+        if given.output_noises and self._checking:
+            sensors.require_independent(self.equations.output, given.outputs, given.x0, given.lower, given.upper)
 
+    def _equations(self, guesses: tuple[float, ...], delayed: tuple[int, ...], pieces: Expression) -> Equations:
+        given = self._given
         w, v = ca.SX.sym("w", len(given.noises)), ca.SX.sym("v", len(given.v_names))
         kind, noise = "ode" if given.continuous else "step", "Qc" if given.white else "Q"
         dynamics = self._guarded(kind, self._dynamics(kind, w), given.states, w)
@@ -66,7 +71,7 @@ class Assembly:
         )
         x, u = self._x, ca.vertcat(self._u, self._near, pieces, symbols)
         functions = {name: ca.Function(name, [x, u], [value]) for name, value in zip(columns, rest, strict=True)}
-        self.equations = Equations(
+        return Equations(
             dynamics=ca.Function(kind, [x, u, w], [dynamics]),
             output=ca.Function("output", [x, u, v], [y]),
             noise=functions.pop(noise),
@@ -81,8 +86,6 @@ class Assembly:
             delayed=delayed,
             numbers=numbers,
         )
-        if given.output_noises and self._checking:
-            sensors.require_independent(self.equations.output, given.outputs, given.x0, given.lower, given.upper)
 
     def _call(
         self, what: str, results: Names | None, noises: Names = (), noise: Expression = None, z: Expression = None

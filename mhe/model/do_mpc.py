@@ -36,25 +36,13 @@ def of_do_mpc(model: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     def column(group: str, chosen: Iterable[str]) -> Expression:
         return ca.vertcat(kind(0, 1), *(symbols[group][name] for name in chosen))
 
-    x, u, z, tvp, p, w = columns = [column(group, names[group]) for group in _GROUPS]
-    # do-mpc offers its equations only through these private functions.
-    y = model._meas_fun(x, u, z, tvp, p, 0)
-    # Its estimator learns the inputs by measuring them. Here they are given, so those measurements go.
-    read = [i for i, used in enumerate(ca.which_depends(y, ca.vertcat(x, z, p), 1, True)) if used]
-    outputs = tuple(names["y"][i] for i in read)
-    arguments = {"ode" if model.model_type == "continuous" else "step": model._rhs_fun(*columns), "output": y[read]}
-    if names["z"]:
-        arguments["algebraic"] = model._alg_fun(x, u, z, tvp, p, 0)
+    x, u, z, _, _, w = columns = [column(group, names[group]) for group in _GROUPS]
+    arguments, outputs = _own_equations(model, columns, names)
     arguments |= _by_entry(settings, variables, outputs)
     arguments |= {what: _restated(what, arguments[what], model, columns) for what in _OWN if what in settings}
 
     # A set-point or a weight that only the controller's cost uses is not asked for.
-    equations = ca.veccat(*(value for value in arguments.values() if isinstance(value, kind)))
-    for what in (what for what in _OWN if callable(settings.get(what))):
-        typical = {"x": names["x"] + names["z"], "u": names["u"] + names["tvp"], "p": names["p"]}
-        with contextlib.suppress(ModelError):
-            traced = trace(what, settings[what], {key: dict.fromkeys(it, 1.0) for key, it in typical.items()}, None)
-            equations = ca.veccat(equations, traced.function(ca.vertcat(x, z), ca.vertcat(u, tvp), p))
+    equations = _all_expressions(arguments, settings, columns, names)
 
     def needed(group: str, given: Any, others: int = 0) -> Names:
         """Those that are used or named; or all, if a value or a name was given for each."""
@@ -72,9 +60,7 @@ def of_do_mpc(model: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     unused = ca.vertcat(
         *(column(group, set(names[group]) - set(kept)) for group, kept in (("tvp", inputs), ("p", parameters)))
     )
-    for what, value in arguments.items():
-        if isinstance(value, kind) and unused.numel():
-            arguments[what] = ca.substitute(value, unused, kind.zeros(unused.shape))
+    arguments |= _at_zero(arguments, unused)
     # A program that passes them all the same goes on working.
     spared = values.Spared(names["u"] + inputs)
     spared.whole = names["u"] + names["tvp"]
@@ -83,6 +69,41 @@ def of_do_mpc(model: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
         **{"outputs": outputs, "inputs": spared if spared != spared.whole else spared.whole},
         **arguments,
     }
+
+
+def _own_equations(model: Any, columns: list[Expression], names: Mapping[str, Names]) -> tuple[dict[str, Any], Names]:
+    """The model's equations in our symbols, and the names of the outputs that are kept."""
+    x, u, z, tvp, p, _ = columns
+    # do-mpc offers its equations only through these private functions.
+    y = model._meas_fun(x, u, z, tvp, p, 0)
+    # Its estimator learns the inputs by measuring them. Here they are given, so those measurements go.
+    read = [i for i, used in enumerate(ca.which_depends(y, ca.vertcat(x, z, p), 1, True)) if used]
+    outputs = tuple(names["y"][i] for i in read)
+    arguments = {"ode" if model.model_type == "continuous" else "step": model._rhs_fun(*columns), "output": y[read]}
+    if names["z"]:
+        arguments["algebraic"] = model._alg_fun(x, u, z, tvp, p, 0)
+    return arguments, outputs
+
+
+def _all_expressions(
+    arguments: Mapping[str, Any], settings: Mapping[str, Any], columns: list[Expression], names: Mapping[str, Names]
+) -> Expression:
+    """The equations and what the user's functions return, in one column that shows which symbols are used."""
+    x, u, z, tvp, p, _ = columns
+    equations = ca.veccat(*(value for value in arguments.values() if isinstance(value, type(x))))
+    typical = {"x": names["x"] + names["z"], "u": names["u"] + names["tvp"], "p": names["p"]}
+    for what in (what for what in _OWN if callable(settings.get(what))):
+        with contextlib.suppress(ModelError):
+            traced = trace(what, settings[what], {key: dict.fromkeys(it, 1.0) for key, it in typical.items()}, None)
+            equations = ca.veccat(equations, traced.function(ca.vertcat(x, z), ca.vertcat(u, tvp), p))
+    return equations
+
+
+def _at_zero(arguments: Mapping[str, Any], symbols: Expression) -> dict[str, Expression]:
+    """The expressions among the arguments, with zero for these symbols."""
+    kind = type(symbols)
+    expressions = {what: it for what, it in arguments.items() if isinstance(it, kind) and symbols.numel()}
+    return {what: ca.substitute(it, symbols, kind.zeros(symbols.shape)) for what, it in expressions.items()}
 
 
 def _variables(structure: Any) -> Variables:
@@ -110,24 +131,32 @@ def _restated(what: str, value: Any, model: Any, columns: list[Expression]) -> A
 
 def _by_entry(settings: Mapping[str, Any], variables: Mapping[str, Variables], outputs: Names) -> dict[str, Any]:
     """The settings, with what they say of a vector by its own name said of each entry."""
-    x, z, w = (variables[group] for group in "xzw")
+    x, z = variables["x"], variables["z"]
     y = {name: kept for name, entries in variables["y"].items() if (kept := tuple(n for n in entries if n in outputs))}
-    # do-mpc calls the noise on q "q_noise".
-    noises = w | {name.removesuffix("_noise"): entries for name, entries in w.items()} or x
-    # Its numeric structures, such as mpc.x0, hold their column as ``cat``.
+    # do-mpc's numeric structures, such as mpc.x0, hold their column as ``cat``.
     result = {what: it.cat if isinstance(getattr(it, "cat", None), ca.DM) else it for what, it in settings.items()}
-    if isinstance(given := result.get("R"), Mapping) and "outputs" not in settings:
-        result["R"] = {name: it for name, it in given.items() if name in y or name not in variables["y"]}
     for what, known in (("x0", x), ("parameters", variables["p"]), ("algebraic_states", z)):
         if isinstance(given := result.get(what), Mapping):
             result[what] = _spread(what, given, known)
-    for what, known, order in (("P0", x, x), ("Q", noises, w or x), ("Qc", noises, w or x), ("R", y, y)):
-        if isinstance(given := result.get(what), Mapping):
-            result[what] = _covariance(what, given, known, _flat(order.values()))
+    result |= _covariances(result, variables, y)
     if isinstance(given := result.get("bounds"), Mapping):
         result["bounds"] = _bounds(given, x | z)
     if isinstance(given := result.get("angles"), list | tuple):
         result["angles"] = tuple(dict.fromkeys(n for it in given for n in x.get(it, ()) + y.get(it, ()) or (it,)))
+    return result
+
+
+def _covariances(settings: Mapping[str, Any], variables: Mapping[str, Variables], y: Variables) -> dict[str, Any]:
+    """Those that are given by name, by entry. ``y`` has the measurements that are kept, and ``R`` loses the others."""
+    x, w = variables["x"], variables["w"]
+    # do-mpc calls the noise on q "q_noise".
+    noises = w | {name.removesuffix("_noise"): entries for name, entries in w.items()} or x
+    result = {}
+    for what, known, order in (("P0", x, x), ("Q", noises, w or x), ("Qc", noises, w or x), ("R", y, y)):
+        if isinstance(given := settings.get(what), Mapping):
+            if what == "R" and "outputs" not in settings:
+                given = {name: it for name, it in given.items() if name in y or name not in variables["y"]}
+            result[what] = _covariance(what, given, known, _flat(order.values()))
     return result
 
 

@@ -21,7 +21,7 @@ def over_parameters(model: Model, names: Names) -> Model:
     )
     gone = [i - len(model.unknowns) for i, name in enumerate(model.unknowns) if name in theta]
     for name in ("x0", "P0", "Q", "Qc"):
-        for axis in range(definition[name].ndim) if isinstance(definition[name], np.ndarray) else ():
+        for axis in range(np.ndim(definition[name])):
             definition[name] = np.delete(definition[name], gone, axis)
     leaving = {model.unknowns[i] for i in gone}
     definition["bounds"] = {name: pair for name, pair in definition["bounds"].items() if name not in leaving}

@@ -55,15 +55,7 @@ def _matrix(what: str, value: Any, rows: int | None, columns: int | None) -> Arr
 
 
 def from_casadi(given: Mapping[str, Expression], settings: Mapping[str, Any]) -> dict[str, Any]:
-    symbols = {letter: _symbols(letter, column) for letter, column in given.items() if column is not None}
-    if "x" not in symbols or len({type(column) for column in symbols.values()}) > 1:
-        raise ModelError("Give the states as x, and all symbols in one kind: SX or MX.")
-    symbols = {letter: symbols.get(letter, type(symbols["x"])(0, 1)) for letter in given}
-
-    every = ca.vertcat(*symbols.values())
-    if sum(symbol.numel() for symbol in ca.symvar(every)) < every.numel():
-        raise ModelError("A symbol appears twice among x, u, p, w, v and z. Give each entry its own.")
-
+    symbols = _symbol_columns(given)
     arguments = dict(settings)
     for what, letter in (("states", "x"), ("inputs", "u"), ("noises", "w"), ("output_noises", "v")):
         if len(arguments.setdefault(what, _names(symbols[letter]))) != symbols[letter].numel():
@@ -84,6 +76,19 @@ def from_casadi(given: Mapping[str, Expression], settings: Mapping[str, Any]) ->
             if what == "output":
                 arguments.setdefault("outputs", values.numbered("y", value.numel()))
     return {"outputs": ()} | arguments
+
+
+def _symbol_columns(given: Mapping[str, Expression]) -> dict[str, Expression]:
+    """By letter, a checked column of symbols. It is empty if none were given."""
+    symbols = {letter: _symbols(letter, column) for letter, column in given.items() if column is not None}
+    if "x" not in symbols or len({type(column) for column in symbols.values()}) > 1:
+        raise ModelError("Give the states as x, and all symbols in one kind: SX or MX.")
+    symbols = {letter: symbols.get(letter, type(symbols["x"])(0, 1)) for letter in given}
+
+    every = ca.vertcat(*symbols.values())
+    if sum(symbol.numel() for symbol in ca.symvar(every)) < every.numel():
+        raise ModelError("A symbol appears twice among x, u, p, w, v and z. Give each entry its own.")
+    return symbols
 
 
 def _symbols(letter: str, value: Any) -> Expression:

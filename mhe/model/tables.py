@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe.arrays import Expression
+from mhe.arrays import Array, Expression
 from mhe.errors import ModelError
 from mhe.model.values import as_array
 
@@ -21,19 +21,7 @@ def lookup(
         values: The table, with one axis per argument.
         smooth: Use cubic splines instead of linear interpolation, so that the derivative is continuous.
     """
-    table = as_array("values", values)
-    if table.ndim == 0 or not np.isfinite(table).all():
-        raise ModelError("values must be an array of finite numbers.")
-    given = grid if table.ndim > 1 and isinstance(grid, Sequence | np.ndarray) else [grid]
-    axes = [as_array("grid", axis).squeeze() for axis in given]
-    if [axis.shape for axis in axes] != [(size,) for size in table.shape]:
-        raise ModelError(f"values has shape {table.shape}, so grid needs that many points along each axis.")
-    least = 4 if smooth else 2
-    for i, axis in enumerate(axes):
-        if (np.diff(axis) < 0).all():
-            axes[i], table = axis[::-1], np.flip(table, i)
-    if not all(len(axis) >= least and np.isfinite(axis).all() and (np.diff(axis) > 0).all() for axis in axes):
-        raise ModelError(f"Each axis of grid needs at least {least} finite points, in falling or rising order.")
+    axes, table = _rising_table(grid, values, least=4 if smooth else 2)
     function = ca.interpolant("lookup", "bspline" if smooth else "linear", [a.tolist() for a in axes], table.ravel("F"))
 
     def interpolate(*point: Expression) -> Expression:
@@ -45,3 +33,21 @@ def lookup(
         return function(ca.vertcat(*held))
 
     return interpolate
+
+
+def _rising_table(grid: ArrayLike | Sequence[ArrayLike], values: ArrayLike, least: int) -> tuple[list[Array], Array]:
+    """The checked axes and table, turned so that each axis rises. Each needs ``least`` points."""
+    table = as_array("values", values)
+    if table.ndim == 0 or not np.isfinite(table).all():
+        raise ModelError("values must be an array of finite numbers.")
+    given = grid if table.ndim > 1 and isinstance(grid, Sequence | np.ndarray) else [grid]
+    axes = [as_array("grid", axis).squeeze() for axis in given]
+    if [axis.shape for axis in axes] != [(size,) for size in table.shape]:
+        raise ModelError(f"values has shape {table.shape}, so grid needs that many points along each axis.")
+    for i, axis in enumerate(axes):
+        if (np.diff(axis) < 0).all():
+            axes[i] = axis[::-1]
+            table = np.flip(table, i)
+    if not all(len(axis) >= least and np.isfinite(axis).all() and (np.diff(axis) > 0).all() for axis in axes):
+        raise ModelError(f"Each axis of grid needs at least {least} finite points, in falling or rising order.")
+    return axes, table
