@@ -127,19 +127,13 @@ def _draw(axes: Axes, t: Array, values: Array, **style: Any) -> Any:
 
 def plot_trajectory(model: Model, log: Log, curves: Curves, names: Sequence[str] | None) -> Figure:
     curves = curves._replace(t=time_axis(log, curves.t))
-    t, truth = curves.t, whole_truth(model, log)
+    t = curves.t
+    truth = whole_truth(model, log)
     sensors = _direct_sensors(model)
-    others = [name for name in model.outputs if name not in model.states]
-    known = [*model.states, *model.algebraic_states, *others, *model.inputs]
-    if names is None:
-        indirect = [name for name in others if model.outputs.index(name) not in sensors]
-        names = [*model.states, *model.algebraic_states, *indirect[:_MOST_OUTPUT_PANELS]]
-    names = [names] if isinstance(names, str) else list(names)
-    for name in names:
-        if name not in known:
-            raise DataError(f"The plot was asked for {no_such(name, known)}")
-    with_inputs = log.u is not None and bool(model.inputs) and not set(names) & set(model.inputs)
-    figure, axes = panels(len(names) + with_inputs, "time")
+    others = _other_outputs(model)
+    names = _panel_names(model, sensors, names)
+    inputs = log.u if model.inputs and set(names).isdisjoint(model.inputs) else None
+    figure, axes = panels(len(names) + (inputs is not None), "time")
     dots: Any = {"color": "0.55", "ms": 2.5, "ls": "", "marker": ".", "rasterized": len(t) > _MOST_VECTOR_POINTS}
     fitted = _outputs(model, curves.x, log.u) if set(names) & set(others) else log.y
 
@@ -157,16 +151,38 @@ def plot_trajectory(model: Model, log: Log, curves: Curves, names: Sequence[str]
             _draw(panel, t, fitted[:, output], color="C0")
         elif log.u is not None:
             _draw(panel, t, log.u[:, model.inputs.index(name)], drawstyle="steps-post", color="C2")
-    if with_inputs and log.u is not None:
-        steps: Any = {"drawstyle": "steps-post", "lw": 1.1}
-        lines = [_draw(axes[-1], t, u, color=f"C{2 + 2 * i}", **steps) for i, u in enumerate(log.u.T)]
-        axes[-1].set_ylabel("inputs")
-        axes[-1].legend(lines, list(map(literal, model.inputs)), fontsize="small", framealpha=0.6)
+    if inputs is not None:
+        _inputs(axes[-1], model, t, inputs)
     for panel in axes:
         if panel.get_xlabel():
             label_time(panel, log)
     shared_legend(figure)
     return figure
+
+
+def _other_outputs(model: Model) -> list[str]:
+    """Those that do not bear the name of a state."""
+    return [name for name in model.outputs if name not in model.states]
+
+
+def _panel_names(model: Model, sensors: dict[int, int], names: Sequence[str] | None) -> list[str]:
+    """Those asked for, checked. By default the states, and the first outputs that do not simply read one."""
+    others = _other_outputs(model)
+    if names is None:
+        indirect = [name for name in others if model.outputs.index(name) not in sensors]
+        return [*model.states, *model.algebraic_states, *indirect[:_MOST_OUTPUT_PANELS]]
+    names = [names] if isinstance(names, str) else list(names)
+    known = [*model.states, *model.algebraic_states, *others, *model.inputs]
+    for name in names:
+        if name not in known:
+            raise DataError(f"The plot was asked for {no_such(name, known)}")
+    return names
+
+
+def _inputs(axes: Axes, model: Model, t: Array, inputs: Array) -> None:
+    lines = [_draw(axes, t, u, color=f"C{2 + 2 * i}", drawstyle="steps-post", lw=1.1) for i, u in enumerate(inputs.T)]
+    axes.set_ylabel("inputs")
+    axes.legend(lines, list(map(literal, model.inputs)), fontsize="small", framealpha=0.6)
 
 
 def _outputs(model: Model, x: Array, u: Array | None) -> Array:

@@ -98,7 +98,6 @@ def compare(
         baseline: The name of the estimator from which differences are taken. By default the first.
         progress: Show a progress bar on standard error.
     """
-    import joblib
     import pandas as pd
 
     logs = list(logs) if isinstance(logs, Iterable) else [logs]
@@ -110,22 +109,11 @@ def compare(
         raise ModelError("jobs must be at least 1, or -1 for all cores; got 0.")
     limit = math.inf if tolerance is None else values.number("tolerance", tolerance, above=0)
 
-    share = math.ceil(len(logs) * len(estimators) / joblib.effective_n_jobs(jobs))
-    size = min(share, max(_RUNS_PER_TASK, share // _TASKS_PER_WORKER))
-    tasks = [
-        _Task(method, logs[first : first + size], skip, limit)
-        for method in estimators.values()
-        for first in range(0, len(logs), size)
-    ]
-    rows = [row for batch in tracked(_spread(tasks, jobs), len(tasks), "Comparing", progress) for row in batch]
-
+    rows = _run_all(estimators, logs, jobs, skip, limit, progress)
     errors = [row.pop("errors") for row in rows]
     index = pd.MultiIndex.from_product([list(estimators), range(len(logs))], names=["estimator", "run"])
     runs = pd.DataFrame(rows, index=index, columns=[*metrics.Score._fields, "step_ms", "error"])
-    if failed := [
-        f"run {run} of {name}: {row['error']}" for (name, run), row in zip(index, rows, strict=True) if row["error"]
-    ]:
-        warn(f"{len(failed)} of {len(runs)} runs failed; the first was {failed[0]}")
+    _warn_of_failures(index, rows)
     table = pd.DataFrame([_summary(runs.loc[name], runs.loc[baseline]) for name in estimators], list(estimators))
     unasked = ["converged"] if tolerance is None else []
     return Comparison(
@@ -159,6 +147,28 @@ class _Task:
     logs: list[Log]
     skip: int
     tolerance: float
+
+
+def _run_all(
+    estimators: Mapping[str, Method], logs: list[Log], jobs: int | None, skip: int, limit: float, progress: bool
+) -> list[Row]:
+    """A row for each run, by estimator and then by log."""
+    import joblib
+
+    share = math.ceil(len(logs) * len(estimators) / joblib.effective_n_jobs(jobs))
+    size = min(share, max(_RUNS_PER_TASK, share // _TASKS_PER_WORKER))
+    tasks = [
+        _Task(method, logs[first : first + size], skip, limit)
+        for method in estimators.values()
+        for first in range(0, len(logs), size)
+    ]
+    return [row for batch in tracked(_spread(tasks, jobs), len(tasks), "Comparing", progress) for row in batch]
+
+
+def _warn_of_failures(index: "pd.MultiIndex", rows: list[Row]) -> None:
+    runs = zip(index, rows, strict=True)
+    if failed := [f"run {run} of {name}: {row['error']}" for (name, run), row in runs if row["error"]]:
+        warn(f"{len(failed)} of {len(rows)} runs failed; the first was {failed[0]}")
 
 
 def _spread(tasks: list[_Task], jobs: int | None) -> Iterator[list[Row]]:

@@ -1,6 +1,6 @@
 """Whether the true errors are what the covariances promise, and which states nothing vouches for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ from mhe.arrays import Array
 from mhe.diagnosis.consistency import CHANCE, band, beyond, settled
 from mhe.diagnosis.finding import SMOOTHED, Finding
 from mhe.log import whole_truth
+from mhe.model.model import Model
 from mhe.model.values import listed
 from mhe.results import Trajectory
 
@@ -54,22 +55,24 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
     """Errors are correlated in time, so the band is that of as many independent samples as they are worth."""
     if (subject := judged(trajectory)) is None or not (dof := degrees(subject)).any():
         return
-    model, std = subject.model, subject.std
-    z = metrics.errors(subject) / np.where(std > 0, std, np.nan)
-    series = {name: it[~np.isnan(it)] for name, it in zip(model.states, z.T, strict=True) if not np.isnan(it).all()}
+    series = _normalized_errors(subject)
     ratios = {name: float(np.mean(it**2)) for name, it in series.items()}
     # A few errors may as well all be the same.
     lasting = {name: len(it) if len(it) < _FEW else memory(it) for name, it in series.items()}
-    n, mean = float(dof[dof > 0].mean()), float(metrics.nees(subject)[dof > 0].mean())
-    worth, chance = max(dof.sum() / max(lasting.values()), 1), CHANCE
+    n = float(dof[dof > 0].mean())
+    mean = float(metrics.nees(subject)[dof > 0].mean())
+    worth = max(dof.sum() / max(lasting.values()), 1)
+    chance = CHANCE
     what = f"{n:.2g} state{'s' * (n != 1)}" if n < 10 else f"{n:.0f} states"
     worst = max(ratios, key=ratios.__getitem__)
-    if len({len(it) for it in series.values()}) > 1 and not (mean > n and beyond(mean / n, worth, chance)):
-        # A few lab values of one state would be lost among the many true values of another.
-        for name in sorted(series, key=ratios.__getitem__):
-            alone = len(series[name]) / lasting[name], CHANCE / len(series)
-            if ratios[name] > 1 and beyond(ratios[name], *alone):
-                n, mean, (worth, chance), what, worst = 1, ratios[name], alone, f"{name} alone", name
+    # A few lab values of one state would be lost among the many true values of another.
+    uneven = len({len(it) for it in series.values()}) > 1
+    too_large = mean > n and beyond(mean / n, worth, chance)
+    if uneven and not too_large and (alone := _worst_alone(series, ratios, lasting)):
+        worst, worth, chance = alone
+        n = 1
+        mean = ratios[worst]
+        what = f"{worst} alone"
     low, high = band(worth, chance)
     text = f"The mean NEES is {mean:.3g} for {what}, where chance allows {n * low:.2g} to {n * high:.3g}."
     if not beyond(mean / n, worth, chance):
@@ -80,18 +83,41 @@ def errors(trajectory: Trajectory) -> Iterator[Finding]:
         text += " The errors are smaller than the covariance predicts."
         yield Finding("note", "NEES", text, "Unless bounds are active, lower Q.")
     else:
-        remedy = (
-            'Fit Q and R to the true values: mhe tune --against truth (in Python, fit_noise with against="truth"). '
-            f"If the first estimates are the ones that are off, correct x0 or raise P0 for {worst}."
-        )
-        if model.parameters:
-            remedy += " A wrong parameter has this effect too: fit those with mhe fit."
-        if not model.equations.affine:
-            remedy += f" Strong nonlinearity can cause it: if you have not yet, compare with {SMOOTHED}."
-        text += f" The errors are larger than the covariance predicts, most of all for {worst}."
-        if others := [name for name, ratio in ratios.items() if ratio > _FAR and name != worst]:
-            text += f" The NEES is also above {_FAR} for {listed(others[:_MOST_NAMED])}."
-        yield Finding("problem", "NEES", text, remedy, (worst,))
+        yield _overconfident(subject.model, text, ratios, worst)
+
+
+def _normalized_errors(trajectory: Trajectory) -> dict[str, Array]:
+    """By state, the errors that are known, in standard deviations."""
+    z = metrics.errors(trajectory) / np.where(trajectory.std > 0, trajectory.std, np.nan)
+    pairs = zip(trajectory.model.states, z.T, strict=True)
+    return {name: it[~np.isnan(it)] for name, it in pairs if not np.isnan(it).all()}
+
+
+def _worst_alone(
+    series: dict[str, Array], ratios: dict[str, float], lasting: Mapping[str, float]
+) -> tuple[str, float, float] | None:
+    """The worst state whose own NEES is too large, with the independent samples and the chance of that test."""
+    chance = CHANCE / len(series)
+    for name in sorted(series, key=ratios.__getitem__)[::-1]:
+        worth = len(series[name]) / lasting[name]
+        if ratios[name] > 1 and beyond(ratios[name], worth, chance):
+            return name, worth, chance
+    return None
+
+
+def _overconfident(model: Model, text: str, ratios: dict[str, float], worst: str) -> Finding:
+    remedy = (
+        'Fit Q and R to the true values: mhe tune --against truth (in Python, fit_noise with against="truth"). '
+        f"If the first estimates are the ones that are off, correct x0 or raise P0 for {worst}."
+    )
+    if model.parameters:
+        remedy += " A wrong parameter has this effect too: fit those with mhe fit."
+    if not model.equations.affine:
+        remedy += f" Strong nonlinearity can cause it: if you have not yet, compare with {SMOOTHED}."
+    text += f" The errors are larger than the covariance predicts, most of all for {worst}."
+    if others := [name for name, ratio in ratios.items() if ratio > _FAR and name != worst]:
+        text += f" The NEES is also above {_FAR} for {listed(others[:_MOST_NAMED])}."
+    return Finding("problem", "NEES", text, remedy, (worst,))
 
 
 def unvouched(trajectory: Trajectory) -> Iterator[Finding]:
