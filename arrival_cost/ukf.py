@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from mhe import plugins
-from mhe.plugins import ArrivalCost, Belief, Box, Departure, Interval, Reading, System, on_matrices
+from mhe.plugins import ArrivalCost, Belief, Box, Departure, Reading, System, on_matrices
 
 
 @dataclass(frozen=True)
@@ -50,17 +50,14 @@ class UKFArrival(ArrivalCost):
 
     @on_matrices
     def advance(self, system: System, prior: Belief, leaving: Departure) -> Belief:
+        x, interval = leaving.filtered, leaving.interval
         root_P, repaired = _update(system, prior.memory, leaving.reading)
-        ahead = self._predict(system, leaving.filtered, root_P, leaving.interval)
-        return ahead._replace(repaired=repaired + ahead.repaired)
-
-    def _predict(self, system: System, x: Any, root_P: Any, interval: Interval) -> Belief:
         chi_x, chi_w, chi_v, W = self._sigma_points(system, x, root_P, interval.root)
         chi_x = system.step(chi_x, interval, chi_w)  # Eq. (18): χx = f(χx, χw, u)
         # Eq. (19): x̂(k|k-1) = Σ W χx, and P(k|k-1) = Σ W (χx - x̂)(χx - x̂)'.
-        root_P, repaired = plugins.weighted_root(chi_x, _mean(chi_x, W), W, ca.DM(system.n, 0))
+        root_P, again = plugins.weighted_root(chi_x, _mean(chi_x, W), W, ca.DM(system.n, 0))
         # The centre of θ in Eq. (20) is the estimator's own prediction, which has seen the bounds.
-        return Belief(system.step(x, interval), root_P, _memory(chi_x, chi_v, W), repaired)
+        return Belief(system.step(x, interval), root_P, _memory(chi_x, chi_v, W), repaired + again)
 
     def _sigma_points(self, system: System, x: Any, root_P: Any, root_Q: Any) -> tuple[Any, ...]:
         """``χx``, ``χw`` and ``χv``, with a column for each point and the centre first; and the weights ``W``."""

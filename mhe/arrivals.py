@@ -16,13 +16,7 @@ from mhe.errors import ModelError
 from mhe.model.values import one_of
 from mhe.window.arrival import ArrivalCost
 
-_BUILT_IN = {
-    "ekf": "EKFArrival",
-    "ukf": "UKFArrival",
-    "ukf-matched": "MatchedArrival",
-    "smoothed": "SmoothedArrival",
-    "fixed": "FixedArrival",
-}
+_BUILT_IN = ("ekf", "ukf", "ukf-matched", "smoothed", "fixed")
 # A private module tells our package from a user's, and nothing of theirs has to run.
 _PLACES = [os.path.dirname(os.path.dirname(__file__)), *map(str, sys.path)]
 _FOLDERS = [os.path.realpath(os.path.join(place, "arrival_cost")) for place in _PLACES]
@@ -50,7 +44,7 @@ def _built_in(name: str) -> type[ArrivalCost]:
     spec = find_spec("arrival_cost") if imported is None else getattr(imported, "__spec__", None)
     found = getattr(spec, "submodule_search_locations", None) or []
     if __path__ and __path__[0] not in map(os.path.realpath, found):
-        return getattr(import_module(f"{__name__}.{name.replace('-', '_')}"), _BUILT_IN[name])
-    import arrival_cost  # As a statement, so that the tools that freeze an application collect the package.
-
-    return getattr(arrival_cost, _BUILT_IN[name])
+        module = import_module(f"{__name__}.{name.replace('-', '_')}")
+    else:
+        import arrival_cost as module  # As a statement, so that the tools that freeze an application collect it.
+    return next(kind for kind in vars(module).values() if getattr(kind, "name", None) == name)

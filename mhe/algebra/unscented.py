@@ -18,11 +18,6 @@ from mhe.model.values import number, one_of
 RootKind = Literal["symmetric", "cholesky"]
 
 
-def directions(root: Expression, kind: RootKind) -> Expression:
-    """The square root whose columns the sigma points follow, from a lower-triangular one."""
-    return symmetric_root(root) if kind == "symmetric" else ca.densify(root)
-
-
 def weighted_root(
     points: Expression, mean: Expression, weights: Expression, noise: Expression
 ) -> tuple[Expression, Expression]:
@@ -130,10 +125,11 @@ class Unscented(Rule):
         n = system.n + nw + system.nv * with_v
         lam = self._lambda(n)
         steps = math.sqrt(n + lam) * ca.horzcat(ca.DM(n, 1), ca.DM.eye(n), -ca.DM.eye(n))
-        x = ca.repmat(belief.mean, 1, 2 * n + 1) + directions(belief.root, self.root) @ steps[: system.n, :]
+        directions = symmetric_root if self.root == "symmetric" else ca.densify
+        x = ca.repmat(belief.mean, 1, 2 * n + 1) + directions(belief.root) @ steps[: system.n, :]
         w = ca.DM(system.nw, 2 * n + 1)
         if interval is not None:
-            w = directions(interval.root, self.root) @ steps[system.n : system.n + nw, :]
+            w = directions(interval.root) @ steps[system.n : system.n + nw, :]
         # The reading is still to come, so these points are whitened.
         nu = steps[n - system.nv :, :] if with_v else ca.DM(system.nv, 2 * n + 1)
         return Cloud(x, nu, ca.DM([lam] + [0.5] * 2 * n) / (n + lam)), w

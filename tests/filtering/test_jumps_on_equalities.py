@@ -77,14 +77,21 @@ def test_large_jumps_in_a_row_end_at_the_nearest_points(make, R):
 @pytest.mark.parametrize("P", [0, 1e-4])
 def test_a_jump_along_a_circle_keeps_what_was_known_of_the_angle(make, P):
     """A scalar Kalman filter in the angle. Of a small error, the share along the new tangent is the turn's cosine."""
-    estimator, R = make(circle(x0=point(0), P0=1e-3, Q=0, R=1e-3)), 1e-3
-    fed(estimator, [point(0)] * 9)
-    estimator.jump(point(0.9) - point(0), P)
-    variance = np.cos(0.9) ** 2 * R / 10 + P
-    for k in range(1, 8):
-        after, information = fed(estimator, [point(0.92)], 8 + k), 1 / variance + k / R
-        assert_allclose(after.x, point(0.9 + 0.02 * k / R / information), atol=4e-4)
-        assert np.linalg.norm(after.std) == pytest.approx(information**-0.5, rel=0.05)
+    q, r = 1e-5, 1e-3
+    estimator = make(circle(x0=point(0), P0=r, Q=q, R=r))
+    angle, variance = 0.0, r
+    for k, y in enumerate([0] * 9 + [0.92] * 7):
+        gain = variance / (variance + r)
+        angle += gain * (y - angle)
+        variance *= 1 - gain
+        estimate = fed(estimator, [point(y)], k)
+        assert_allclose(estimate.x, point(angle), atol=2e-4)
+        assert np.linalg.norm(estimate.std) == pytest.approx(np.sqrt(variance), rel=0.01)
+        if k == 8:
+            estimator.jump(point(0.9) - point(0), P)
+            angle += 0.9
+            variance = np.cos(0.9) ** 2 * variance + P
+        variance += q
 
 
 @with_five
