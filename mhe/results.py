@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
@@ -26,7 +27,8 @@ Status = Literal["ok", "unconverged", "fallback"]
 DATE = "date"
 # An estimate as an object takes ten times the memory of its numbers, so no more than these are kept at once.
 _BATCH = 256
-_STACKED = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver", "_misfit")
+_STACKED = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver")
+_STACKED += ("iterations", "cost", "_readings")
 #: The fields of some estimates in a row: arrays, but for lists of messages and windows, and one model.
 Batch = dict[str, Any]
 
@@ -99,6 +101,9 @@ class Estimate(_Named):
         window: For MHE, the window's smoothed states ``(samples, states)``, oldest first. The last row is ``x``.
         solver: For MHE, the solver that found the estimate; empty if none was needed or none succeeded.
         model: The model estimated.
+        iterations: For MHE, the iterations that this estimate took: those of both solvers, restarts included. It is 0
+            if no window was solved. The logger ``mhe`` shows each of them at the level DEBUG.
+        cost: For MHE, the cost of the window at the solution, as in the formula of ``MHE``; NaN if there is none.
     """
 
     x: Array
@@ -115,8 +120,9 @@ class Estimate(_Named):
     window: Array | None
     solver: str
     model: Model
-    # For the checks: twice the cost of MHE's window, and its number of readings. They are zero if none was solved.
-    _misfit: tuple[float, float] = (0.0, 0.0)
+    iterations: int = 0
+    cost: float = math.nan
+    _readings: float = 0.0  # For the checks: how many the window holds.
 
     def __getitem__(self, name: str) -> float:
         return float(self._column(name))
@@ -150,7 +156,9 @@ class Trajectory(_Named):
     solver: NDArray[np.str_]
     model: Model
     log: Log = field(kw_only=True)
-    _misfit: Array = field(kw_only=True)
+    iterations: NDArray[np.int_] = field(kw_only=True)
+    cost: Array = field(kw_only=True)
+    _readings: Array = field(kw_only=True)
 
     @classmethod
     def from_estimates(cls, estimates: Iterable[Estimate], log: Log) -> Self:

@@ -11,7 +11,7 @@ from mhe.algebra.manifold import Manifold
 from mhe.algebra.system import System
 from mhe.arrays import Array, Expression
 from mhe.errors import DataError, ModelError, NotFiniteError, SolverError
-from mhe.filtering.equalities import Equalities, within
+from mhe.filtering.equalities import Equalities
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
 from mhe.filtering.projection import Projection
@@ -117,7 +117,7 @@ class _Surface:
         if model.equations.equalities.numel_out(0):
             kernels = self._filter = _filter(model)
             self._equalities = Equalities(kernels, Manifold(kernels.system), Compiler(False))
-            self._project = Projection(kernels.system, kernels.layout, box_only=True)
+            self._project = Projection(kernels.system, kernels.layout, self._equalities, bounds_only=True)
 
     def noise(self, x: Array, u: Array) -> Array:
         """A root of the covariance that the interval from ``x`` adds."""
@@ -128,7 +128,7 @@ class _Surface:
         if self._equalities is None:
             return x
         belief = self._equalities(self._filter.begin(x, root), u)[0]
-        found = within(self._project, self._equalities, belief, u)[0][: len(x)]
+        found = self._project(belief, u)[0][: len(x)]
         if exactly and not np.allclose(found, x, rtol=0, atol=1e-2 * np.abs(x).max()):
             raise DataError(
                 f"x0 does not meet the equalities. A state that does is {point(self._model.states, found)}."

@@ -87,7 +87,8 @@ def fit(trajectory: Trajectory) -> Iterator[Finding]:
     """With the right model and minimum, twice a window's cost is chi-square, with a degree for each reading."""
     if trajectory.window is None:
         return
-    squares, readings = trajectory._misfit.T
+    squares = 2 * np.nan_to_num(trajectory.cost)
+    readings = trajectory._readings
     judged = (readings > 0) & ~_near_a_spike(trajectory, [len(window) for window in trajectory.window])
     if not judged.any():
         return

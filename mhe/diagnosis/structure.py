@@ -179,7 +179,7 @@ def _step(system: System) -> Kernel:
 
 
 def _with_level(prediction: Prediction) -> Array:
-    return np.append(prediction.interval, prediction.effort.level)
+    return np.append(prediction.interval, prediction.choice.level)
 
 
 def _unseen(root: Array) -> tuple[Array, Array]:

@@ -32,6 +32,7 @@ from mhe.logs.reading import as_log
 from mhe.model import values
 from mhe.model.model import Model, Values, require_model
 from mhe.results import Estimate, Trajectory
+from mhe.runtime.compiler import Target
 
 Time = float | datetime.date | np.datetime64
 
@@ -255,7 +256,7 @@ class Estimator:
         require_prefix(name)
         with self._lock:
             memory, parts = self._memory, self._memory.parts
-            blueprint = memory.builder.blueprint(parts.model, exported=True)
+            blueprint = memory.builder.blueprint(parts.model, Target.EXPORT)
             prior = memory.state if memory.untouched else parts.stepper.blank
             write(folder, name, blueprint, parts.stepper.method.filter, prior, parts.reporter.estimate(prior, OK, None))
 

@@ -12,15 +12,16 @@ from mhe.estimators.method import Method
 from mhe.estimators.reporting import Reporter
 from mhe.estimators.stepping import Stepper
 from mhe.export.blueprint import Blueprint
-from mhe.export.kernels import require_portable
 from mhe.export.native import Library, source_of
 from mhe.filtering.gate import Gate
 from mhe.history.timeline import Clock
 from mhe.model.model import Model
-from mhe.runtime.compiler import Compiler, Jit
-from mhe.runtime.portable import portably
+from mhe.runtime.compiler import Compiler, Jit, Target
+from mhe.runtime.exports import Routine
+from mhe.runtime.nodes import parts as functions_in
 from mhe.runtime.quiet import heeding_signals
 from mhe.runtime.size import is_large, outruns_loops
+from mhe.translation.kernels import require_portable
 
 # So many models, and so many forms of model, are kept ready.
 _KEPT = 8
@@ -65,7 +66,7 @@ class Builder:
         return self._built[0]
 
     @heeding_signals()
-    def blueprint(self, model: Model, exported: bool) -> Blueprint:
+    def blueprint(self, model: Model, target: Target) -> Blueprint:
         """What the C code for this model is made from. It raises if there can be none."""
         if obstacle := self._recipe[0].obstacle:
             raise ModelError(obstacle)
@@ -74,13 +75,12 @@ class Builder:
                 "A function marked mhe.numeric cannot be exported, because only Python can run it. "
                 "Write it with CasADi's operations, or as a table with mhe.lookup."
             )
-        for part in vars(model.equations).values():
-            if isinstance(part, ca.Function):
+        for function in vars(model.equations).values():
+            for part in functions_in(function) if isinstance(function, ca.Function) else ():
                 require_portable(part)
-        with portably() as offered:
-            self._build(model, Compiler(False)).stepper.offer(exported)
-        # Only Python can give another Q, and Python takes over where an arrival cost fails.
-        return Blueprint(offered, unwanted="predict_given" if exported else "stand_in")
+        _, stepper, reporter, clock = self._build(model, Compiler(False, target))
+        exports = stepper.exports(target) | reporter.exports() | {"steps": Routine(clock.steps)}
+        return Blueprint(exports, stepper.method.filter, stepper.blank)
 
     def _build(self, model: Model, compiler: Compiler) -> Parts:
         build, _, gate = self._recipe
@@ -95,7 +95,7 @@ class Builder:
         if is_large(*size) and model.equations.continuous and model.equations.affine:
             return None  # Python keeps the matrix exponential, which C would find again for each stage.
         try:
-            blueprint = self.blueprint(model, exported=False)
+            blueprint = self.blueprint(model, Target.LIBRARY)
             library = self._compiler.library(source_of(blueprint))
         except ModelError:
             return None

@@ -22,7 +22,9 @@ def in_bulk(memory: Memory, log: Log, times: Array) -> Iterator[Batch]:
     """Take in a checked log from the prior. Only the rows that a late reading could reach go into the journal."""
     stepper, clock = memory.parts.stepper, memory.parts.clock
     assert isinstance(stepper, CompiledStepper)
-    lengths, journaled, k = clock.intervals(times), max(len(log) - memory.history - 2, 0), 0
+    lengths = None if stepper.is_traced() else clock.intervals(times)
+    journaled = max(len(log) - memory.history - 2, 0)
+    k = 0
     while k < len(log):
         stop, done = min(k + _ROWS, journaled if k < journaled else len(log)), 0
         if lengths is not None and (image := stepper.native.image(memory.state)) is not None:
@@ -91,7 +93,9 @@ def _batch(stepper: CompiledStepper, rows: Array) -> Batch:
         "rejected": own["rejected"] != 0,
         "status": status.astype(str),
         "solver": solver.astype(str),
-        "_misfit": own["misfit"],
+        "iterations": own["iterations"][:, 0].astype(int),
+        "cost": own["cost"][:, 0],
+        "_readings": own["readings"][:, 0],
     }
     return {name: it.copy() for name, it in arrays.items()} | {
         "message": list(message),

@@ -1,21 +1,31 @@
 """Steps that are taken whole in C. Python takes those that C hands back: to call IPOPT, or to name a fault."""
 
+import logging
 from functools import cache, partial
-from typing import Self
+from typing import Any, Self
 
 from mhe.arrays import Array
 from mhe.estimators.stepping import Innovation, Record, Stepper
+from mhe.estimators.windowing import Windowing
 from mhe.export.blueprint import NOTES
 from mhe.export.native import Library, Native, Packed, Shown
 from mhe.filtering.gate import rejection
 from mhe.history.state import CONTRADICTED, INFEASIBLE, MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Jump, Move, Read
 from mhe.model.model import Model
-from mhe.window.problem import stopped_at
-from mhe.window.restarts import lowered
-from mhe.window.riccati import UNSETTLED
+from mhe.solvers.solution import Solution, notes
+from mhe.solvers.termination import Status
 
-_SOLVED, _REJECTED, _RESTARTED = (NOTES[name] for name in ("SOLVED", "REJECTED", "RESTARTED"))
+logger = logging.getLogger("mhe")
+_WORDED = NOTES["UNCONVERGED"] | NOTES["RESTARTED"]
+_REJECTED = NOTES["REJECTED"]
+_OUTCOMES = {
+    "MISSED": MISSED,
+    "CONTRADICTED": CONTRADICTED,
+    "REPAIRED": REPAIRED,
+    "INFEASIBLE": INFEASIBLE,
+    "UNCONVERGED": Outcome("unconverged"),
+}
 
 
 class CompiledStepper(Stepper):
@@ -33,8 +43,12 @@ class CompiledStepper(Stepper):
         self._z = slice(places["z"].start, places["z"].start + len(plain.model.algebraic_states))
         start, self._samples, self._window = places["innovation"].start, places["samples"].start, places["window"].start
         self._value, self._std, self._nis = slice(start, start + m), slice(start + m, start + 2 * m), start + 2 * m
-        self._misfit, self._n = places["misfit"].start, n
-        self._usual = cache(partial(_outcome, library.max_iterations))
+        self._n = n
+        self._solution = slice(places["iterations"].start, places["local_cost"].stop)
+
+    def is_traced(self) -> bool:
+        """Whether the solver's iterations are being logged, which only Python does."""
+        return self.library.stages > 0 and logger.isEnabledFor(logging.DEBUG)
 
     def of(self, model: Model) -> Self:
         return type(self)(self._plain.of(model), self.library)
@@ -45,22 +59,22 @@ class CompiledStepper(Stepper):
         native = self.native
         image, u = state.image if type(state) is Packed else native.image(state), event.u
         given = None if u is None else u.tobytes()
-        if record is not None or image is None:
+        if record is not None or image is None or self.is_traced():
             pass
         elif type(event) is Read:
             R = None if event.R is None else event.R.tobytes()
-            if (notes := self._read_step(image, event.t, given, event.y.tobytes(), R, native.row_address)) >= 0:
+            if (noted := self._read_step(image, event.t, given, event.y.tobytes(), R, native.row_address)) >= 0:
                 row = native.row.copy()
                 nis, likelihood = row.item(self._nis), row.item(self._nis + 1)
-                rejected = row[self.library.results["rejected"]] != 0 if notes & _REJECTED else self._none_rejected
+                rejected = row[self.library.results["rejected"]] != 0 if noted & _REJECTED else self._none_rejected
                 state = native.reached(event.t, u, state.read or nis == nis, self._shown(row))
-                return state, self.outcome(notes, row), (row[self._value], row[self._std], nis, likelihood, rejected)
+                return state, self.outcome(noted, row), (row[self._value], row[self._std], nis, likelihood, rejected)
         elif type(event) is Move:
             root = None if event.root is None else event.root.tobytes()
-            if (notes := self._move_step(image, event.t, given, event.dt, root, native.row_address)) >= 0:
+            if (noted := self._move_step(image, event.t, given, event.dt, root, native.row_address)) >= 0:
                 row = native.row.copy()
                 state = native.reached(event.t, u, False, self._shown(row) if row.item(self._samples) >= 0 else None)
-                return state, self.outcome(notes, row), None
+                return state, self.outcome(noted, row), None
         return self._plain.apply(state, event, record)
 
     def restrain(self, state: State, u: Array | None = None) -> tuple[State, Outcome]:
@@ -68,21 +82,24 @@ class CompiledStepper(Stepper):
         if type(state) is Packed and u is None:
             if state.ready:
                 return state, OK
-            if (notes := self.library.code.show_prediction(native.address, state.image, native.row_address)) >= 0:
+            if (noted := self.library.code.show_prediction(native.address, state.image, native.row_address)) >= 0:
                 row = native.row.copy()
                 shown = native.reached(state.t, state.u, state.read, self._shown(row))
-                return shown, self.outcome(notes, row)
+                return shown, self.outcome(noted, row)
         return self._plain.restrain(state, u)
 
-    def outcome(self, notes: int, row: Array) -> Outcome:
-        if not notes:
+    def outcome(self, noted: int, row: Array) -> Outcome:
+        if not noted:
             return OK
-        status, message, solver, _ = self._usual(notes)
-        if notes & _RESTARTED:
-            message = f"{message} {lowered(*row[self.library.results['lowered']].tolist())}".lstrip()
-        if notes & _REJECTED:
+        status, message, solver = _usual(noted)
+        iterations, cost, readings, ending, local_cost = row[self._solution].tolist()
+        if noted & _WORDED:
+            assert isinstance(self.method, Windowing)
+            solution = Solution(Status(int(ending)), cost, local_cost=local_cost)
+            message = f"{message} {notes(solution, self.method.solver.budget)}".lstrip()
+        if noted & _REJECTED:
             message = f"{message} {rejection(self.model.outputs, row[self.library.results['rejected']] != 0)}".lstrip()
-        return Outcome(status, message, solver, (row.item(self._misfit), row.item(self._misfit + 1)))
+        return Outcome(status, message, solver, int(iterations), cost, readings)
 
     def _shown(self, row: Array) -> Shown:
         size = int(row.item(self._samples)) * self._n
@@ -90,11 +107,11 @@ class CompiledStepper(Stepper):
         return row[self._x], row[self._P].reshape(self._square), row[self._z], window
 
 
-def _outcome(most: int, notes: int) -> Outcome:
-    """All of an outcome that its notes alone settle. ``most`` is ``max_iterations``."""
-    each = {"MISSED": MISSED, "CONTRADICTED": CONTRADICTED, "REPAIRED": REPAIRED, "INFEASIBLE": INFEASIBLE}
-    each |= {"LIMITED": Outcome("unconverged", stopped_at(most)), "UNSETTLED": Outcome("unconverged", UNSETTLED)}
+@cache
+def _usual(noted: int) -> tuple[Any, str, str]:
+    """The status, the message and the solver, as far as the notes alone settle them."""
     outcome = OK
-    for name, step in each.items():
-        outcome = outcome.then(step) if notes & NOTES[name] else outcome
-    return outcome._replace(solver="riccati" if notes & _SOLVED else "")
+    for name, step in _OUTCOMES.items():
+        if noted & NOTES[name]:
+            outcome = outcome.then(step)
+    return outcome.status, outcome.message, "riccati" if noted & NOTES["SOLVED"] else ""

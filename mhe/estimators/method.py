@@ -12,6 +12,7 @@ from mhe.history.state import OK, Outcome, State
 from mhe.history.timeline import Jump
 from mhe.model.adjustable import adjustable, form
 from mhe.model.model import Model
+from mhe.runtime.exports import Exports
 from mhe.runtime.layout import Layout
 from mhe.window.window import Window
 
@@ -47,6 +48,10 @@ class Method(ABC):
     @abstractmethod
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:
         """For a checkpoint: the settings that give a state its meaning, and the layouts of its arrays."""
+
+    @abstractmethod
+    def exports(self) -> Exports:
+        """What the method's own file of C needs."""
 
     def first_window(self, mean: Array, root: Array) -> Window | None:
         """The window of a first sample with this prior."""

@@ -11,10 +11,11 @@ from mhe.estimators.windowing import Options, Windowing
 from mhe.filtering.gate import Gate
 from mhe.model import values
 from mhe.model.model import Bounds, Model, require_model
+from mhe.solvers.solution import Settings
 from mhe.window import losses
 from mhe.window.arrival import ArrivalCost
 from mhe.window.losses import Loss
-from mhe.window.problem import LONG, Settings
+from mhe.window.problem import LONG
 
 MOST_HORIZON = 100_000
 

@@ -7,8 +7,9 @@ from mhe.algebra.manifold import manifold_of
 from mhe.algebra.system import System
 from mhe.algebra.unscented import Unscented
 from mhe.arrays import Array
+from mhe.errors import NotFiniteError
 from mhe.estimators.method import Method
-from mhe.filtering.equalities import Equalities, within
+from mhe.filtering.equalities import Equalities
 from mhe.filtering.moments import MomentFilter
 from mhe.filtering.prediction import FlowFilter
 from mhe.filtering.projection import PointProjection, Projection
@@ -17,8 +18,8 @@ from mhe.integration.moments import MomentSolver
 from mhe.model.adjustable import adjustable
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.exports import Exports
 from mhe.runtime.layout import Layout
-from mhe.runtime.portable import offer
 
 
 class Projecting(Method):
@@ -32,10 +33,19 @@ class Projecting(Method):
         layout, self._u, self._points = self.filter.layout, system.reading["u"], None
         manifold = manifold_of(system)
         self.equalities = Equalities(self.filter, manifold, compiler) if manifold else None
-        self._project = Projection(system, layout) if settings["constrain"] else None
+        self._project = Projection(system, layout, self.equalities) if settings["constrain"] else None
         if self._project and settings["constrain"] == "qp" and isinstance(rule, Unscented):
             self._points = PointProjection(rule, system, layout, self._project, compiler)
-        offer(CONSTRAINED=self._project is not None)
+
+    def exports(self) -> Exports:
+        limits = self._project.exports() if self._project else {"bring_within": None, "LIMITS": 0, "REACH": 1}
+        return limits | {
+            "CONSTRAINED": self._project is not None,
+            "CORRECTS_POINTS": self._points is not None,
+            "correct_points": self._points.routine() if self._points else None,
+            "STAGES": 0,
+            "unaided": None,
+        }
 
     def refine(self, state: State, filtered: Array, reading: Array, ends: Array | None) -> tuple[State, Outcome]:
         if self._project is None and self.equalities is None:
@@ -43,7 +53,8 @@ class Projecting(Method):
         u = reading[self._u]
         if self._points is not None:
             predicted = self.equalities.before(state.belief, u)[0] if self.equalities else state.belief
-            filtered = self._points(predicted, filtered, reading, u)
+            if not self._points.correct(predicted, filtered, reading):
+                raise NotFiniteError
         return self.restrain(state.holding(filtered), u, known=True)
 
     def free(self, state: State) -> bool:
@@ -54,7 +65,7 @@ class Projecting(Method):
         outcome = OK if agrees else CONTRADICTED
         if self._project is None:
             return state.holding(belief), outcome
-        belief, feasible = within(self._project, self.equalities, belief, u)
+        belief, feasible = self._project(belief, u)
         return state.holding(belief), outcome if feasible else outcome.then(INFEASIBLE)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:

@@ -13,6 +13,7 @@ from mhe.export.native import Packed, Shown
 from mhe.history.state import Outcome, State
 from mhe.results import Estimate
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.exports import Exports
 from mhe.runtime.kernel import Kernel
 
 
@@ -26,7 +27,7 @@ class Reporter:
         self._angles, self._no_z = [i for i, name in enumerate(model.states) if name in model.angles], np.zeros(0)
         # Unlike an ordinary call, a kernel lets Ctrl-C through CasADi's root finder.
         symbols = (algebraic := kernels.system.equations.algebraic).sx_in()
-        self._solve = model.algebraic_states and Kernel("algebraic", symbols, [algebraic(*symbols)], compiler)
+        self._solve = Kernel("algebraic", symbols, [algebraic(*symbols)], compiler) if model.algebraic_states else None
 
     def of(self, stepper: Stepper) -> Self:
         """The reporter of another model of the same form."""
@@ -34,14 +35,17 @@ class Reporter:
         other._stepper, other._model = stepper, stepper.model
         return other
 
+    def exports(self) -> Exports:
+        wraps = tuple(name in self._model.angles for name in self._model.states)
+        return {"ALGEBRAIC": len(self._model.algebraic_states), "WRAPS": wraps, "algebraic": self._solve}
+
     def estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
         x, P, z, window = (type(state) is Packed and state.shown()) or self._shown(state)
-        status, message, solver, misfit = outcome
+        status, message, solver, iterations, cost, readings = outcome
         value, std, nis, likelihood, rejected = innovation or self._stepper.no_innovation()
-        model, rejected = self._model, rejected.copy()
-        return Estimate(
-            x, P, state.t, z, value, std, nis, likelihood, rejected, status, message, window, solver, model, misfit
-        )
+        reading = value, std, nis, likelihood, rejected.copy()
+        solve = solver, self._model, iterations, cost, readings
+        return Estimate(x, P, state.t, z, *reading, status, message, window, *solve)
 
     def _shown(self, state: State) -> Shown:
         x, P = state.belief.take(self._x), state.belief.take(self._P)

@@ -12,7 +12,7 @@ from mhe.arrays import Array
 from mhe.errors import SolverError
 from mhe.estimators.base import parts, recorded
 from mhe.estimators.moving_horizon import MHE
-from mhe.estimators.windowing import Windowing
+from mhe.estimators.windowing import Windowing, outcome_of
 from mhe.history.state import MISSED, Outcome, State
 from mhe.logs.reading import as_log
 from mhe.model.model import Bounds, Model, require_model
@@ -21,11 +21,10 @@ from mhe.runtime.compiler import Jit
 from mhe.runtime.progress import tracked
 from mhe.runtime.quiet import heeding_signals
 from mhe.runtime.size import is_large
+from mhe.solvers.solution import FOUND
+from mhe.solvers.solver import WindowSolver
 from mhe.window.losses import Loss
-from mhe.window.problem import LONG, Solution
-from mhe.window.restarts import FOUND, Restarts, may_have_several_minima
-from mhe.window.revising import Reviser
-from mhe.window.solving import WindowSolver
+from mhe.window.problem import LONG
 from mhe.window.window import Window
 
 # The problem may have several minima. An MHE of this horizon starts it near the right one at little cost.
@@ -93,23 +92,22 @@ def smooth(
             windows = [step.before.window for step in steps]
             departed.extend(oldest for window in windows if window and (oldest := window.oldest()))
             stage += len(windows)
-            accurate = all(step.prediction.effort.accurate for step in steps)
+            accurate = all(step.prediction.choice.accurate for step in steps)
             places.append((last.holding(stepper.blank.belief), stage, accurate))
             yield replace(estimate, window=None)
 
     def smoothed() -> Iterator[Estimate]:
         assert last.window is not None
-        window = last.window.after(departed, first.arrival)
+        window = last.window.after(departed, first)
         departed.clear()
-        solution, P = _solve(method.solver.longer(len(window.data) - 1), window, last.belief)
+        whole, P = _solve(method.solver, window, last.belief)
         for k, ((state, stage, accurate), message) in enumerate(zip(places, guided.message, strict=True)):
-            found = message if message.startswith(FOUND) else ""
-            outcome = Outcome("ok", found if k else f"{found} {solution.note}".strip(), solution.solver)
-            if solution.limit:
-                outcome = Outcome("unconverged", solution.limit).then(outcome)
-            if not (accurate and solution.accurate):
+            outcome = whole if k == 0 or whole.status != "ok" else whole._replace(message="")
+            if message.startswith(FOUND):
+                outcome = Outcome(message=message).then(outcome)
+            if not accurate:
                 outcome = MISSED.then(outcome)
-            belief = np.concatenate((solution.iterate[stage, : len(model.states)], P[stage]))
+            belief = np.concatenate((window.iterate[stage, : len(model.states)], P[stage]))
             yield reporter.estimate(state.holding(belief), outcome, None)
 
     guided = Trajectory.from_estimates(forward(), log)
@@ -118,16 +116,18 @@ def smooth(
     return replace(result, **{name: getattr(guided, name) for name in kept})
 
 
-def _solve(solver: WindowSolver, window: Window, newest: Array) -> tuple[Solution, Array]:
-    """The solution of the whole log's window, and its covariances."""
-    window, solution = solver.solve(replace(window, memory=np.zeros((len(window.data), solver.width))), newest)
-    if solution.failure:
-        raise SolverError(f"{solution.failure}.")
-    budget = _LARGE_BUDGET if solver.problem.system.large else _BUDGET
-    if len(window.data) <= budget and solver.settings.restarts and may_have_several_minima(solver.problem):
-        restarts = Restarts(solver)
-        starts = restarts.starts(window, solution, newest)[: math.ceil(budget / len(window.data))]
-        window, solution = restarts.lower(window, solution, newest, starts) or (window, solution)
-    if solver.problem.system.model.saturation:
-        window, solution = Reviser(solver).revised(window, solution, newest, _REVISIONS)
-    return solution, solver.riccati.covariances(window, solution.iterate, newest)
+def _solve(guide: WindowSolver, window: Window, newest: Array) -> tuple[Outcome, Array]:
+    """Solve the whole log's window in place, and give its covariances."""
+    stages = len(window.data)
+    budget = _LARGE_BUDGET if guide.problem.system.large else _BUDGET
+    restarts = guide.settings.restarts and stages <= budget
+    changes = {"horizon": stages - 1, "starts": math.ceil(budget / stages), "revisions": _REVISIONS}
+    solver = guide.for_whole_log(guide.settings._replace(restarts=restarts, **changes))
+    window.memory = np.zeros_like(solver.work.memory)
+    solution = solver.solve(window, newest, np.empty_like(newest), restarts)
+    if not solution.usable:
+        raise SolverError(f"{solver.failure(solution)}.")
+    if (P := solver.covariances(window)) is None:
+        raise SolverError("The covariances are not finite.")
+    # The cost is the whole log's, so no row has readings to hold it against.
+    return outcome_of(solution, solver)._replace(readings=0), P

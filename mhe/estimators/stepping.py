@@ -3,7 +3,8 @@
 import copy
 import math
 from dataclasses import replace
-from typing import NamedTuple, Self
+from types import MethodType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,22 +13,29 @@ from mhe.algebra.system import Belief
 from mhe.arrays import Array, Flags
 from mhe.errors import DataError, warn
 from mhe.estimators.method import Method
+from mhe.filtering.equalities import equality_exports
 from mhe.filtering.gate import Gate, judge, rejection
 from mhe.filtering.kernels import Prediction
-from mhe.filtering.saturation import Saturation
+from mhe.filtering.saturation import Saturation, saturation_exports
 from mhe.history.state import CONTRADICTED, MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Jump, Move, Read
-from mhe.integration.branch import Branch
+from mhe.integration.branch import Branch, branch_exports
 from mhe.integration.delays import Line
+from mhe.integration.step_control import Choice
 from mhe.model import values
 from mhe.model.graphs import uses
 from mhe.model.model import Model
-from mhe.runtime.compiler import Compiler
-from mhe.runtime.portable import offer
+from mhe.runtime.compiler import Compiler, Target
+from mhe.runtime.exports import Exports, Routine
 
 # How often an interval that cannot be crossed at once is halved before giving up.
 _MOST_HALVINGS = 10
-
+# The same, for one over which a DAE's solution may leave its branch.
+_BRANCH_HALVINGS = 4
+# An interval that misses its tolerance is halved down to this share of dt; where the rate jumps, to the second.
+_SHORTEST = 1 / 32
+_SHORTEST_AT_A_JUMP = 2.0
+_UNUSABLE = Choice(0, 0, accurate=False, usable=False)
 
 #: Its value and standard deviation, the NIS, the log-likelihood, and the channels rejected. A class would be slower.
 Innovation = tuple[Array, Array, float, float, Flags]
@@ -75,22 +83,22 @@ class Stepper:
         self._delayed = bool(self.model.delays)
         self._blank: State | None = None
 
-    def offer(self, exported: bool) -> None:
-        """Give a portable build its sizes and settings."""
-        model, system, layout, gate = self.model, self._filter.system, self._filter.layout, self._gate
-        equations, needs = system.equations, self.needs_input
-        offer(STATES=system.n, INPUTS=equations.inputs, OUTPUTS=system.ny, ALGEBRAIC=len(model.algebraic_states))
-        offer(NOISES=system.nv, DISTURBANCES=system.nw, HELD=system.nu, ADDITIVE=not model.output_noises)
-        offer(
-            CONTINUOUS=equations.continuous, PERIOD=float(model.dt), WRAPS=[it in model.angles for it in model.states]
-        )
-        offer(MARK=len(self._branch.first) if self._branch else 0, STEPPING_MOST_HALVINGS=_MOST_HALVINGS)
-        offer(SATURATING=len(system.saturating), CHANNELS=system.saturating)
-        offer(THRESHOLD=gate.threshold if gate else 0, PATIENCE=gate.patience if gate else 0)
-        offer(HANDS_OVER=not exported, READS_INPUT=needs[Read] is not None, MOVES_BY_INPUT=needs[Move] is not None)
-        for name, fields in (("BELIEF", layout), ("READING", system.reading), ("INTERVAL", system.interval)):
-            fields.offer(name)
-        self._line.offer(exported)
+    def exports(self, target: Target) -> Exports:
+        channels = dict.fromkeys(("distances", "streaks", "rejected"), self._missing)
+        own: Exports = {
+            "CONTINUOUS": self.model.equations.continuous,
+            "PERIOD": float(self.model.dt),
+            "MOST_HALVINGS": _MOST_HALVINGS,
+            "READS_INPUT": self.needs_input[Read] is not None,
+            "MOVES_BY_INPUT": self.needs_input[Move] is not None,
+            "HANDS_OVER": target is Target.LIBRARY,
+            "GATED": self._gate is not None,
+            "judge": Routine(MethodType(judge, self._gate), channels) if self._gate else None,
+            "must_halve": Routine(self._must_halve),
+        }
+        optional = branch_exports(self._branch) | saturation_exports(self._saturation)
+        optional |= equality_exports(self.method.equalities)
+        return own | optional | self._filter.exports() | self._line.exports(target) | self.method.exports()
 
     @property
     def blank(self) -> State:
@@ -181,36 +189,42 @@ class Stepper:
 
     def _cross(self, state: State, move: Move, u: Array, record: Record | None, halvings: int) -> tuple[State, Outcome]:
         """Over one interval of the window, or if that is too long, over its halves."""
-        mark, model = state.mark, self.model
+        mark = state.mark
         if self._branch:
             u, mark, _ = self._branch.follow(mark, state.belief[self._mean], u)
         prediction = self._filter.predict(state.belief, state.level, u, move.dt, move.root)
-        accurate = prediction is not None and prediction.effort.accurate
-        whole = accurate or (
-            prediction is not None and move.dt <= model.dt * (2 if prediction.effort.jumps else 1 / 32)
-        )
+        choice = _UNUSABLE if prediction is None else prediction.choice
+        same_branch = True
         if prediction and self._branch:
-            # Within an interval, all solves start from one guess. So it must not be too long for that.
             last = self._filter.system.equations.pieces(u, move.dt)[-1][0]
-            _, mark, kept = self._branch.follow(mark, prediction.belief[self._mean], last)
-            whole &= (kept and accurate) or halvings > 3
-        if not whole and model.equations.continuous and halvings < _MOST_HALVINGS:
+            _, mark, same_branch = self._branch.follow(mark, prediction.belief[self._mean], last)
+        if self._must_halve(choice, move.dt, halvings, same_branch):
             half = replace(move, dt=move.dt / 2), record, halvings + 1, self._line.weight(u)
             state, first = self._move(state, *half)
             state, second = self._move(state, *half)
             return state, first.then(second)
         if prediction is None:
             raise self._filter.hopeless(state.belief)
-        outcome = OK if accurate else MISSED
+        outcome = OK if choice.accurate else MISSED
         if prediction.belief.item(self._repaired):
             outcome = outcome.then(REPAIRED)
         window, step = self.method.follow(state, prediction)
         if record is not None:
             record.append(Moved(state, prediction))
-        hint, missed = prediction.effort.hint, state.missed or not accurate
+        missed = state.missed or not choice.accurate
         past = self._line.after(state.past, move.u, move.dt) if self._delayed else state.past
-        state = State(move.t, move.u, False, hint, state.streaks, prediction.belief, window, mark, past, missed)
+        state = State(move.t, move.u, False, choice.hint, state.streaks, prediction.belief, window, mark, past, missed)
         return state, outcome if step is OK else outcome.then(step)
+
+    def _must_halve(self, choice: Choice, dt: float, halvings: int, same_branch: bool) -> bool:
+        if not self.model.equations.continuous or halvings >= _MOST_HALVINGS:
+            return False
+        # Within an interval, all solves of a DAE start from one guess. So it must not be too long for that.
+        if self._branch is not None and halvings < _BRANCH_HALVINGS and not (same_branch and choice.accurate):
+            return True
+        if choice.accurate:
+            return False
+        return not choice.usable or dt > self.model.dt * (_SHORTEST_AT_A_JUMP if choice.jumps else _SHORTEST)
 
     def _read(self, state: State, read: Read, record: Record | None) -> tuple[State, Outcome, Innovation]:
         y, outcome, before = read.y, MISSED if state.missed else OK, state
@@ -238,8 +252,9 @@ class Stepper:
             value, std = np.where(np.isnan(y), np.nan, (value, std))
         streaks = state.streaks
         if self._gate is not None:
-            rejected, streaks = judge(self._gate, value / std, streaks)
-            if rejected.any():
+            streaks = streaks.copy()
+            rejected: Any = self._none_rejected.copy()
+            if judge(self._gate, value / std, streaks, rejected):
                 state, outcome, rest = self._read(before, replace(read, y=np.where(rejected, np.nan, y)), record)
                 outcome = outcome.then(outcome._replace(message=rejection(self.model.outputs, rejected)))
                 return replace(state, streaks=streaks), outcome, (value, std, *rest[2:4], rejected)

@@ -1,5 +1,6 @@
 """The method of MHE: solve the window at each reading, and slide it at each move."""
 
+import logging
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from mhe.arrays import Array
 from mhe.arrivals import resolve
 from mhe.errors import ModelError, NotFiniteError, SolverError
 from mhe.estimators.method import Method
-from mhe.filtering.equalities import Equalities, within
+from mhe.filtering.equalities import ON, Equalities
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
 from mhe.filtering.projection import Projection
@@ -24,20 +25,19 @@ from mhe.model.domain import defined_input
 from mhe.model.model import Model
 from mhe.model.values import Names, listed
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.exports import Exports, Routine, given
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
-from mhe.runtime.portable import offer
+from mhe.solvers.solution import Settings, Solution, notes
+from mhe.solvers.solver import WindowSolver
+from mhe.solvers.workspace import Workspace
 from mhe.window.arrival import ArrivalCost, takes_matrices
 from mhe.window.losses import Loss
-from mhe.window.problem import Problem, Settings, Solution
-from mhe.window.restarts import Restarts, may_have_several_minima
-from mhe.window.revising import Reviser
+from mhe.window.problem import Problem
 from mhe.window.sliding import Slider
-from mhe.window.solving import WindowSolver
-from mhe.window.window import Columns, Window
+from mhe.window.window import Columns, Standing, Window
 
-# How often a window with saturated readings is solved again. The next sample's goes on from there.
-_REVISIONS = 4
+logger = logging.getLogger("mhe")
 
 
 class Options(NamedTuple):
@@ -65,22 +65,42 @@ class Windowing(Method):
         equations = adjustable(model) if self._adjustable else None
         system = System(model, compiler, options.w_bounds, options.v_bounds, equations)
         kernels = self.filter = FlowFilter(system, Linearized(), compiler)
-        problem, layout = Problem(system, options.loss), kernels.layout
-        self._slider = Slider(problem, options.cost, resolve("ekf"), kernels.effort, compiler)
-        self.solver = WindowSolver(problem, options.solving, self._slider.layout, layout, kernels.effort, compiler)
-        self._restarts = (
-            Restarts(self.solver) if options.solving.restarts and may_have_several_minima(problem) else None
-        )
-        unlimited = options.solving.max_iterations is None and options.solving.deadline is None
-        self._reviser = Reviser(self.solver) if model.saturation and unlimited else None
-        self._mean, self._outside, self._repaired = layout["mean"], layout["outside"].start, layout["repaired"].start
-        self._project, self._u = Projection(system, layout), system.reading["u"]
+        problem = Problem(system, options.loss)
+        layout = kernels.layout
+        self._slider = Slider(problem, options.cost, resolve("ekf"), kernels.control, compiler)
+        work = Workspace(problem, options.solving.horizon + 1, self._slider.layout, layout)
+        self.solver = WindowSolver(problem, work, options.solving, kernels.control, compiler)
         self.equalities = Equalities(kernels, problem.manifold, compiler) if problem.manifold else None
+        self._project = Projection(system, layout, self.equalities)
         self._weight = Kernel("weight", [r := ca.SX.sym("r", system.ny)], [options.loss.weight(r)])
-        problem.data.offer("DATA")
-        offer(STAGES=options.solving.horizon + 1, ITERATE=problem.iterate.size, ARRIVAL=self._slider.layout.size)
-        offer(MAX_ITERATIONS=options.solving.max_iterations or 0, RAISES=options.on_failure == "raise")
-        offer(REVISES=self._reviser is not None, WINDOWING_REVISIONS=_REVISIONS)
+        self._mean = layout["mean"]
+        self._outside = layout["outside"].start
+        self._repaired = layout["repaired"].start
+        self._u = system.reading["u"]
+
+    def exports(self) -> Exports:
+        model = self.filter.model
+        problem = self.solver.problem
+        window = self.first_window(model.x0, np.eye(len(model.states)))
+        belief = np.zeros(self.filter.layout.size)
+        x = given(len(model.states))
+        own: Exports = {
+            "STAGES": len(window.data),
+            "ITERATE": problem.iterate.size,
+            "IDLE": Standing.IDLE,
+            "RAISES": self._options.on_failure == "raise",
+            "HAS_LIMITS": self.solver.limits.exist,
+            "weight": self._weight,
+            "solve": Routine(self.solver.solve, {"window": window, "newest": belief, "belief": belief}),
+            "iterations": Routine(self.solver.work.count_iterations),
+            "handed_over": Routine(self.solver.work.has_handed_over),
+            "usable": Routine(Solution.usable.fget, {"self": Solution}),  # type: ignore[attr-defined]
+            "converged": Routine(Solution.converged.fget, {"self": Solution}),  # type: ignore[attr-defined]
+            "record_solution": Routine(Window.solved, {"self": window, "x": x}),
+            "record_failure": Routine(Window.failed, {"self": window, "x": x}),
+            "needs_solve": Routine(self._needs_solve, {"window": window, "predicted": belief, "imposed": belief}),
+        }
+        return own | problem.data.places("DATA") | self._slider.exports() | self._project.exports()
 
     def form(self, model: Model) -> Hashable:
         # Under bounds on their noise, sigma points are drawn for the model's own R.
@@ -90,7 +110,8 @@ class Windowing(Method):
         system = self.filter.system
         u = defined_input(system.equations, self._clip(mean))
         columns = Columns(system, self._options.solving.horizon + 1, self.filter.reading(np.full(system.ny, np.nan), u))
-        return Window.first(columns, self._slider.start(system, mean, root, u), self._clip(mean), self.solver.width)
+        arrival = self._slider.start(system, mean, root, u)
+        return Window.first(columns, arrival, self._clip(mean), self.solver.work.memory.shape[1])
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Layout]]:
         (cost, loss, solving, *bounds, _, _), problem = self._options, self.solver.problem
@@ -111,7 +132,7 @@ class Windowing(Method):
         x = prediction.belief[self._mean]
         if prediction.belief.item(self._outside):
             x = self._clip(x)
-        return self._slide(_window(state), prediction.interval, prediction.effort.level, x, prediction.belief)
+        return self._slide(_window(state), prediction.interval, prediction.choice.level, x, prediction.belief)
 
     def jump(self, state: State, u: Array, jump: Jump, after: Array) -> tuple[Window, Outcome]:
         window, outcome = _window(state), OK
@@ -138,56 +159,54 @@ class Windowing(Method):
         if self.equalities:
             # The belief sets the problem's units, which a state that the equalities pin down would lack.
             filtered = self.filter.correct(state.belief, reading)[0]
-        return self._solve(state, _window(state).read(reading, ends), filtered, self._restarts)
+        return self._solve(state, _window(state).read(reading, ends), filtered, restarts=True)
 
     def free(self, state: State) -> bool:
         # A sample that has had a reading is solved already, and that reading must keep its own input.
-        return state.read or not (state.belief.item(self._outside) or self.solver.has_limits or self.equalities)
+        return state.read or not (state.belief.item(self._outside) or self.solver.limits.exist or self.equalities)
 
     def restrain(self, state: State, u: Array) -> tuple[State, Outcome]:
         """While the prediction is feasible it extends the last solution at no cost, and so is the optimum."""
-        window, belief, outcome, off = _window(state).under(u), state.belief.copy(), OK, False
+        window = _window(state).under(u)
+        belief = state.belief.copy()
+        outcome = OK
         if self.equalities:
             belief, agrees = self.equalities(belief, u)
             outcome = OK if agrees else CONTRADICTED
-            off = not self.equalities.near(belief, state.belief[self._mean], 1e-9)
-        if off or state.belief.item(self._outside) > 1e-9 or max(self.solver.excess(window)) > 1e-8:
-            state, step = self._solve(state, window, state.belief)
+        if self._needs_solve(window, state.belief, belief):
+            state, step = self._solve(state, window, state.belief, restarts=False)
             return state, outcome.then(step)
         belief[self._mean] = self._clip(belief[self._mean])
         return state.holding(belief, window), outcome
 
-    def _solve(
-        self, state: State, window: Window, filtered: Array, restarts: Restarts | None = None
-    ) -> tuple[State, Outcome]:
+    def _needs_solve(self, window: Window, predicted: Array, imposed: Array) -> bool:
+        """Whether a prediction is infeasible. ``imposed`` is the same belief, given the equalities."""
+        if self.equalities is not None and not self.equalities.near(imposed, predicted[self._mean], ON):
+            return True
+        return predicted.item(self._outside) > ON or not self.solver.meets_limits(window)
+
+    def _solve(self, state: State, window: Window, filtered: Array, restarts: bool) -> tuple[State, Outcome]:
         """Solve a window that is this call's own, and record the result in it."""
-        window, solution = self.solver.solve(window, filtered)
-        if restarts and solution.belief is not None:
-            window, solution = restarts.reconsider(window, solution, filtered)
-        if self._reviser:
-            window, solution = self._reviser.revised(window, solution, filtered, _REVISIONS)
-        if solution.belief is None:
+        belief = np.empty_like(filtered)
+        logger.debug("Solving the window at t = %g", state.t)
+        solution = self.solver.solve(window, filtered, belief, restarts)
+        if not solution.usable:
             return self._stand_in(state, window, solution)
         if self.equalities:
             # In the window they give a little.
-            solution.belief = self.equalities(solution.belief, window.newest_reading()[self._u], known=True)[0]
-            solution.belief[self._mean] = solution.iterate[-1, self._mean] = self._clip(solution.belief[self._mean])
-        window.solved(solution.iterate, solution.memory, solution.belief[self._mean])
-        message = f"{solution.limit} {solution.note}".strip() if solution.limit else solution.note
-        outcome = Outcome("unconverged" if solution.limit else "ok", message, solution.solver, solution.misfit)
-        return state.holding(solution.belief, window), outcome if solution.accurate else MISSED.then(outcome)
+            belief = self.equalities(belief, window.newest_reading()[self._u], known=True)[0]
+            belief[self._mean] = self._clip(belief[self._mean])
+        window.solved(belief[self._mean])
+        return state.holding(belief, window), outcome_of(solution, self.solver)
 
     def _stand_in(self, state: State, window: Window, solution: Solution) -> tuple[State, Outcome]:
         """Record a filter step in place of a solution. Nothing of the failed solve is kept."""
+        reason = self.solver.failure(solution)
         remedy = "A filter step within the bounds stood in."
-        outcome = (
-            self._failed(solution.failure, remedy)
-            if solution.failure
-            else Outcome("unconverged", f"{solution.limit} {remedy}")
-        )
+        outcome = self._failed(reason, remedy) if solution.failed else Outcome("unconverged", f"{reason}. {remedy}")
         belief = self._filter_step(state.belief, window.newest_reading())
-        window.failed(belief[self._mean], suspect=bool(solution.failure))
-        return state.holding(belief, window), outcome
+        window.failed(belief[self._mean], suspect=solution.failed)
+        return state.holding(belief, window), outcome._replace(iterations=self.solver.work.count_iterations())
 
     def _filter_step(self, predicted: Array, reading: Array) -> Array:
         """The EKF's update, with each innovation cut to what the loss lets through, then projected."""
@@ -200,7 +219,7 @@ class Windowing(Method):
         reading[places["y"]] -= np.maximum(1 - self._weight(innovation / std)[0], 0) * innovation
         belief = kernels.correct(predicted, reading)[0]
         belief = self.equalities(belief, u, known=True)[0] if self.equalities else belief
-        return within(self._project, self.equalities, belief, u)[0]
+        return self._project(belief, u)[0]
 
     def _failed(self, reason: str, remedy: str) -> Outcome:
         if self._options.on_failure == "raise":
@@ -209,6 +228,19 @@ class Windowing(Method):
 
     def _clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.filter.model.lower), self.filter.model.upper)
+
+
+def outcome_of(solution: Solution, solver: WindowSolver) -> Outcome:
+    """Of the solver's last solve, which has given this usable solution."""
+    outcome = Outcome(
+        "ok" if solution.converged else "unconverged",
+        notes(solution, solver.budget),
+        "ipopt" if solution.by_ipopt else "riccati",
+        solver.work.count_iterations(),
+        solution.cost,
+        solution.readings,
+    )
+    return outcome if solution.accurate else MISSED.then(outcome)
 
 
 def _window(state: State) -> Window:

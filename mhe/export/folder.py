@@ -1,41 +1,41 @@
 """The files that ``export`` writes."""
 
+import itertools
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mhe.errors import DataError
 from mhe.export import packing
-from mhe.export.blueprint import Blueprint, hand_written, initialiser, literal
-from mhe.export.names import prefixed, strings
-from mhe.export.source import library
+from mhe.export.blueprint import Blueprint, template
+from mhe.export.names import strings
 from mhe.files import PathName, replacing
 from mhe.filtering.kernels import Filter
 from mhe.history.state import State
 from mhe.model.model import Model
 from mhe.results import Estimate
+from mhe.translation.values import initialiser, literal
 
 _MARK = "Written by mhe export, which replaces this file when it runs again."
 
 
 def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, prior: State, shown: Estimate) -> None:
     """Write the exported folder. ``shown`` is the estimate of ``prior``. If any file is in the way, none is written."""
-    model, ending = kernels.model, f"{_set_prior(kernels, prior, shown)}\n{hand_written('interface.c')}"
-    code = library(blueprint, ending)
+    model = kernels.model
+    names = {"prefix": name, "PREFIX": name.upper()}
+    memory, code = blueprint.write("interface.c", name, prior="\n".join(_set_prior(kernels, prior, shown)))
     y = np.nan_to_num(model.equations.output(shown.x, 0, 0).full().ravel(), posinf=0, neginf=0)
     u = [0.0] * len(model.inputs)
     texts = {
-        "prefix.h": hand_written("interface.h").replace("@MEMORY", blueprint.memory()).replace("@SIZES", _sizes(model)),
-        "prefix.c": f'#include "prefix.h"\n\n{code}',
-        "example/main.c": hand_written("example.c").replace("@Y", initialiser(y)).replace("@U", initialiser(u)),
-        "CMakeLists.txt": hand_written("CMakeLists.txt"),
+        f"{name}.h": template("interface.h").substitute(names, memory=memory, sizes=_sizes(model, name.upper())),
+        f"{name}.c": f'#define {name.upper()}_SOURCE\n#include "{name}.h"\n\n{code}',
+        "example/main.c": template("example.c").substitute(names, y=initialiser(y), u=initialiser(u)),
+        "CMakeLists.txt": template("CMakeLists.txt").substitute(names),
     }
-    files = {Path(folder, path): text for path, text in prefixed(texts, name).items()}
-    # The model's names come last, so that nothing is replaced within them.
-    header = Path(folder, f"{name}.h")
-    for kind, names in _kinds(model).items():
-        files[header] = files[header].replace(f"@{kind.lower()}s@", strings(names))
+    files = {Path(folder, path): text for path, text in texts.items()}
     for path in files:
         if path.exists() and not (path.is_file() and _MARK.encode() in path.read_bytes()[:200]):
             raise DataError(f"{path} exists, and is not from an earlier export. Move it, or export to another folder.")
@@ -45,45 +45,39 @@ def write(folder: PathName, name: str, blueprint: Blueprint, kernels: Filter, pr
             file.write(f"# {_MARK}\n{text}" if path.suffix == ".txt" else f"/* {_MARK} */\n\n{text}")
 
 
-def _kinds(model: Model) -> dict[str, tuple[str, ...]]:
-    return {
-        "STATE": model.states,
-        "INPUT": model.inputs,
-        "OUTPUT": model.outputs,
-        "ALGEBRAIC_STATE": model.algebraic_states,
+def _sizes(model: Model, prefix: str) -> str:
+    kinds = {"STATE": model.states, "INPUT": model.inputs, "OUTPUT": model.outputs}
+    lines = []
+    for kind, names in (kinds | {"ALGEBRAIC_STATE": model.algebraic_states}).items():
+        lines += [f"#define {prefix}_{kind}S {len(names)}", f"#define {prefix}_{kind}_NAMES {strings(names)}"]
+    return "\n".join([*lines, f"#define {prefix}_DT {literal(float(model.dt))}"])
+
+
+def _set_prior(kernels: Filter, prior: State, shown: Estimate) -> Iterator[str]:
+    """The lines that fill in an estimator that is all zeros."""
+    structs = {
+        "numbers": packing.numbers(kernels, prior),
+        "report": {name: getattr(shown, name) for name in "xPz"},
+        "now": packing.fields(prior),
+        "now.window": packing.window_fields(prior),
     }
+    for struct, fields in structs.items():
+        for name, value in fields.items():
+            if np.any(value):
+                for line in _assignments(f"e->{struct}.{name}", value):
+                    yield from textwrap.wrap(line, 120, initial_indent="    ", subsequent_indent=" " * 8)
 
 
-def _sizes(model: Model) -> str:
-    lines = [
-        "/* The lengths of x, u, y and z, and the names of their entries: initialisers that end in a null pointer. */"
-    ]
-    for kind, names in _kinds(model).items():
-        lines += [f"#define PREFIX_{kind}S {len(names)}", f"#define PREFIX_{kind}_NAMES @{kind.lower()}s@"]
-    return "\n".join(
-        [*lines, "", "/* The model's sampling interval. */", f"#define PREFIX_DT {literal(float(model.dt))}"]
-    )
-
-
-def _set_prior(kernels: Filter, prior: State, shown: Estimate) -> str:
-    """The function that fills in an estimator that is all zeros. Of a window, it gives only the newest stage."""
-    places = {f"numbers.{name}": it for name, it in packing.numbers(kernels, prior).items()}
-    places |= {f"report.{name}": getattr(shown, name) for name in "xPz"}
-    for name, value in packing.fields(prior).items():
-        if name in ("data", "iterate"):
-            places[f"now.window.{name} + (STAGES - 1) * {name.upper()}"] = np.asarray(value)[-1]
-        else:
-            places[f"now.{'window.' * (name in ('arrival', 'wait', 'pause', 'alarm', 'squares'))}{name}"] = value
-    lines = ["/* The model's numbers, and its prior. */", "static void set_prior(Estimator *e) {"]
-    for i, (place, value) in enumerate(places.items()):
-        if not np.any(value):
-            continue
-        if np.ndim(value):
-            table = f"static const double values{i}[] = {initialiser(np.ravel(value))};"
-            lines += textwrap.wrap(
-                table, 120, initial_indent=" " * 4, subsequent_indent=" " * 8, break_on_hyphens=False
-            )
-            lines.append(f"    copy(e->{place}, values{i}, {np.size(value)});")
-        else:
-            lines.append(f"    e->{place} = {literal(value)};")
-    return "\n".join([*lines, "}\n"])
+def _assignments(place: str, value: ArrayLike) -> Iterator[str]:
+    """Equal rows, such as a window's idle stages, share one table."""
+    if not np.ndim(value):
+        yield f"{place} = {literal(value)};"
+        return
+    first = 0
+    for row, equal in itertools.groupby(np.atleast_2d(value).tolist()):
+        stop = first + len(list(equal))
+        yield f"for (int k = {first}; k < {stop}; k++) {{"
+        yield f"    static const double row[] = {initialiser(row)};"
+        yield f"    copy({place} + k * {len(row)}, row, {len(row)});"
+        yield "}"
+        first = stop

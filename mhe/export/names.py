@@ -28,8 +28,6 @@ nearbyint nextafter pow remainder rint round scalb scalbn significand sin sincos
 y0 y1 yn
 """
 _TAKEN = {*_KEYWORDS.split(), *_LIBRARY.split(), *(name + end for name in _MATH.split() for end in ("", "f", "l"))}
-# Only the last of these, a word, is ever an identifier.
-_COMMENT_TEXT_OR_WORD = re.compile(r'/\*.*?\*/|#(?:include|pragma)[^\n]*|#\w+|"(?:\\.|[^"\\])*"|\w+', re.S)
 
 
 def require_prefix(name: str) -> None:
@@ -39,23 +37,6 @@ def require_prefix(name: str) -> None:
         r"\w+_t|(M|FP|SEEK)_\w+|v?(f|s|sn|d)?(printf|scanf)|f(open|close|read|write|flush|gets|puts)", name
     ):
         raise ModelError(f"The name {name!r} has a meaning in C or C++. Choose another, such as '{name}_estimator'.")
-
-
-def prefixed(texts: dict[str, str], name: str) -> dict[str, str]:
-    """The texts with ``name`` for ``prefix``. A private identifier that a public one would clash with gives way."""
-
-    def renamed(text: str) -> str:
-        return re.sub(r"\b(prefix|PREFIX)(?![a-zA-Z])", lambda it: name if it[1] == "prefix" else name.upper(), text)
-
-    def word(found: re.Match[str]) -> str:
-        return f"{found[0]}_" if found[0] in public else renamed(found[0])
-
-    public = {renamed(it) for text in texts.values() for it in re.findall(r"\b(?:prefix|PREFIX)(?:_\w+)?\b", text)}
-    public -= {it for it in public if re.match(r"prefix|PREFIX", it)}
-    return {
-        renamed(path): _COMMENT_TEXT_OR_WORD.sub(word, text) if path.endswith((".c", ".h")) else renamed(text)
-        for path, text in texts.items()
-    }
 
 
 def strings(names: Iterable[str]) -> str:

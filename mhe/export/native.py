@@ -9,12 +9,10 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.export import packing
-from mhe.export.blueprint import Blueprint, hand_written
-from mhe.export.source import library
+from mhe.export.blueprint import Blueprint
 from mhe.filtering.kernels import Filter
 from mhe.history.state import State
 from mhe.runtime.layout import Layout
-from mhe.window.doubt import Doubt
 from mhe.window.window import Window
 
 #: An estimate's ``x``, ``P``, ``z`` and ``window``.
@@ -30,8 +28,7 @@ _ARGUMENTS: dict[str, list[Any]] = {
 
 
 def source_of(blueprint: Blueprint) -> str:
-    code = library(blueprint, hand_written("binding.c"))
-    return f"#include <math.h>\n{blueprint.memory()}\n{code}"
+    return "\n".join(["#include <math.h>", *blueprint.write("binding.c", "mhe")])
 
 
 class Packed(State):
@@ -69,10 +66,14 @@ class Library:
     def __init__(self, code: ctypes.CDLL, blueprint: Blueprint) -> None:
         for name, arguments in _ARGUMENTS.items():
             getattr(code, name).argtypes = [_ADDRESS, _ADDRESS, *arguments]
-        self.code, self.stages, self.past = code, blueprint["STAGES"], blueprint["PAST"]
-        self.numbers, self.state = blueprint.layout("numbers"), blueprint.layout("state")
-        self.max_iterations, window = blueprint["MAX_ITERATIONS"], self.stages * blueprint["STATES"] + 1
-        self.results = Layout(**blueprint.layout("report").patterns, t=1, notes=1, samples=1, window=window)
+        structs = blueprint.structs
+        self.code = code
+        self.stages = blueprint["STAGES"]
+        self.past = blueprint["PAST"]
+        self.numbers = packing.layout(structs["numbers"])
+        self.state = packing.layout(structs["state"], structs["window"])
+        row = {"t": 1, "notes": 1, "samples": 1, "window": self.stages * blueprint["STATES"] + 1}
+        self.results = packing.layout(structs["report"], row)
 
 
 class Native:
@@ -89,7 +90,9 @@ class Native:
         """The state as the bytes of its C struct, or None if it holds more past inputs than C has room for."""
         if type(state) is Packed:
             return state.image
-        return None if len(state.past) > self.library.past else _filled(self._state, packing.fields(state)).tobytes()
+        if len(state.past) > self.library.past:
+            return None
+        return _filled(self._state, packing.fields(state) | packing.window_fields(state)).tobytes()
 
     def reached(self, t: float, u: Array | None, read: bool, ready: Shown | None = None) -> Packed:
         """The state that the last call has left."""
@@ -115,9 +118,8 @@ class Native:
         )
         state.past = field("past", int(field("rows")), blank.past.shape[1])
         if (like := blank.window) is not None:
-            arrival, data, iterate = (field(it, *getattr(like, it).shape) for it in ("arrival", "data", "iterate"))
-            doubt = Doubt(*(field(it.name) for it in fields(Doubt)))
-            state.window = Window(arrival, data, iterate, np.zeros_like(like.memory), doubt, like.columns)
+            arrays = {name: field(name, *getattr(like, name).shape) for name in packing.WINDOW}
+            state.window = Window(**arrays, memory=np.zeros_like(like.memory), columns=like.columns)
 
 
 def _filled(layout: Layout, fields: packing.Fields) -> Array:

@@ -24,14 +24,15 @@ class Gate:
         count("The gate's patience", self.patience, 1)
 
 
-def judge(gate: Gate, distances: Array, streaks: Array) -> tuple[Flags, Array]:
-    """The channels to reject, and each channel's count of consecutive readings beyond the gate.
+def judge(gate: Gate, distances: Array, streaks: Array, rejected: Array) -> bool:
+    """Mark the channels to reject, count on each one's readings in a row beyond the gate, and tell if any is rejected.
 
     ``distances`` are the innovations in standard deviations, with NaN for a missing channel.
     """
     beyond = np.abs(distances) > gate.threshold
-    streaks = np.where(np.isnan(distances), streaks, beyond * (streaks + 1))
-    return beyond & (streaks <= gate.patience), streaks
+    streaks[...] = np.where(np.isnan(distances), streaks, beyond * (streaks + 1))
+    rejected[...] = beyond & (streaks <= gate.patience)
+    return np.count_nonzero(rejected) > 0
 
 
 def rejection(outputs: Names, rejected: Flags) -> str:

@@ -14,24 +14,28 @@ from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.system import Belief, Reading, System
 from mhe.arrays import Array
 from mhe.errors import NotFiniteError, SolverError
-from mhe.integration.effort import Choice
+from mhe.integration.step_control import Choice
 from mhe.linalg.householder import triangular
 from mhe.model.domain import point
 from mhe.model.equations import Equations
 from mhe.model.model import Model
 from mhe.model.values import lower_entries, lower_root, sparse
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.exports import Exports
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.layout import Layout
+
+# Rounding leaves a singular covariance a tiny pivot, and that shows as a NIS above this.
+_SINGULAR = 1e20
 
 
 @dataclass(slots=True)
 class Prediction:
-    """A belief one interval on, that interval packed, and the effort with which it was integrated."""
+    """A belief one interval on, that interval packed, and the level at which it was integrated."""
 
     belief: Array
     interval: Array
-    effort: Choice
+    choice: Choice
 
 
 class Filter(ABC):
@@ -54,6 +58,18 @@ class Filter(ABC):
         other._adopt(self.system.of(model, equations))
         other.prior = other.begin(self.prior[self.layout["mean"]], self.layout.root(self.prior))
         return other
+
+    def exports(self) -> Exports:
+        system = self.system
+        sizes = {"STATES": system.n, "OUTPUTS": system.ny, "NOISES": system.nv, "HELD": system.nu}
+        places = self.layout.places("BELIEF") | system.reading.places("READING") | system.interval.places("INTERVAL")
+        return {
+            **sizes,
+            **places,
+            "ADDITIVE": system.additive_output,
+            "SINGULAR": _SINGULAR,
+            "correct": self._corrector,
+        }
 
     def _adopt(self, system: System) -> None:
         self.system, self.model = system, system.model
@@ -88,8 +104,7 @@ class Filter(ABC):
             if (fault := self._fault(belief, reading[self._u], "output")) is None:
                 self._require_doubt(belief, reading)
             raise self._failure("The update", fault, belief) from None
-        # Rounding leaves a singular covariance a tiny pivot, and that shows as an enormous NIS.
-        if results[1].item(-2) > 1e20:
+        if results[1].item(-2) > _SINGULAR:
             self._require_doubt(belief, reading)
         return results
 

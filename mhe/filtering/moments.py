@@ -10,8 +10,8 @@ from mhe.algebra.system import Belief, System
 from mhe.arrays import Array, Expression
 from mhe.errors import ModelError, NotFiniteError
 from mhe.filtering.kernels import Filter, Prediction
-from mhe.integration.effort import EXACT
 from mhe.integration.moments import MomentSolver
+from mhe.integration.step_control import EXACT
 from mhe.model.equations import Equations
 from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Kernel

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 
 import casadi as ca
 import numpy as np
@@ -10,75 +11,138 @@ from mhe.algebra.packing import BeliefLayout
 from mhe.algebra.system import Reading, System
 from mhe.algebra.unscented import Unscented
 from mhe.arrays import Array
-from mhe.errors import NotFiniteError
+from mhe.filtering.equalities import ON, Equalities, Feasibility
+from mhe.linalg.matrices import product
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.exports import Exports, Routine, given, hand_written
 from mhe.runtime.kernel import Buffered, Kernel
-from mhe.runtime.portable import is_portable, offer
 
 # Linearisations that seek the nearest point; as many more then seek any feasible one.
 _ROUNDS = 25
+# How often the projections onto the limits and onto the equalities take turns.
+_TURNS = 30
+# The dual problem leaves a squared residual of less than this only if the limits contradict each other.
+_INFEASIBLE = 1e-14
 
 
 class Projection:
-    """Minimises ``|e|`` over ``x = mean + S e``, so that states move together as their correlations say."""
+    """Minimises ``|e|`` over ``x = mean + S e``, so that states move together as their correlations say.
 
-    def __init__(self, system: System, layout: BeliefLayout, box_only: bool = False) -> None:
-        self._layout, equations = layout, system.equations
-        x, u = equations.constraints.sx_in()
-        soft, box = equations.soft_constraints(x, u), system.under(u).box.excess(x)
-        self._ends = Buffered(equations.bounds)
-        soft = ca.SX(0, 1) if box_only else soft
-        g = ca.vertcat(soft, *[equations.constraints(x, u)] * (not box_only), *box)
-        self._limits = Kernel("limits", [x, u], [g, ca.vertcat(ca.SX(0, 1), *(J := ca.jacobian(g, x)).nonzeros())])
-        self._places = J.sparsity().get_triplet()
+    It keeps to the ``equalities``, if there are any. A soft constraint has a unit noise to absorb its excess.
+    """
+
+    def __init__(
+        self, system: System, layout: BeliefLayout, equalities: Equalities | None, bounds_only: bool = False
+    ) -> None:
+        self._equalities = equalities
+        self._mean = layout["mean"]
+        self._outside = layout["outside"].start
+        self._bounds = Buffered(system.equations.bounds)
+        x, u = system.equations.constraints.sx_in()
+        soft, hard = (it(x, u) for it in (system.equations.soft_constraints, system.equations.constraints))
+        general = ca.SX(0, 1) if bounds_only else ca.vertcat(soft, hard)
+        noises = 0 if bounds_only else soft.numel()
+        self._only_box = not general.numel()
+        g = ca.vertcat(ca.if_else(counted := ca.SX.sym("counted"), general, 0), *system.under(u).box.excess(x))
+        tangents = ca.Function("tangents", [x, u, counted], [g, ca.jacobian(g, x)])
         if g.numel():
             importlib.import_module("scipy.optimize")  # It takes a while, which must not fall in the middle of a run.
-        self._soft = soft.numel()
-        self._only_box = g.numel() == len(box)
-        if is_portable() and g.numel():
-            offer(
-                limit_rows=ca.Function("limits", [x, u], [g, J.T]), LIMITS=g.numel(), BOUNDS=len(box), SOFT=self._soft
-            )
+
+        sizes = layout.size, system.nu, system.n, system.n, 1
+        belief, u, x, origin, counted = symbols = [system.kind.sym("x", size) for size in sizes]
+        S = layout.read(belief).root
+        g, J = tangents(x, u, counted)
+        rows = ca.horzcat(product(J, S), -ca.DM.eye(g.numel())[:, :noises], J @ (x - origin) - g)
+        self._linearize = Kernel("limits", symbols, [ca.vec(rows.T), ca.vec(S.T)])
+        _, _, self._x, self._origin, self._counted = self._linearize.inputs
+        #: The limits ``G e <= h`` on a move from the origin, as the rows ``[G, h]``.
+        self._rows = self._linearize.outputs[0].reshape(rows.shape)
+        self._S = self._linearize.outputs[1].reshape(system.n, system.n)
+        self._residual = np.zeros(rows.shape[1])
+        self._spare = np.zeros((rows.shape[1] + 1) ** 2)
 
     def __call__(self, belief: Array, u: Array) -> tuple[Array, bool]:
         """The belief with its mean moved, and whether that meets the constraints. It always meets the bounds."""
-        layout = self._layout
-        if self._only_box and not belief[layout["outside"].start]:
+        if self._is_within(belief):
             return belief, True
-        mean, S = belief[layout["mean"]], layout.root(belief)
-        self._ends.load(u)
-        self._ends.evaluate()
-        try:
-            x = self._solve(mean, S, u)
-        except NotFiniteError:
-            x = None
-        feasible = x is not None
-        if not (feasible or self._only_box):
-            x = self._within_bounds(mean, S)
         belief = belief.copy()
-        belief[layout["mean"]] = np.clip(mean if x is None else x, *self._ends.outputs)
-        belief[layout["outside"]] = 0
-        return belief, feasible
+        found = self.bring_within(belief, u)
+        return belief, self._equalities.require_defined(found) if self._equalities else found == Feasibility.MET
 
-    def _within_bounds(self, mean: Array, S: Array) -> Array | None:
-        room = np.concatenate((mean - self._ends.outputs[0], self._ends.outputs[1] - mean))
-        e = _least_distance(np.vstack((-S, S))[np.isfinite(room)], room[np.isfinite(room)])
-        return None if e is None else mean + S @ e
+    def exports(self) -> Exports:
+        belief, u = self._linearize.inputs[:2]
+        routine = Routine(self.bring_within, {"belief": belief, "u": given(len(u))})
+        return {"bring_within": routine, "LIMITS": len(self._rows), "REACH": len(self._residual)}
 
-    def _solve(self, mean: Array, S: Array, u: Array) -> Array | None:
-        x, std = mean, np.linalg.norm(S, axis=1)
+    def bring_within(self, belief: Array, u: Array) -> Feasibility:
+        """The same in place."""
+        for turn in range(_TURNS):
+            if self._is_within(belief):
+                return Feasibility.MET
+            if not self.project(belief, u):
+                return Feasibility.UNMET
+            if self._equalities is None:
+                return Feasibility.MET
+            imposed = belief.copy()
+            if self._equalities.impose(imposed, u, True) == Feasibility.UNDEFINED:
+                return Feasibility.UNDEFINED
+            if self._equalities.near(imposed, belief[self._mean], ON):
+                return Feasibility.MET
+            if turn + 1 < _TURNS:
+                belief[...] = imposed
+        return Feasibility.UNMET
+
+    def project(self, belief: Array, u: Array) -> bool:
+        """Onto the limits alone. If the constraints cannot be met, it is onto the bounds."""
+        if len(self._rows) == 0:
+            return True
+        feasible = self._nearest(belief, u, constrained=True)
+        if feasible or (not self._only_box and self._nearest(belief, u, constrained=False)):
+            belief[self._mean] = self._x
+        self._bounds.load(u)
+        self._bounds.attempt()
+        lower, upper = self._bounds.outputs
+        belief[self._mean] = np.minimum(np.maximum(belief[self._mean], lower), upper)
+        belief[self._outside] = 0
+        return feasible
+
+    def _is_within(self, belief: Array) -> bool:
+        return self._only_box and belief.item(self._outside) == 0
+
+    def _nearest(self, belief: Array, u: Array, constrained: bool) -> bool:
+        """Leave the nearest point in ``_x``, by sequential quadratic programming."""
+        self._linearize.load(belief, u, belief[self._mean], belief[self._mean], constrained)
         for attempt in range(2 * _ROUNDS):
-            g, slopes = self._limits(x, u)
-            J, origin = np.zeros((len(g), len(x))), mean if attempt < _ROUNDS else x
-            J[tuple(self._places)] = slopes
-            # A soft constraint has a unit noise of its own to absorb its excess.
-            e = _least_distance(np.hstack((J @ S, -np.eye(len(g), self._soft))), J @ (x - origin) - g)
-            if e is None:
-                return None
-            x, before = origin + S @ e[: len(x)], x
-            if self._only_box or (np.abs(x - before) <= 1e-9 * std + 1e-14 * np.abs(x)).all():
-                return x
-        return None
+            if attempt >= _ROUNDS:
+                self._origin[...] = self._x
+            if not self._linearize.attempt() or not self._least_distance():
+                return False
+            before = self._x.copy()
+            self._x[...] = self._origin + self._S @ self._residual[: len(before)]
+            if self._only_box or not constrained:
+                return True
+            std = np.sqrt(np.square(self._S).sum(axis=1))
+            if (np.abs(self._x - before) <= ON * std + 1e-14 * np.abs(self._x)).all():
+                return True
+        return False
+
+    def _least_distance(self) -> bool:
+        """Leave the shortest ``e`` at the start of ``_residual``. Its dual is a non-negative least-squares problem."""
+        h = self._rows[:, -1]
+        self._residual[...] = 0
+        if h.min() >= 0:
+            return True
+        lengths = np.sqrt(np.square(self._rows[:, :-1]).sum(axis=1))
+        if ((lengths == 0) & (h < 0)).any():
+            return False
+        self._rows /= np.where(lengths[:, None] > 0, -lengths[:, None], math.inf)
+        size = h.max()
+        h /= size
+        nonnegative_residual(self._rows, self._residual, self._spare)
+        if not np.square(self._residual).sum() > _INFEASIBLE:
+            return False
+        self._residual *= -size / self._residual[-1]
+        return True
 
 
 class PointProjection:
@@ -89,42 +153,48 @@ class PointProjection:
     """
 
     def __init__(
-        self, rule: Unscented, system: System, layout: BeliefLayout, project: Projection, compiler: Compiler
+        self, rule: Unscented, system: System, layout: BeliefLayout, projection: Projection, compiler: Compiler
     ) -> None:
-        self._project, self._mean, self._outside = project, layout["mean"], layout["outside"]
-        packed, reading = layout.symbol("belief", system.kind), system.reading.symbol("reading", system.kind)
+        self._projection = projection
+        self._mean = layout["mean"]
+        self._u = system.reading["u"]
+        packed = layout.symbol("belief", system.kind)
+        reading = system.reading.symbol("reading", system.kind)
         belief = layout.read(packed)
-        given = Reading(**system.reading.unpack(reading))
-        cloud, noise = rule.correct_points(system, belief, given)
-        self._points = Kernel("points", [packed, reading], [cloud.x], compiler)
+        fields = Reading(**system.reading.unpack(reading))
+        cloud, noise = rule.correct_points(system, belief, fields)
+        self._correct = Kernel("points", [packed, reading], [cloud.x], compiler)
+        self._points = self._correct.outputs[0]
         moved = system.kind.sym("moved", *cloud.x.shape)
         posterior = rule.gather(cloud._replace(x=moved), noise)._replace(memory=belief.memory)
-        gathered = layout.write(posterior, system.under(given.u).box)
-        offer(SIGMA_POINTS=cloud.x.shape[1])
+        gathered = layout.write(posterior, system.under(fields.u).box)
         self._gather = Kernel("gather", [packed, reading, moved], [gathered], compiler)
 
-    def __call__(self, predicted: Array, filtered: Array, reading: Array, u: Array) -> Array:
-        (points,), belief = self._points(predicted, reading), filtered.copy()
-        belief[self._outside] = 1
-        for point in points:
-            belief[self._mean] = point
-            point[:] = self._project(belief, u)[0][self._mean]
-        return self._gather(predicted, reading, points)[0]
+    def routine(self) -> Routine:
+        belief, reading = self._correct.inputs
+        return Routine(self.correct, {"predicted": belief, "filtered": belief, "reading": given(len(reading))})
+
+    def correct(self, predicted: Array, filtered: Array, reading: Array) -> bool:
+        """Replace the ``filtered`` belief. It tells whether all was finite."""
+        self._correct.load(predicted, reading)
+        if not self._correct.attempt():
+            return False
+        for k in range(len(self._points)):
+            filtered[self._mean] = self._points[k]
+            self._projection.project(filtered, reading[self._u])
+            self._points[k] = filtered[self._mean]
+        self._gather.load(predicted, reading, self._points)
+        sound = self._gather.attempt()
+        filtered[...] = self._gather.outputs[0]
+        return sound
 
 
-def _least_distance(G: Array, h: Array) -> Array | None:
-    """The shortest ``e`` with ``G e <= h``, or None. Its dual is a non-negative least-squares problem."""
-    if (h >= 0).all():
-        return np.zeros(G.shape[1])
-    lengths = np.linalg.norm(G, axis=1)
-    movable = lengths > 0
-    if (h[~movable] < 0).any():
-        return None
-    G, h = G[movable] / lengths[movable, None], h[movable] / lengths[movable]
-    size = -h.min()
-    E, target = -np.vstack((G.T, h / size)), np.append(np.zeros(G.shape[1]), 1)
-    residual = E @ _nonnegative_fit(E, target) - target
-    return -size * residual[:-1] / residual[-1] if np.linalg.norm(residual) > 1e-7 else None
+@hand_written
+def nonnegative_residual(rows: Array, residual: Array, spare: Array) -> None:
+    """What is left of the last unit vector by the nearest sum of the rows with no negative weight. C needs ``spare``."""
+    E = rows[rows.any(axis=1)].T
+    target = np.append(np.zeros(len(E) - 1), 1)
+    residual[...] = target - E @ _nonnegative_fit(E, target)
 
 
 def _nonnegative_fit(E: Array, target: Array) -> Array:

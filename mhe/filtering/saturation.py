@@ -13,6 +13,7 @@ from mhe.linalg.matrices import product
 from mhe.linalg.roots import spread
 from mhe.model.model import Model
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.exports import Exports
 from mhe.runtime.kernel import Kernel
 
 
@@ -58,3 +59,8 @@ class Saturation:
         R[channels, channels] += variance
         reading = kernels.reading(y, u, R)
         return [reading, kernels.correct(belief, reading)[0], report, ends]
+
+
+def saturation_exports(saturation: Saturation | None) -> Exports:
+    channels = tuple(saturation._channels) if saturation else ()
+    return {"SATURATING": len(channels), "CHANNELS": channels, "censor": saturation._censored if saturation else None}

@@ -6,7 +6,7 @@ import itertools
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import astuple, dataclass, is_dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,6 @@ from mhe.integration.flow import LADDER
 from mhe.integration.schemes import RK4, Radau
 from mhe.model.model import Model
 from mhe.runtime.layout import Layout
-from mhe.window.doubt import Doubt
 
 Remembered = tuple[State, Journal]
 
@@ -140,7 +139,7 @@ class Format:
         if state.window:
             for name in ("arrival", "data", "iterate", "memory"):
                 yield from self._columns(name, getattr(state.window, name))
-            yield "doubt", np.array(astuple(state.window.doubt))
+            yield "doubt", state.window.schedule
 
     def _columns(self, name: str, array: Array) -> Iterator[tuple[str, Array]]:
         if name not in self.layouts:
@@ -161,8 +160,6 @@ class Format:
             if saved.shape != field.shape or not (name in ("t", "u") or np.isfinite(saved).all()):
                 raise ValueError(f"{prefix}/{name}")
             field[...] = saved
-        if state.window:
-            state.window.doubt = Doubt(*fields["doubt"].tolist())
         t, read, level, missed = (fields[name].item() for name in ("t", "read", "level", "missed"))
         return replace(state, t=t, u=_or_none(fields["u"]), read=bool(read), level=int(level), missed=bool(missed))
 

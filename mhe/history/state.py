@@ -4,6 +4,7 @@ That is what lets a call that raises change nothing, and a late reading rewind. 
 are slotted dataclasses: a frozen one, or a named tuple, takes twice as long to make.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,15 +37,17 @@ class Outcome(NamedTuple):
     status: Status = "ok"
     message: str = ""
     solver: str = ""
-    misfit: tuple[float, float] = (0.0, 0.0)  # twice the cost of the window that was solved, and its readings
+    iterations: int = 0
+    cost: float = math.nan
+    readings: float = 0.0  # how many the window holds
 
     def then(self, later: "Outcome") -> "Outcome":
-        """The outcome of two steps in a row: the worse status, and both messages."""
+        """The outcome of two steps in a row: the worse status, both messages, and the last solve."""
         if self is OK or later is OK:
             return later if self is OK else self
         status = max(self.status, later.status, key=("ok", "unconverged", "fallback").index)
         fresh = "" if later.message in self.message else later.message.removeprefix(self.message)
-        return Outcome(status, f"{self.message} {fresh}".strip(), later.solver, later.misfit)
+        return Outcome(status, f"{self.message} {fresh}".strip(), *(later if later.iterations else self)[2:])
 
 
 OK = Outcome()

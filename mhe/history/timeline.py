@@ -88,20 +88,31 @@ class Clock:
     def _slack(self, beside: float = math.inf) -> float:
         return 1e-6 * min(self._dt, beside) if self._continuous else _JITTER * self._dt
 
+    def steps(self, dt: float, end: float) -> int:
+        """Into how many moves an interval that ends at this time is cut. It is zero if it cannot be crossed."""
+        if not 0 < dt < math.inf:
+            return 0
+        if self._continuous:
+            return 1
+        if dt / self._dt > _MOST_STEPS + 1:
+            return 0
+        steps = round(dt / self._dt)
+        on_the_grid = self.same(end, end - dt + steps * self._dt)
+        return steps if on_the_grid else 0
+
     def moves(self, start: float, dt: float, end: float, u: Array | None, root: Array | None) -> list[Move]:
         """The intervals from ``start`` to ``end``, which lie ``dt`` apart."""
         if self._continuous or dt == self._dt:
             return [Move(end, u, dt, root)]
-        steps = round(dt / self._dt)
-        if steps < 1 or not self.same(end, start + steps * self._dt):
+        if dt / self._dt > _MOST_STEPS + 1:
+            raise DataError(
+                f"From t = {start:g} to {end:g} is {round(dt / self._dt):,} steps of dt = {self._dt:g}, above the "
+                f"limit of {_MOST_STEPS:,}. Check the unit of t, or call reset() to start afresh."
+            )
+        if not (steps := self.steps(dt, end)):
             raise DataError(
                 f"From t = {start:.12g} to {end:.12g} is not a whole number of steps of dt = {self._dt:g}. "
                 "A step model moves in whole steps: correct its dt, or write it as an ode."
-            )
-        if steps > _MOST_STEPS:
-            raise DataError(
-                f"From t = {start:g} to {end:g} is {steps:,} steps of dt = {self._dt:g}, above the limit of "
-                f"{_MOST_STEPS:,}. Check the unit of t, or call reset() to start afresh."
             )
         return [Move(end - dt * (steps - k) / steps, u, self._dt, root) for k in range(1, steps + 1)]
 

@@ -9,6 +9,7 @@ from mhe.arrays import Array
 from mhe.errors import NotFiniteError
 from mhe.model.equations import Equations
 from mhe.runtime.compiler import Compiler
+from mhe.runtime.exports import Exports
 from mhe.runtime.kernel import Kernel
 
 # The way from the last solution is taken in so many pieces, each solved from the one before.
@@ -62,3 +63,7 @@ class Branch:
         held = u.copy()
         held[self._guesses] = mark[len(x) + 1 + self._guesses.start :]
         return Followed(held, mark, bool(kept))
+
+
+def branch_exports(branch: Branch | None) -> Exports:
+    return {"MARK": len(branch.first) if branch else 0, "follow": branch._follow if branch else None}

@@ -7,10 +7,14 @@ import numpy as np
 
 from mhe.arrays import Array
 from mhe.model.equations import Equations
-from mhe.runtime.portable import offer
+from mhe.runtime.compiler import Target
+from mhe.runtime.exports import Exports
 
 # Beside what the delays need, so many inputs are remembered, for a switch to longer delays.
 _SPARE = 100
+# A change that misses an end of the interval by this share of the shortest time, and so many ulps, belongs to that end.
+_SLACK = 1e-6
+_ULPS = 4
 
 
 class Line:
@@ -27,12 +31,20 @@ class Line:
         self._idle = equations.idle
         self.empty: Array = np.zeros((0, 1 + equations.inputs))
 
-    def offer(self, exported: bool) -> None:
+    def exports(self, target: Target) -> Exports:
         """In C, the past has room for inputs that change four times per ``dt``. Exported code never switches."""
-        equations, spare = self._equations, 2 if exported else _SPARE
-        rows = spare + max(4 * math.ceil(self._delays.max() / self._dt), 16) + 2 if self._which else 0
-        offer(WEIGHT=equations.weight, CHANGES=equations.changes, DELAYS=len(self._which), DELAYED=self._which)
-        offer(SPARE=spare, PAST=rows)
+        spare = 2 if target is Target.EXPORT else _SPARE
+        return {
+            "INPUTS": self._equations.inputs,
+            "WEIGHT": self._equations.weight,
+            "CHANGES": self._equations.changes,
+            "DELAYS": len(self._which),
+            "DELAYED": tuple(self._which),
+            "DELAY_SLACK": _SLACK,
+            "DELAY_ULPS": _ULPS,
+            "SPARE": spare,
+            "PAST": spare + max(4 * math.ceil(self._delays.max() / self._dt), 16) + 2 if self._which else 0,
+        }
 
     def after(self, past: Array, u: Array | None, dt: float) -> Array:
         """The past once ``u`` has been held for ``dt``, which may be zero."""
@@ -101,9 +113,8 @@ class Line:
         rows[0, 0] = math.inf
         starts = np.append(-rows[-2::-1, 0].cumsum()[::-1], 0) if len(past) else np.array([-math.inf])
         times = starts[:, None] + self._delays
-        # A change that misses an end of the interval by rounding alone belongs to that end.
         shortest = np.minimum(np.minimum(rows[:, 0], np.roll(rows[:, 0], 1)), self._dt)
-        slack = 1e-6 * shortest[:, None] + 4 * math.ulp(0 if math.isnan(t) else t)
+        slack = _SLACK * shortest[:, None] + _ULPS * math.ulp(0 if math.isnan(t) else t)
         times[np.abs(times) <= slack] = 0
         if math.isfinite(dt):
             times[(times > 0) & (np.abs(times - dt) <= slack)] = dt

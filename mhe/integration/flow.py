@@ -3,7 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
@@ -69,7 +69,7 @@ def _of_one_piece(model: Model, equations: Equations, large: bool, compiler: Com
     if not equations.continuous:
         return Discrete(equations, large)
     if model.integrator is None and equations.affine and not (equations.white and uses(equations.noise, 0)):
-        return Exact(equations, large)
+        return Exact(equations, large, compiler)
     # A state that is known exactly is taken to be of the size that it starts with.
     std = np.sqrt(model.P0.diagonal())
     typical = 1e-6 * np.where(std > 0, std, np.where(model.x0 != 0, np.abs(model.x0), 1e-6))
@@ -135,9 +135,10 @@ class Discrete(Flow):
 class Exact(Flow):
     """The flow of a linear ``ode``."""
 
-    def __init__(self, model: Equations, large: bool) -> None:
+    def __init__(self, model: Equations, large: bool, compiler: Compiler) -> None:
         super().__init__(model, large)
-        pattern, kept = model.slopes.sparsity_out(1), remembered if large else lambda function: function
+        pattern = model.slopes.sparsity_out(1)
+        kept = partial(remembered, compiler=compiler) if large else lambda function: function
         self._exponential = kept(exponential(pattern, self.kind))
         if model.white:
             self._discretize = kept(discretizer(pattern, model.noise.sparsity_out(0), self.kind))
@@ -166,17 +167,19 @@ class Stepped(Flow):
         self.rungs, self.typical, self._n = rungs, typical, len(typical)
         if long := too_long(8 * model.slopes.n_instructions()) or holds_matrices(model.dynamics):
             self.kind = ca.MX  # The steps call long equations, and do not write them out again for each stage.
+        by_lapack = large and not compiler.portable
         self.methods = {
-            RK4: RungeKutta(model, typical, self.kind, large),
-            Radau: Collocation(model, typical, self.kind, large),
+            RK4: RungeKutta(model, typical, self.kind, by_lapack),
+            Radau: Collocation(model, typical, self.kind, by_lapack),
         }
         # Runs that are remembered cannot be compiled as a whole.
-        self.remembers = long or (large and rungs != [RK4(1)])
+        costly = long or (large and rungs != [RK4(1)])
+        self.remembers = costly and not compiler.portable
         self._compiler = compiler if self.remembers else Compiler(False)
         self._plain = cache(self._build_plain)
         self._step, self._linear = self._runs(self._plain), self._runs(self._linearized)
         if self.remembers:
-            self._linear = remembered(self._linear)
+            self._linear = remembered(self._linear, compiler)
         if model.white:
             #: ``(level, z, u, w, dt)`` to ``z``, which is a state and the covariance that noise has built up.
             self.moments = self._runs(self._spreading, lambda method: method.noise_steps)

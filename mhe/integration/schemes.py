@@ -26,8 +26,11 @@ class Stepping(ABC):
     #: The noise's covariance takes so many steps for each of the state's.
     noise_steps: int
 
-    def __init__(self, model: Equations, typical: Array, kind: Any, large: bool) -> None:
-        self.model, self._typical, self.kind, self._large = model, typical, kind, large
+    def __init__(self, model: Equations, typical: Array, kind: Any, by_lapack: bool) -> None:
+        self.model = model
+        self.kind = kind
+        self._typical = typical
+        self._by_lapack = by_lapack
 
     @abstractmethod
     def share(self, k: Expression, steps: Expression) -> Expression:
@@ -67,11 +70,16 @@ class RungeKutta(Stepping):
         return _runge_kutta(lambda z: ca.horzcat(*moment_rates(self.model, *split(z), u)), z, dt / steps)[0]
 
 
+def graded(k: float, steps: float) -> float:
+    """The share of the interval that Radau's step ``k`` takes. The steps start short, for a fast mode to decay in."""
+    return (3 * k * (k + 1) + 1) / steps**3
+
+
 class Collocation(Stepping):
     noise_steps = 2
 
     def share(self, k: Expression, steps: Expression) -> Expression:
-        return (3 * k * (k + 1) + 1) / steps**3
+        return graded(k, steps)
 
     def step(self, z: Expression, u: Expression, w: Expression, h: Expression, seeds: Expression) -> list[Expression]:
         (x, S), n, (solver, next_step, slopes) = split(z), z.shape[0], self._newton
@@ -81,7 +89,7 @@ class Collocation(Stepping):
         ahead = if_converged(x + unit * moves[-n:], next_step(moves, given), 1 + ca.fabs(moves))
         if S.numel():
             K, pushes = slopes(moves, given)
-            changes = solve(K, ca.repmat(ca.diag(1 / unit) @ S, 3) + pushes @ seeds, self._large)
+            changes = solve(K, ca.repmat(ca.diag(1 / unit) @ S, 3) + pushes @ seeds, self._by_lapack)
             ahead = ca.horzcat(ahead, ca.diag(unit) @ changes[-n:, :])
         return [ahead, ca.DM(n, 1)]
 

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from mhe.arrays import Expression
+from mhe.arrays import Array, Expression
 from mhe.linalg import lapack
 from mhe.linalg.matrices import by_lapack, lower
 from mhe.linalg.roots import TINY
 from mhe.runtime.nodes import numerically
-from mhe.runtime.portable import twin
 
 
 class Factors(NamedTuple):
@@ -36,7 +35,7 @@ class LoopedFactors(Factors):
     def restore(self, rotated: Expression) -> Expression:
         shape = self.reflections.shape[0] - 1, rotated.shape[1]
         whole = ca.vertcat(rotated, ca.DM(shape[0] - rotated.shape[0], shape[1]))
-        return twin("restore", [self.reflections.shape, shape], shape)(self.reflections, whole)
+        return numerically(_restore, shape, self.reflections, whole)
 
 
 def triangular(*blocks: Expression) -> Expression:
@@ -54,7 +53,7 @@ def factorize(M: Expression) -> Factors:
     """
     rows, columns = M.shape
     if isinstance(M, ca.MX):
-        reflected = twin("reflections", [M.shape], (columns + 1, rows))(M)
+        reflected = numerically(_reflections, (columns + 1, rows), M)
         return LoopedFactors(lower(reflected[:rows, :].T), reflected)
     rest = ca.sparsify(ca.horzcat(ca.SX(M), ca.SX(rows, max(rows - columns, 0))))
     columns_of_L, reflections = [], []
@@ -69,6 +68,14 @@ def factorize(M: Expression) -> Factors:
             columns_of_L.append(ca.vertcat(ca.SX(i, 1), pivot))
         reflections.append(ca.vertcat(gain, ca.SX(i, 1), v))
     return Factors(ca.horzcat(*columns_of_L), ca.horzcat(*reflections[::-1]))
+
+
+def _reflections(M: Array) -> Array:
+    raise NotImplementedError("Only the C code has this. In Python, a large window is swept by LAPACK.")
+
+
+def _restore(reflections: Array, rotated: Array) -> Array:
+    raise NotImplementedError("Only the C code has this. In Python, a large window is swept by LAPACK.")
 
 
 def _reflection(head: Expression, square: Expression) -> list[Expression]:

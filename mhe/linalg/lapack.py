@@ -13,6 +13,8 @@ from mhe.errors import NotFiniteError
 
 # Forming M M' squares the condition. While each pivot keeps this share of its row, that loses six digits at most.
 _SAFE = 1e-6
+#: A Cholesky pivot that keeps no more than this share of its diagonal entry is rounding error.
+LOST = 1e-14
 
 
 def product(A: Array, B: Array) -> Array:
@@ -60,12 +62,12 @@ def solve_lower(L: Array, B: Array, floor: Array | None = None) -> Array:
 def cholesky(P: Array) -> Array:
     L, failed = lapack.dpotrf(P, 1)
     with np.errstate(all="ignore"):
-        if not (failed or (L.diagonal() ** 2 <= 1e-14 * P.diagonal()).any()):
+        if not (failed or (L.diagonal() ** 2 <= LOST * P.diagonal()).any()):
             return L
         L[...] = 0
         for i in range(len(P)):
             column = P[i:, i] - np.einsum("ij,j->i", L[i:, :i], L[i, :i])
-            if not column[0] <= 1e-14 * P[i, i]:
+            if not column[0] <= LOST * P[i, i]:
                 L[i:, i] = column / np.sqrt(column[0])
     return L
 

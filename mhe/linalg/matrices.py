@@ -6,7 +6,6 @@ import numpy as np
 from mhe.arrays import Expression
 from mhe.linalg import lapack
 from mhe.runtime.nodes import numerically
-from mhe.runtime.portable import is_portable
 from mhe.runtime.size import too_long
 
 
@@ -31,9 +30,9 @@ def square(S: Expression) -> Expression:
     return ca.tril2symm(ca.tril(S @ S.T))
 
 
-def solve(K: Expression, B: Expression, large: bool) -> Expression:
+def solve(K: Expression, B: Expression, by_node: bool) -> Expression:
     """Solve ``K X = B``, for a sparse ``K``. Where that is singular, the result is not finite."""
-    if large and not is_portable():
+    if by_node:
         entries = ca.sparsity_cast(K, ca.Sparsity.dense(K.nnz()))
         return numerically(lapack.solve, B.shape, entries, ca.DM(K.row()), ca.DM(K.colind()), B)
     symbols = [ca.MX.sym("K", K.sparsity()), ca.MX.sym("B", *B.shape)]

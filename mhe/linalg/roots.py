@@ -51,7 +51,7 @@ def cholesky(P: Expression) -> Expression:
         return lower(numerically(lapack.cholesky, P.shape, P))
     rest, columns = ca.SX(P), []
     for i in range(n):
-        pivot = ca.if_else(rest[0, 0] <= 1e-14 * P[i, i], 0, rest[0, 0])
+        pivot = ca.if_else(rest[0, 0] <= lapack.LOST * P[i, i], 0, rest[0, 0])
         column = rest[:, 0] * safe_inverse(safe_sqrt(pivot))
         columns.append(ca.vertcat(ca.SX(i, 1), column))
         rest = (rest - column @ column.T)[1:, 1:]

@@ -10,7 +10,6 @@ import casadi as ca
 
 from mhe.errors import warn
 from mhe.runtime.nodes import calls_out, parts
-from mhe.runtime.portable import is_portable
 from mhe.runtime.toolchain import built
 
 # Full optimisation pays in loops. On more instructions than this in a straight line, it only takes far longer.
@@ -27,11 +26,24 @@ class Jit(enum.Enum):
     KERNELS = enum.auto()
 
 
-class Compiler:
-    """Gives functions back compiled if ``enabled``. If it cannot, it warns once, and gives them back as they are."""
+class Target(enum.Enum):
+    """Where an estimator that is being built will run."""
 
-    def __init__(self, enabled: bool) -> None:
+    PYTHON = enum.auto()
+    LIBRARY = enum.auto()  # as C inside Python, which takes over the steps that C cannot take
+    EXPORT = enum.auto()  # as C alone
+
+
+class Compiler:
+    """Gives functions back compiled if ``enabled``. If it cannot, it warns once, and gives them back as they are.
+
+    A ``portable`` build is one for C. It is never run, and only gives its exports.
+    """
+
+    def __init__(self, enabled: bool, target: Target = Target.PYTHON) -> None:
         self._enabled = enabled
+        self.target = target
+        self.portable = target is not Target.PYTHON
 
     def __call__(self, function: ca.Function) -> ca.Function:
         # Where LAPACK is called, it has most of the work.
@@ -55,8 +67,7 @@ class Compiler:
     def staged(self, function: ca.Function, instructions: float) -> ca.Function:
         """Compiled; or else, if that is short, with all stages written out, which saves the calls between them."""
         compiled = self(function)
-        short = instructions <= _WRITTEN_OUT and not is_portable()
-        return function.expand() if compiled is function and short else compiled
+        return function.expand() if compiled is function and instructions <= _WRITTEN_OUT else compiled
 
 
 def written_out(stage: ca.Function, stages: int) -> float:

@@ -6,7 +6,6 @@ from typing import Any
 import casadi as ca
 
 from mhe.arrays import Expression
-from mhe.runtime.portable import offer
 
 
 def kind_of(*values: Expression) -> Any:
@@ -33,9 +32,9 @@ class Layout:
     def items(self) -> ItemsView[str, slice]:
         return self._slices.items()
 
-    def offer(self, name: str) -> None:
-        """Give a portable build the size under this name, and where each field starts."""
-        offer(**{name: self.size}, **{f"{name}_{field.upper()}": place.start for field, place in self.items()})
+    def places(self, name: str) -> dict[str, int]:
+        """For the C code: the size under this name, and where each field starts."""
+        return {name: self.size} | {f"{name}_{field.upper()}": place.start for field, place in self.items()}
 
     def symbol(self, name: str, kind: Any = ca.SX) -> Expression:
         return kind.sym(name, self.size)

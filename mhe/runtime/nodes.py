@@ -1,6 +1,5 @@
 """A function of NumPy arrays as one node of a CasADi expression."""
 
-import inspect
 import operator
 import re
 import threading
@@ -14,7 +13,6 @@ import numpy as np
 
 from mhe.arrays import Expression
 from mhe.errors import NotFiniteError, SolverError
-from mhe.runtime.portable import is_portable, twin
 
 Shape = tuple[int, int]
 _PREFIX = "mhe_node_"
@@ -23,6 +21,8 @@ _PLAIN = re.compile(r"[SM]XFunction|Switch|Map|MapSum|FastNewton|(Linear|BSpline
 ESCAPED: dict[int, BaseException] = {}
 #: By thread, why a node gave NaN. A solver may back away from that point; whoever cannot raises this.
 EXCUSES: dict[int, BaseException] = {}
+#: Its ``evaluating`` is true inside a ``Buffered``. After a plain call, an exception would wait for the next one.
+THREAD = threading.local()
 
 
 class FailedCallError(SolverError):
@@ -86,7 +86,8 @@ class Node(ca.Callback):
         except (NotFiniteError, np.linalg.LinAlgError):
             pass
         except BaseException as error:
-            fatal = not isinstance(error, Exception) or (not isinstance(error, UndefinedError) and _awaited())
+            awaited = getattr(THREAD, "evaluating", False) and not isinstance(error, UndefinedError)
+            fatal = awaited or not isinstance(error, Exception)
             (ESCAPED if fatal else EXCUSES)[threading.get_ident()] = error
         self._write([np.nan] * len(results), results)
         return 0
@@ -95,14 +96,6 @@ class Node(ca.Callback):
         for shape, memory, value in zip(self._outputs, results, values, strict=False):
             if memory:
                 np.ndarray(shape, float, memory, 0, None, "F")[...] = value
-
-
-def _awaited() -> bool:
-    """Whether a ``Buffered`` is evaluating. After a plain call, an exception would wait for the next one."""
-    frame = inspect.currentframe()
-    while frame and frame.f_code.co_qualname != "Buffered.evaluate":
-        frame = frame.f_back
-    return frame is not None
 
 
 def raise_excuse() -> None:
@@ -147,10 +140,11 @@ class _Gate(threading.local):
 
 
 def numerically(function: Callable[..., Any], shape: Shape, *arguments: Expression) -> Expression:
-    """The matrix of this shape that ``function`` gives, for a function that lives as long as the process."""
-    shapes = [argument.shape for argument in arguments]
-    node = twin(function.__name__, shapes, shape) if is_portable() else _lasting(function, shape, *shapes)
-    return node(*arguments)
+    """The matrix of this shape that ``function`` gives, for a function that lives as long as the process.
+
+    Exported code calls its twin in ``export/c/twins.c`` instead.
+    """
+    return _lasting(function, shape, *(argument.shape for argument in arguments))(*arguments)
 
 
 @cache
@@ -169,6 +163,10 @@ def calls_out(function: ca.Function) -> bool:
 
 def is_node(part: ca.Function) -> bool:
     return part.name().startswith(_PREFIX)
+
+
+def node_name(part: ca.Function) -> str:
+    return part.name().removeprefix(_PREFIX)
 
 
 def is_plain(part: ca.Function) -> bool:

@@ -25,11 +25,12 @@ def silencer(function: ca.Function) -> Callable[[], AbstractContextManager[Any]]
     CasADi lists each nested call that throws, and no option stops it. Only a solver that the user has put into a model
     throws, so standard error is left alone unless there is one.
     """
-    return nullcontext if all(is_plain(part) or is_node(part) for part in parts(function)) else _silenced
+    return nullcontext if all(is_plain(part) or is_node(part) for part in parts(function)) else silenced
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
+    """A block in which this thread's writes to standard error are dropped."""
     with _SWAPPING, redirect_stderr(_OtherThreads()):
         yield
 

@@ -7,18 +7,18 @@ import casadi as ca
 import numpy as np
 
 from mhe.arrays import Array, Expression
+from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout
 from mhe.runtime.nodes import Node
-from mhe.runtime.portable import is_portable
 
 # It keeps at most so many results, and so many numbers in all.
 _RESULTS, _NUMBERS = 500, 5e6
 
 
-def remembered(function: ca.Function) -> Callable[..., list[Expression]]:
+def remembered(function: ca.Function, compiler: Compiler) -> Callable[..., list[Expression]]:
     """It is called like the function, and is one node. Only the very same arguments count, so no result changes."""
-    return function if is_portable() else _Remembered(function)
+    return function if compiler.portable else _Remembered(function)
 
 
 class _Remembered:

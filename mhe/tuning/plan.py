@@ -61,7 +61,7 @@ class Planner:
         self._family, self._stage, self._system, self._at = family, stage, stage.system, stage.row
         self._ekf = EKF(family.model, constrain=True, gate=_GROSS, history=0)
         #: Whether the integrator's level is chosen for each interval.
-        self.chooses = getattr(parts(self._ekf).stepper.method.filter, "effort", None) is not None
+        self.chooses = getattr(parts(self._ekf).stepper.method.filter, "control", None) is not None
         #: Whether a plan without MHE is the same for every θ.
         self.constant = not (self.chooses or self._system.equations.guesses or family.delays)
 
@@ -78,11 +78,11 @@ class Planner:
         path, missed, taken, read = np.zeros((0, self._system.n)), 0, False, np.asarray(~np.isnan(log.y).all(axis=1))
         for k, (row, stepper) in enumerate(self._flown(theta, replace(log, u=inputs, y=shown), lead)):
             for step in row.steps:
-                last, interval, effort = moments[-1], step.prediction.interval, step.prediction.effort
-                last.held, last.level, last.rows = interval[:nu], effort.level, (last.rows[0], k - 1)
+                last, interval, choice = moments[-1], step.prediction.interval, step.prediction.choice
+                last.held, last.level, last.rows = interval[:nu], choice.level, (last.rows[0], k - 1)
                 last.dt = interval.item(stepper.method.filter.system.nu)
                 moments.append(_Moment(last.held, last.held, row.state.t, last.count + (last.dt > 0), (k - 1, k - 1)))
-                missed, taken = missed + (not effort.accurate), False
+                missed, taken = missed + (not choice.accurate), False
             if taken and read[k]:
                 moments.append(replace(moments[-1]))
             if read[k] or not taken:

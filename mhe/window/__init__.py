@@ -1,1 +1,1 @@
-"""The least-squares problem over a window of samples, its arrival cost, and its solvers."""
+"""MHE's window, the optimisation problem that it poses, and how it slides on."""

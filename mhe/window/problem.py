@@ -8,7 +8,6 @@ subject to ``x(first) = centre + S e``, ``x(next) = step(x, u, Sq ω)``, the bou
 equalities. Here ``ν`` is the whitened measurement noise.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -16,51 +15,13 @@ import numpy as np
 
 from mhe.algebra.manifold import manifold_of
 from mhe.algebra.system import Belief, Interval, Reading, System
-from mhe.arrays import Array, Expression
+from mhe.arrays import Expression
 from mhe.linalg.roots import safe_inverse, solve_lower, spread
 from mhe.window.losses import Loss
 from mhe.window.window import Standing, layouts
 
 #: A window of more stages than this is a whole log. Whatever costs time or memory in each stage is spared there.
 LONG = 2000
-
-
-class Settings(NamedTuple):
-    """How windows are solved."""
-
-    horizon: int
-    solver: str
-    max_iterations: int | None
-    deadline: float | None
-    restarts: bool
-
-    def reached(self, iterations: float, seconds: float) -> str:
-        """A sentence on the limit that so many iterations or seconds reach, if they reach one."""
-        if self.max_iterations is not None and iterations >= self.max_iterations:
-            return stopped_at(self.max_iterations)
-        if self.deadline is not None and seconds >= self.deadline:
-            return f"Stopped at the deadline of {self.deadline:g} s."
-        return ""
-
-
-def stopped_at(iterations: int) -> str:
-    return f"Stopped at max_iterations = {iterations}."
-
-
-@dataclass(slots=True)
-class Solution:
-    """What a solver found. ``failure`` says why the iterate is of no use, ``limit`` why it is not the optimum."""
-
-    iterate: Array
-    memory: Array
-    solver: str
-    failure: str = ""
-    limit: str = ""
-    note: str = ""
-    belief: Array | None = None
-    misfit: tuple[float, float] = (0.0, 0.0)  # twice the cost, and the number of readings
-    on_a_kink: bool = False
-    accurate: bool = True  # whether the integration meets its tolerance along the iterate
 
 
 class Stage(NamedTuple):

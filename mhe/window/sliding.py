@@ -9,13 +9,13 @@ from mhe.algebra.system import Belief, System
 from mhe.arrays import Array
 from mhe.errors import ModelError, NotFiniteError
 from mhe.filtering.kernels import prior_of
-from mhe.integration.effort import Effort
+from mhe.integration.step_control import StepControl
 from mhe.linalg.householder import triangular
 from mhe.model.values import sparse
-from mhe.runtime.compiler import Compiler
+from mhe.runtime.compiler import Compiler, Target
+from mhe.runtime.exports import Exports, Routine, given
 from mhe.runtime.kernel import Kernel
 from mhe.runtime.nodes import Node
-from mhe.runtime.portable import is_portable, twin
 from mhe.window.arrival import ArrivalCost, Departure, takes_matrices
 from mhe.window.problem import Problem
 from mhe.window.window import Standing, Window
@@ -25,22 +25,31 @@ class Slider:
     """Slides a window on by one interval. ``layout`` is that of the packed arrival cost."""
 
     def __init__(
-        self, problem: Problem, cost: ArrivalCost, spare: ArrivalCost, effort: Effort | None, compiler: Compiler
+        self, problem: Problem, cost: ArrivalCost, spare: ArrivalCost, control: StepControl | None, compiler: Compiler
     ) -> None:
         self._spare = spare  # It stands in where the cost is not finite.
         self._problem, self._cost, system = problem, cost, problem.system
         self._kind = system.kind if takes_matrices(cost) else ca.SX
         # A plug-in may wrap the step in a function of its own, which no stage's level can reach.
-        self._level = None
-        if effort and not takes_matrices(cost):
-            shapes = [(system.n, 1), (system.nu, 1), (1, 1)]
-            node = twin("unaided", shapes, (1, 1)) if is_portable() else Node(effort.unaided, shapes, [(1, 1)])
-            self._level = lambda x, u, dt: ca.floor(node(x[:, 0], u, dt))
+        self._control = None if takes_matrices(cost) else control
+        self._node = self._control and Node(self._level, [(system.n, 1), (system.nu, 1), (1, 1)], [(1, 1)])
+        self._alone = compiler.target is Target.EXPORT
         start = cost.start(self._unaided(system), prior_of(system.model, self._kind))
         self.layout, self._jumped = BeliefLayout(system, start.memory.numel()), cache(self._build_jumped)
         self._departures = self._build(False, compiler), self._build(True, Compiler(False))
         # A jump turns the surface of the equalities, so the widening across it must wait until after the jump.
         self._narrow = cache(lambda: [self._build(it, Compiler(False), widen=False) for it in (False, True)])
+
+    def exports(self) -> Exports:
+        """Where an arrival cost fails under ``jit``, Python takes over."""
+        system = self._problem.system
+        examples = {"x": given(system.n), "u": given(system.nu)}
+        return {
+            "ARRIVAL": self.layout.size,
+            "advance": self._departures[0],
+            "stand_in": self._departures[1] if self._alone else None,
+            "unaided": Routine(self._control.unaided, examples, detached=True) if self._control else None,
+        }
 
     def start(self, system: System, mean: Array, root: Array, u: Array) -> Array:
         """The first window's arrival cost. ``system`` may be that of another model of the same form."""
@@ -67,10 +76,15 @@ class Slider:
                 (arrival,), sound = stand_in(arrival, row, states), False
             if jump:
                 (arrival,) = self._jumped()(arrival, jump[2], jump[3].T, data[0, columns.held])
-        return Window(arrival, data[1:], iterate[1:], memory, window.doubt, columns), sound
+        return Window(arrival, data[1:], iterate[1:], memory, window.schedule, columns), sound
 
     def _unaided(self, system: System) -> System:
-        return system.choosing(self._level) if self._level else system
+        node = self._node
+        return system if node is None else system.choosing(lambda x, u, dt: ca.floor(node(x[:, 0], u, dt)))
+
+    def _level(self, x: Array, u: Array, dt: Array) -> list[int]:
+        assert self._control is not None
+        return [self._control.unaided(x[:, 0], u[:, 0], dt.item())]
 
     def _build(self, stand_in: bool, compiler: Compiler, widen: bool = True) -> Kernel:
         problem, kind, manifold = self._problem, self._kind, self._problem.manifold

@@ -5,17 +5,16 @@ an interval of length zero. So has the last stage's interval, and so has a jump,
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mhe.algebra.system import System
-from mhe.arrays import Array, Flags
+from mhe.arrays import Array
 from mhe.model.values import lower_entries, lower_matrix
 from mhe.runtime.layout import Layout
-from mhe.window.doubt import Doubt
+from mhe.window import schedule
 
 # Noises inside the dynamics cannot move the state in no time. A jump makes them this small, and J as much larger.
 _FAINT = 2.0**-200
@@ -100,15 +99,15 @@ class Columns:
 class Window:
     """The arrival cost, and a row per stage of data, of the latest solution, and of the solver's warm start.
 
-    ``doubt`` says when next to look for a lower minimum. A window that a state holds is never edited. Only one that
-    ``read`` or ``under`` has just given may be, by ``solved`` or ``failed``.
+    ``schedule`` says when next to look for a lower minimum. A window that a state holds is never edited. Only one that
+    ``read`` or ``under`` has just given may be: by the solver, and then by ``solved`` or ``failed``.
     """
 
     arrival: Array
     data: Array
     iterate: Array
     memory: Array
-    doubt: Doubt
+    schedule: Array
     columns: Columns
 
     @classmethod
@@ -118,7 +117,8 @@ class Window:
         data, iterate = np.tile(columns.blank, (stages, 1)), np.zeros((stages, columns.unknowns))
         data[:-1, columns.standing] = Standing.IDLE
         data[:, columns.filtered] = iterate[:, columns.x] = x
-        return cls(arrival, data, iterate, np.zeros((stages, width)), Doubt(), columns)
+        schedule.restart(first := np.zeros(4), 0)
+        return cls(arrival, data, iterate, np.zeros((stages, width)), first, columns)
 
     def read(self, reading: Array, ends: Array | None) -> "Window":
         """With this reading in the newest stage. If it stands in for a saturated one, ``ends`` tells of that."""
@@ -131,36 +131,30 @@ class Window:
         """With this input in the newest stage."""
         return self._with_newest(self.columns.u, u)
 
-    def solved(self, iterate: Array, memory: Array, x: Array) -> None:
-        """Take in a solution, whose newest state is ``x``."""
-        data, standing, self.iterate, self.memory = self.data, self.columns.standing, iterate, memory
-        data[-1, self.columns.filtered] = x
-        if data.item(-1, standing) != Standing.RELAXED:  # Limits that were given up must not return.
-            data[-1, standing] = Standing.SOLVED
-        if len(data) > 1 and data.item(-2, standing) != Standing.SOLVED:
-            data[data[:, standing] >= Standing.SUSPECT, standing] = Standing.SOLVED
+    def solved(self, x: Array) -> None:
+        """Record a solution, whose newest state is ``x``."""
+        self._record(x)
+        standing = self.data[:, self.columns.standing]
+        if standing.item(-1) != Standing.RELAXED:  # Limits that were given up must not return.
+            standing[-1] = Standing.SOLVED
+        if len(standing) > 1 and standing.item(-2) != Standing.SOLVED:
+            standing[...] = np.where(standing >= Standing.SUSPECT, Standing.SOLVED, standing)
 
     def failed(self, x: Array, suspect: bool) -> None:
-        """Take in a filter's estimate ``x`` in place of a solution. If ``suspect``, the new limits may be to blame."""
+        """Record a filter's estimate ``x`` in place of a solution. If ``suspect``, the new limits may be to blame."""
+        self._record(x)
         if suspect:
-            self.data[self._standing_at(Standing.NEW), self.columns.standing] = Standing.SUSPECT
-        self.iterate = self.iterate.copy()
-        self.data[-1, self.columns.filtered] = self.iterate[-1, self.columns.x] = x
+            standing = self.data[:, self.columns.standing]
+            standing[...] = np.where(standing == Standing.NEW, Standing.SUSPECT, standing)
 
-    def relaxed(self) -> "Window | None":
-        """Without the limits of the stages whose own solves failed; or None if there are none."""
-        suspects = self._standing_at(Standing.SUSPECT)
-        return self._with(suspects, self.columns.standing, Standing.RELAXED) if suspects.any() else None
+    def _record(self, x: Array) -> None:
+        self.data[-1, self.columns.filtered] = self.iterate[-1, self.columns.x] = x
 
     def unlimited(self) -> "Window":
         """With no limits on the newest stage, as that is halfway through a jump."""
-        return self._with(-1, self.columns.standing, Standing.RELAXED)
-
-    def cold(self) -> "Window":
-        """With a start that owes nothing to earlier solves: the filtered estimates, and no noise."""
-        iterate = np.zeros_like(self.iterate)
-        iterate[:, self.columns.x] = self.data[:, self.columns.filtered]
-        return replace(self, iterate=iterate, memory=np.zeros_like(self.memory))
+        window = self._copy()
+        window.data[-1, self.columns.standing] = Standing.RELAXED
+        return window
 
     def extended(self, interval: Array, level: int, x: Array) -> tuple[Array, Array]:
         """The data and the iterate with a stage more, at ``x``. The interval before it has this ``level``.
@@ -182,13 +176,13 @@ class Window:
         idle = self.data.item(0, self.columns.standing) == Standing.IDLE
         return None if idle else (self.data[0].copy(), self.iterate[0].copy())
 
-    def after(self, earlier: Sequence[tuple[Array, Array]], arrival: Array) -> "Window":
-        """One long window: the stages that have left, from the first ``arrival`` cost on, and then this one's."""
-        used = ~self._standing_at(Standing.IDLE)
+    def after(self, earlier: Sequence[tuple[Array, Array]], first: "Window") -> "Window":
+        """One long window: the stages that have left since the ``first`` window, and then this one's."""
+        used = self.data[:, self.columns.standing] != Standing.IDLE
         own = zip(self.data[used], self.iterate[used], strict=True)
         data, iterate = (np.array(table) for table in zip(*earlier, *own, strict=True))
         data[:, self.columns.standing] = Standing.NEW
-        return replace(self, arrival=arrival, data=data, iterate=iterate, memory=np.zeros((len(data), 0)))
+        return Window(first.arrival, data, iterate, np.zeros((len(data), 0)), first.schedule.copy(), self.columns)
 
     def states(self) -> Array:
         """The iterate's states, one per sample time: stages of length zero repeat the next, and are left out."""
@@ -199,42 +193,19 @@ class Window:
         distinct[-1] = True
         return self.iterate[distinct, columns.x]
 
-    def interval(self, k: int) -> tuple[Array, float, int]:
-        """The input, the length and the integrator's level of the interval after stage ``k``."""
-        row, columns = self.data[k], self.columns
-        return row[columns.held], row.item(columns.dt), int(row[columns.level])
-
-    def levels(self) -> Iterator[int]:
-        """The integrator's level in each stage."""
-        yield from map(int, self.data[:, self.columns.level].tolist())
-
-    def at_levels(self, levels: dict[int, int]) -> "Window | None":
-        """With the intervals after those stages integrated at these levels; or None if there are none."""
-        return self._with(list(levels), self.columns.level, list(levels.values())) if levels else None
-
-    def saturated(self) -> list[int]:
-        """The stages that hold a saturated reading."""
-        return np.flatnonzero(self.data[:, self.columns.ends].any(axis=1)).tolist()
-
-    def with_readings(self, stages: list[int], readings: Sequence[Array]) -> "Window":
-        return self._with(stages, self.columns.reading, readings)
-
     def newest_reading(self) -> Array:
         return self.data[-1, self.columns.reading]
 
-    def _standing_at(self, standing: int) -> Flags:
-        return self.data[:, self.columns.standing] == standing
-
     def _with_newest(self, place: slice, values: Array) -> "Window":
-        window, columns = self._with(-1, place, values), self.columns
+        columns = self.columns
+        window = self._copy()
+        window.data[-1, place] = values
         # At the first sample. Until an input is given, the reading's is zero, and the others keep their stand-in.
         first = columns.driven and (len(self.data) == 1 or self.data.item(-2, columns.standing) == Standing.IDLE)
         if first and window.data[-1, columns.u][: columns.inputs].any():
             columns.share_input(window.data)
         return window
 
-    def _with(self, stages: int | list[int] | Flags, columns: int | slice, values: ArrayLike) -> "Window":
-        """A copy in which this part of the data holds these values."""
-        data = self.data.copy()
-        data[stages, columns] = values
-        return Window(self.arrival, data, self.iterate, self.memory, self.doubt, self.columns)
+    def _copy(self) -> "Window":
+        own = self.data.copy(), self.iterate.copy(), self.memory.copy(), self.schedule.copy()
+        return Window(self.arrival, *own, self.columns)

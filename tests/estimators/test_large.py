@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from plants import EXACT_COSTS, SOLVERS
 
 import mhe
-from mhe.window.factors import Factorizer
+from mhe.solvers.factors import Factorizer
 from models import chain, column, network, rod
 
 METHODS = {

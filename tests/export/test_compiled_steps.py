@@ -103,7 +103,7 @@ def test_c_takes_every_step_of_a_model_that_is_undefined_at_an_input_of_zero(tmp
     monkeypatch.setenv("MHE_CACHE_DIR", str(tmp_path))
     model = walk(inputs=["v"], step=lambda x, u, p: [x.x * (1 - (u.v - 20) ** 2) ** 0.5 / 2])
     estimator, exact = mhe.MHE(model, 3, solver="riccati", jit=True), mhe.EKF(model)
-    monkeypatch.setattr("mhe.window.solving.WindowSolver.solve", None)
+    monkeypatch.setattr("mhe.solvers.solver.WindowSolver.solve", None)
     estimator.update(1, 20.1), exact.update(1, 20.1)
     for k in range(5):
         ours, theirs = ((it.predict(20.1), it.update(k))[1] for it in (estimator, exact))

@@ -101,7 +101,7 @@ def test_smooth_and_the_fits_say_so_too():
 
 def rungs(model, u):
     log = mhe.Log(None, np.array(u, float)[:, None], np.full((len(u), 1), np.nan))
-    return [LADDER[step.prediction.effort.level] for row in recorded(mhe.EKF(model), log) for step in row.steps]
+    return [LADDER[step.prediction.choice.level] for row in recorded(mhe.EKF(model), log) for step in row.steps]
 
 
 def test_the_effort_goes_up_and_comes_down():

@@ -92,7 +92,7 @@ def test_what_a_signal_handler_raises_inside_cvodes_passes_through(run, error):
     """The oscillator is so fast that nearly all the time is spent in CVODES. The handler waits to be called there."""
 
     def handler(_, frame):
-        if frame.f_code.co_qualname == "Buffered.evaluate" and frame.f_locals["self"]._function.name() == "flow":
+        if frame.f_code.co_qualname == "Buffered.evaluate" and frame.f_locals["self"].function.name() == "flow":
             signal.setitimer(signal.ITIMER_REAL, 0)
             raise error
 

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 import mhe
-from mhe.window import chain, pivoting, riccati
+from mhe.runtime import chain
+from mhe.solvers import active_set, solver, termination
 
 WALK = mhe.Model.linear(1, x0=0, P0=1, Q=0.01, R=0.25)
 # Below the knot, 60 readings of 1.1 pull up harder than the prior pulls down, and above it less.
@@ -16,7 +17,7 @@ ON_A_KNOT = mhe.Model.linear(1, x0=0, P0=0.5, Q=0, R=1).replace(output=lambda x,
 
 @pytest.fixture
 def _short_is_long(monkeypatch):
-    for module in (pivoting, riccati):
+    for module in (active_set, solver, termination):
         monkeypatch.setattr(module, "LONG", 20)
     monkeypatch.setattr(chain, "_PIECE", 16)
 
@@ -61,7 +62,7 @@ def test_the_default_solver_goes_by_the_length_of_the_log():
 @pytest.mark.usefixtures("_short_is_long")
 def test_averages_that_begin_far_from_the_minimum_still_reach_it(monkeypatch):
     """Only the last reading is precise, so the pass forward starts the others hundreds of deviations away."""
-    monkeypatch.setattr(riccati, "_PATIENCE", 1)
+    monkeypatch.setattr(termination, "_PATIENCE", 1)
     table = mhe.lookup([-9, 1, 11], [-9, 1, 21])
     model = mhe.Model.linear(1, x0=0, P0=1, Q=0, R=1).replace(output=lambda x, u, p: [table(x.x1)])
     result = mhe.smooth(model, [*[np.nan] * 39, 7], R=[*[1] * 39, 1e-4], solver="riccati", restarts=False)
@@ -71,7 +72,7 @@ def test_averages_that_begin_far_from_the_minimum_still_reach_it(monkeypatch):
 
 @pytest.mark.usefixtures("_short_is_long")
 def test_averages_that_do_not_settle_say_so(monkeypatch):
-    monkeypatch.setattr(riccati, "_MOST_AVERAGES", 2)
+    monkeypatch.setattr(termination.AndersonTermination, "GOAL", termination.Goal(0.02, 2))
     result = mhe.smooth(ON_A_KNOT, np.full(60, 1.1), solver="riccati")
     assert set(result.status) == {"unconverged"}
     assert "kinks" in result.message[0]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plants import EXACT_COSTS, every_solver, walk
 
 import mhe
-from mhe.window.riccati import Riccati
+from mhe.solvers.starts import Family
 from models import dimer, floor
 
 FOUND = "lower minimum"
@@ -20,8 +20,8 @@ def found(result):
 @pytest.fixture
 def searches(monkeypatch):
     """The starts that were solved from."""
-    starts, explore = [], Riccati.explore
-    monkeypatch.setattr(Riccati, "explore", lambda *arguments: starts.append(arguments[2]) or explore(*arguments))
+    starts, take = [], Family.take
+    monkeypatch.setattr(Family, "take", lambda family: take(family) and not starts.append(family))
     return starts
 
 

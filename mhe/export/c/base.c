@@ -1,26 +1,10 @@
 /* What all parts share. A function that returns an int gives FAILED or 0, unless its comment says otherwise.
  * Names in capitals are the model's sizes and settings. A branch on one of them costs nothing where it is zero. */
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "The estimator needs NaN and infinity. Compile this file without -ffast-math, -Ofast and -ffinite-math-only."
-#endif
-
-/* An estimator uses only some of the small functions, and its sizes stand in conditions. */
-#ifdef __clang__
-#pragma clang diagnostic ignored "-Wconstant-logical-operand"
-#pragma clang diagnostic ignored "-Wunused-function"
-#endif
-
-typedef struct prefix Estimator;
-typedef struct prefix_state State;
-typedef struct prefix_window Window;
-typedef struct prefix_space Space;
-typedef struct prefix_work Work;
-
 enum { FAILED = 1 };
 
 /* What a correction reports: the innovations, their standard deviations, the NIS and the log-likelihood. */
-enum { REPORT = 2 * OUTPUTS + 2 };
+enum { NIS = 2 * $OUTPUTS, LIKELIHOOD, REPORT };
 
 /* C has no arrays of length zero. */
 #define ROOM(count) ((count) + 1)
@@ -37,8 +21,8 @@ static inline void fill(double *to, double value, int count) {
 static inline void add(double *to, double share, const double *from, int count) {
     const int whole = count - count % 4;
     for (int i = 0; i < whole; i += 4) {
-        const double a = from[i], b = from[i + 1], c = from[i + 2], d = from[i + 3];
-        to[i] += share * a, to[i + 1] += share * b, to[i + 2] += share * c, to[i + 3] += share * d;
+        const double four[] = {from[i], from[i + 1], from[i + 2], from[i + 3]};
+        for (int j = 0; j < 4; j++) to[i + j] += share * four[j];
     }
     for (int i = whole; i < count; i++) to[i] += share * from[i];
 }
@@ -73,6 +57,8 @@ static inline double lesser(double a, double b) { return isnan(a) ? b : a > b ? 
 
 static inline double sign(double value) { return (value > 0) - (value < 0); }
 
+static inline double square(double value) { return value * value; }
+
 static inline double clamp(double value, double lower, double upper) {
     return value < lower ? lower : value > upper ? upper : value;
 }
@@ -80,17 +66,5 @@ static inline double clamp(double value, double lower, double upper) {
 /* The distance to the next larger double. */
 static inline double ulp(double value) { return isnan(value) ? 0 : nextafter(fabs(value), HUGE_VAL) - fabs(value); }
 
-/* Move a state within the bounds. */
-static inline void clip(const Estimator *e, double *x) {
-    for (int i = 0; i < STATES; i++) x[i] = clamp(x[i], e->numbers.lower[i], e->numbers.upper[i]);
-}
-
-static inline double variance(const double *belief, int i) { return belief[BELIEF_P + i * (STATES + 1)]; }
-
-/* An entry of the covariance's Cholesky factor, whose lower triangle is stored by columns. */
-static inline double root_entry(const double *belief, int row, int column) {
-    return row < column ? 0 : belief[BELIEF_ROOT + column * STATES - column * (column + 1) / 2 + row];
-}
-
 /* It stands for each generated function that this estimator has no use for. */
-static inline int absent(const Work *work, ...) { return work ? FAILED : 0; }
+static inline int absent(const void *space, ...) { return space != 0; }

@@ -3,9 +3,10 @@
 /* In place: the lower Cholesky factor of a semidefinite matrix. A pivot lost in rounding gives a zero column. */
 static inline void factor_in_place(double *P, int n) {
     for (int j = 0; j < n; j++) {
-        double *column = P + j * n, whole = column[j];
+        double *column = P + j * n;
+        const double whole = column[j];
         for (int k = 0; k < j; k++) add(column + j, -P[k * n + j], P + k * n + j, n - j);
-        const double pivot = column[j] <= 1e-14 * whole ? HUGE_VAL : sqrt(column[j]);
+        const double pivot = column[j] <= $LOST * whole ? HUGE_VAL : sqrt(column[j]);
         for (int i = 0; i < n; i++) column[i] = i < j ? 0 : column[i] / pivot;
     }
 }
@@ -23,9 +24,10 @@ static inline void mirror(const double *row, int i, int columns, double *other) 
 static inline void reflect(double *M, int rows, int columns) {
     for (int i = 0; i < rows && i < columns; i++) {
         double *row = M + i * (columns + 1);
-        const double head = row[i], tail = dot(row + i + 1, row + i + 1, columns - i - 1);
+        const double head = row[i];
+        const double tail = dot(row + i + 1, row + i + 1, columns - i - 1);
         row[columns] = 0;
-        if (tail <= ROOTS_TINY) continue;
+        if (tail <= $TINY) continue;
         row[i] = -copysign(sqrt(head * head + tail), head);
         row[columns] = 1 - head / row[i];
         for (int j = i + 1; j < columns; j++) row[j] /= head - row[i];
@@ -33,22 +35,34 @@ static inline void reflect(double *M, int rows, int columns) {
     }
 }
 
-/* Make the columns of a square matrix B orthogonal by Jacobi's rotations, which leave B B' as it is. */
+/* Jacobi's rotation, which makes two columns orthogonal. It tells whether they needed it. */
+static inline int rotate_apart(double *a, double *b, int n) {
+    const double inner = 2 * dot(a, b, n);
+    const double first = dot(a, a, n);
+    const double second = dot(b, b, n);
+    if (!(inner * inner > 1e-30 * first * second + $TINY)) return 0;
+    const double gap = second - first;
+    const double tangent = inner / (gap + copysign(hypot(gap, inner), gap));
+    const double cosine = 1 / sqrt(1 + tangent * tangent);
+    for (int i = 0; i < n; i++) {
+        const double old = a[i];
+        a[i] = cosine * (old - tangent * b[i]);
+        b[i] = cosine * (b[i] + tangent * old);
+    }
+    return 1;
+}
+
+/* Make the columns of a square matrix B orthogonal, and leave B B' as it is. */
 static inline void orthogonalize(double *B, int n) {
     for (int sweeps = 0, turned = 1; sweeps < 40 && turned; sweeps++) {
         turned = 0;
-        for (double *a = B; a < B + n * n; a += n)
-            for (double *b = a + n; b < B + n * n; b += n) {
-                const double inner = 2 * dot(a, b, n), first = dot(a, a, n), second = dot(b, b, n);
-                if (!(inner * inner > 1e-30 * first * second + ROOTS_TINY)) continue;
-                const double gap = second - first, tangent = inner / (gap + copysign(hypot(gap, inner), gap));
-                const double cosine = 1 / sqrt(1 + tangent * tangent);
-                for (int i = 0; i < n; i++) {
-                    const double old = a[i];
-                    a[i] = cosine * (old - tangent * b[i]);
-                    b[i] = cosine * (b[i] + tangent * old);
-                }
-                turned = 1;
-            }
+        for (int i = 0; i < n; i++)
+            for (int j = i + 1; j < n; j++) turned |= rotate_apart(B + i * n, B + j * n, n);
     }
+}
+
+/* Replace a covariance by its principal axes, as long as their standard deviations. */
+static inline void principal_axes(double *P) {
+    factor_in_place(P, $STATES);
+    orthogonalize(P, $STATES);
 }

@@ -74,4 +74,4 @@ static inline void twin_symmetric_root(Call c) {
     twin_square(c);
 }
 
-static inline void twin_unaided(Call c);
+static inline void twin_level(Call c);

@@ -1,0 +1,90 @@
+"""The covariances of a solution: those of the Kalman recursion along it. No limit narrows them."""
+
+import math
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from mhe.linalg.householder import factorize, triangular
+from mhe.model.values import lower_entries
+from mhe.runtime.chain import Chain
+from mhe.runtime.exports import read_only
+from mhe.runtime.layout import Layout
+from mhe.solvers.active_set import ActiveSet
+from mhe.solvers.dense import DenseSweep
+from mhe.solvers.elimination import stage_map
+from mhe.solvers.linearization import Linearization
+
+
+class Covariance:
+    """Each method is about the work space's iterate, and tells whether its result is finite."""
+
+    def __init__(self, linear: Linearization, qp: ActiveSet) -> None:
+        self._linear = linear
+        self._work = linear.work
+        self._free = qp.free
+        self._n = linear.problem.system.n
+
+    def write_belief(self, swept: bool) -> bool:
+        """The belief in the newest state. If the last QP was ``swept`` without limits or weights, that has it."""
+        if not swept:
+            self._linear.reweight()
+            if not self._free.filter():
+                return False
+        self._free.write_belief()
+        self._work.belief[: self._n] = self._work.point[-1, : self._n]
+        return swept or math.isfinite(self._work.belief.sum())
+
+    def smooth(self) -> bool:
+        """Fill ``smoothed``."""
+        self._linear.reweight()
+        return self._smoother.write_covariances(self.smoothed)
+
+    @cached_property
+    def smoothed(self) -> np.ndarray:
+        """The covariance of each stage's state given the whole window, a flattened row each."""
+        return np.zeros((self._linear.stages, self._n**2))
+
+    @cached_property
+    def _smoother(self) -> "DenseSweep | _Smoother":
+        return self._free if isinstance(self._free, DenseSweep) else _Smoother(self._linear)
+
+
+class _Smoother:
+    """The square-root form of the Rauch-Tung-Striebel recursion."""
+
+    def __init__(self, linear: Linearization) -> None:
+        n = linear.problem.system.n
+        kind = ca.MX if linear.is_large(constrained=False) else ca.SX
+        lower = ca.Sparsity.lower(n)
+        roots = Layout(S=lower)
+
+        earlier = roots.symbol("earlier", kind)
+        column = linear.layout.symbol("row", kind)
+        S = roots.unpack(earlier)["S"]
+        factors = factorize(stage_map(linear.read(column), S, ca.DM(0, linear.rows), ca.DM(0, 0)))
+        # ξ in terms of what the reading fixes, the next stage's ξ, and what no data will ever tell.
+        width = factors.reflections.shape[0] - 1
+        weights = ca.densify(factors.restore(kind.eye(width)[:, linear.problem.readings :])[width - n :, :])
+        kept = Layout(S=lower, weights=weights.sparsity())
+        ahead = [roots.pack(S=factors.lower[-n:, -n:]), kept.pack(S=S, weights=weights)]
+        self._forward = Chain(ca.Function("forward", [earlier, column], ahead), linear.stages)
+
+        later = roots.symbol("later", kind)
+        column = kept.symbol("kept", kind)
+        S, weights = kept.unpack(column).values()
+        root = ca.project(triangular(weights[:, :n] @ roots.unpack(later)["S"], weights[:, n:]), lower)
+        behind = [roots.pack(S=root), ca.vec(ca.densify((S @ root) @ (S @ root).T))]
+        self._backward = Chain(ca.Function("backward", [later, column], behind), linear.stages)
+
+        self._table = linear.table
+        self._kept = linear.work.scratch(kept.size)
+        self._first = linear.work.arrival[linear.work.arrival_layout["root"]]
+        self._identity = read_only(lower_entries(np.eye(n)))
+
+    def write_covariances(self, P: np.ndarray) -> bool:
+        root = self._first.copy()
+        sound = self._forward.run(root, (self._table,), (self._kept,))
+        root[...] = self._identity
+        return sound and self._backward.run(root, (self._kept[::-1],), (P[::-1],))
