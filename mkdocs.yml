@@ -40,4 +40,4 @@ nav:
   - Methods: [comparing.md, arrival-costs.md, minima.md, filters.md]
   - Measured results: [accuracy.md, speed.md, timing.md, hard-cases.md, measured-plants.md, reliability.md, papers.md]
   - Reference: [mathematics.md, reference.md, command-line.md, logs.md, checkpoints.md, limits.md]
-  - architecture.md
+  - Contributing: [architecture.md, solver.md]

@@ -27,8 +27,8 @@ Status = Literal["ok", "unconverged", "fallback"]
 DATE = "date"
 # An estimate as an object takes ten times the memory of its numbers, so no more than these are kept at once.
 _BATCH = 256
-_STACKED = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver")
-_STACKED += ("iterations", "cost", "_readings")
+_OF_THE_SOLVE = ("iterations", "cost", "_readings")
+_STACKED = ("x", "P", "t", "z", "innovation", "innovation_std", "nis", "rejected", "status", "solver", *_OF_THE_SOLVE)
 #: The fields of some estimates in a row: arrays, but for lists of messages and windows, and one model.
 Batch = dict[str, Any]
 

@@ -12,7 +12,7 @@ from mhe.estimators.method import Method
 from mhe.filtering.equalities import Equalities
 from mhe.filtering.moments import MomentFilter
 from mhe.filtering.prediction import FlowFilter
-from mhe.filtering.projection import PointProjection, Projection
+from mhe.filtering.projection import PointProjection, Projection, projection_exports
 from mhe.history.state import CONTRADICTED, INFEASIBLE, OK, Outcome, State
 from mhe.integration.moments import MomentSolver
 from mhe.model.adjustable import adjustable
@@ -38,14 +38,14 @@ class Projecting(Method):
             self._points = PointProjection(rule, system, layout, self._project, compiler)
 
     def exports(self) -> Exports:
-        limits = self._project.exports() if self._project else {"bring_within": None, "LIMITS": 0, "REACH": 1}
-        return limits | {
+        found: Exports = {
+            "STAGES": 0,
             "CONSTRAINED": self._project is not None,
             "CORRECTS_POINTS": self._points is not None,
             "correct_points": self._points.routine() if self._points else None,
-            "STAGES": 0,
             "unaided": None,
         }
+        return found | projection_exports(self._project)
 
     def refine(self, state: State, filtered: Array, reading: Array, ends: Array | None) -> tuple[State, Outcome]:
         if self._project is None and self.equalities is None:

@@ -121,8 +121,9 @@ def _solve(guide: WindowSolver, window: Window, newest: Array) -> tuple[Outcome,
     stages = len(window.data)
     budget = _LARGE_BUDGET if guide.problem.system.large else _BUDGET
     restarts = guide.settings.restarts and stages <= budget
-    changes = {"horizon": stages - 1, "starts": math.ceil(budget / stages), "revisions": _REVISIONS}
-    solver = guide.for_whole_log(guide.settings._replace(restarts=restarts, **changes))
+    starts = math.ceil(budget / stages)
+    settings = guide.settings._replace(horizon=stages - 1, restarts=restarts, starts=starts, revisions=_REVISIONS)
+    solver = guide.for_whole_log(settings)
     window.memory = np.zeros_like(solver.work.memory)
     solution = solver.solve(window, newest, np.empty_like(newest), restarts)
     if not solution.usable:

@@ -16,7 +16,7 @@ from mhe.estimators.method import Method
 from mhe.filtering.equalities import ON, Equalities
 from mhe.filtering.kernels import Prediction
 from mhe.filtering.prediction import FlowFilter
-from mhe.filtering.projection import Projection
+from mhe.filtering.projection import Projection, projection_exports
 from mhe.history.checkpoint import settings
 from mhe.history.state import CONTRADICTED, MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Jump
@@ -100,7 +100,7 @@ class Windowing(Method):
             "record_failure": Routine(Window.failed, {"self": window, "x": x}),
             "needs_solve": Routine(self._needs_solve, {"window": window, "predicted": belief, "imposed": belief}),
         }
-        return own | problem.data.places("DATA") | self._slider.exports() | self._project.exports()
+        return own | problem.data.places("DATA") | self._slider.exports() | projection_exports(self._project)
 
     def form(self, model: Model) -> Hashable:
         # Under bounds on their noise, sigma points are drawn for the model's own R.

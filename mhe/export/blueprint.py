@@ -19,7 +19,7 @@ from mhe.translation.values import initialiser, literal
 # What may happen in a call. The C code gives a bit for each.
 _NOTED = "MISSED REPAIRED CONTRADICTED INFEASIBLE UNCONVERGED REJECTED RESTARTED FELL_BACK SOLVED"
 NOTES = {name: 1 << bit for bit, name in enumerate(_NOTED.split())}
-_SHARED: Exports = {"LOST": LOST, "TINY": TINY, "TURN": math.tau} | {f"NOTE_{it}": bit for it, bit in NOTES.items()}
+_SHARED: Exports = {"LOST": LOST, "TINY": TINY, "TURN": math.tau, **{f"NOTE_{it}": bit for it, bit in NOTES.items()}}
 # The generated code may call these files, and the others may call it.
 _BEFORE = ("base.c", "matrices.c", "twins.c", "modes.c", "nonnegative.c")
 

@@ -60,7 +60,7 @@ class Equalities:
         return (belief, True) if self.manifold.last else self(belief, u)
 
     def impose(self, belief: Array, u: Array, known: bool) -> Feasibility:
-        """In place. If they are ``known`` to it, and it has only left their curved surface, it is carried back there."""
+        """In place. If they are ``known`` to it, it has only left their curved surface, and is carried back there."""
         self._update.load(belief, u, belief[self._mean])
         agrees = True
         for attempt in range(2 * _ROUNDS):

@@ -32,7 +32,7 @@ def judge(gate: Gate, distances: Array, streaks: Array, rejected: Array) -> bool
     beyond = np.abs(distances) > gate.threshold
     streaks[...] = np.where(np.isnan(distances), streaks, beyond * (streaks + 1))
     rejected[...] = beyond & (streaks <= gate.patience)
-    return np.count_nonzero(rejected) > 0
+    return bool(np.count_nonzero(rejected))
 
 
 def rejection(outputs: Names, rejected: Flags) -> str:

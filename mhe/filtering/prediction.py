@@ -27,7 +27,7 @@ class FlowFilter(Filter):
         self._takes_Q = compiler.target is not Target.EXPORT
         self._mean = self.layout["mean"]
         self._variances = self.layout.variances
-        self._points = self.control and self._build_points(self.control, compiler)
+        self._points = self._build_points(self.control, compiler) if self.control else None
 
     def _adopt(self, system: System) -> None:
         super()._adopt(system)

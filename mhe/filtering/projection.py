@@ -69,11 +69,6 @@ class Projection:
         found = self.bring_within(belief, u)
         return belief, self._equalities.require_defined(found) if self._equalities else found == Feasibility.MET
 
-    def exports(self) -> Exports:
-        belief, u = self._linearize.inputs[:2]
-        routine = Routine(self.bring_within, {"belief": belief, "u": given(len(u))})
-        return {"bring_within": routine, "LIMITS": len(self._rows), "REACH": len(self._residual)}
-
     def bring_within(self, belief: Array, u: Array) -> Feasibility:
         """The same in place."""
         for turn in range(_TURNS):
@@ -189,9 +184,17 @@ class PointProjection:
         return sound
 
 
+def projection_exports(projection: Projection | None) -> Exports:
+    if projection is None:
+        return {"bring_within": None, "LIMITS": 0, "REACH": 1}
+    belief, u = projection._linearize.inputs[:2]
+    routine = Routine(projection.bring_within, {"belief": belief, "u": given(len(u))})
+    return {"bring_within": routine, "LIMITS": len(projection._rows), "REACH": len(projection._residual)}
+
+
 @hand_written
 def nonnegative_residual(rows: Array, residual: Array, spare: Array) -> None:
-    """What is left of the last unit vector by the nearest sum of the rows with no negative weight. C needs ``spare``."""
+    """What is left of the last unit vector by the nearest sum of the rows with weights >= 0. Only C uses ``spare``."""
     E = rows[rows.any(axis=1)].T
     target = np.append(np.zeros(len(E) - 1), 1)
     residual[...] = target - E @ _nonnegative_fit(E, target)

@@ -16,9 +16,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class Routine:
     """A Python function that the hand-written C calls, and that is translated for it.
 
-    ``examples`` has a value of the right shape for each argument that is an array or a window, and the class of a ``self``
-    that is a record. A routine that is
-    called from inside a CasADi function cannot reach the estimator's work space, so it is ``detached``, with its own.
+    ``examples`` has a value of the right shape for each argument that is an array or a window, and the class of a
+    ``self`` that is a record. A routine that is called from inside a CasADi function cannot reach the estimator's work
+    space, so it is ``detached``, with its own.
     """
 
     function: Callable[..., Any]

@@ -75,10 +75,7 @@ class ActiveSet:
         return Step(Status.CYCLING)
 
     def _sweep(self) -> bool:
-        if self.is_empty():
-            sound = self.free.solve()
-        else:
-            sound = self._constrained.solve()
+        sound = self.free.solve() if self.is_empty() else self._constrained.solve()
         return sound and math.isfinite(self.kkt.summary.item(0) + self.kkt.summary.item(1))
 
     def _guess_by_penalties(self) -> None:

@@ -13,8 +13,8 @@ from mhe.solvers.cuts import Cuts
 from mhe.solvers.linearization import Linearization
 from mhe.solvers.termination import Status, Step
 
-# On a curved model a cut misplaces its kink by the square of its point's distance. That is nothing within this distance,
-# or beside a step of which the distance is no more than so many times.
+# On a curved model a cut misplaces its kink by the square of its point's distance. That is nothing within the first
+# distance, or within so many times the step.
 _NEAR = 1e-4
 _NEAR_IN_STEPS = 100
 # A cut whose slope moves by a smaller share than this has stayed as it was.
@@ -71,7 +71,7 @@ class Bundle:
         step = self._qp.solve()
         if step.status != Status.RUNNING:
             return step
-        on_a_kink = np.count_nonzero(self._active) > 0
+        on_a_kink = bool(self._active.any())
         return Step(step.status, step.norm, step.cost, on_a_kink, not self._contract(step.norm))
 
     def _add_neighbour(self) -> None:

@@ -42,7 +42,7 @@ class DenseSweep:
     def solve(self) -> bool:
         # As a decorator, NumPy 1's errstate would share its saved settings between threads.
         with np.errstate(all="ignore"):
-            actives = [it if self._constrained and it.any() else None for it in self._kkt.active]
+            actives: list[Array | None] = [it if self._constrained and it.any() else None for it in self._kkt.active]
             factors = self._factorize(self._root, actives)
             means, whitened = self._forward(factors, actives)
             self._backward(factors, means, whitened)

@@ -150,5 +150,6 @@ def _log(stats: dict[str, Any], status: Status) -> None:
     """IPOPT's rows start at zero, and each has the largest entry of the step that led to it."""
     log_heading("IPOPT")
     columns = [stats.get("iterations", {}).get(name, []) for name in ("obj", "inf_pr", "d_norm", "alpha_pr")]
-    for number, row in enumerate(zip(*columns, strict=True)):
-        log_iteration(number, *row, status if number == len(columns[0]) - 1 else Status.RUNNING)
+    for number, (cost, infeasibility, norm, alpha) in enumerate(zip(*columns, strict=True)):
+        last = number == len(columns[0]) - 1
+        log_iteration(number, cost, infeasibility, norm, alpha, status if last else Status.RUNNING)

@@ -104,8 +104,8 @@ class GaussNewton:
             anderson = Anderson(linear, self.qp)
             nonsmooth = Method(anderson, AndersonTermination(linear.problem, linear.stages, self._budget), anderson)
         elif self._kinked and goal is not BRIEF:
-            termination = BundleTermination(linear.problem, linear.stages, goal, self._budget)
-            nonsmooth = Method(self._bundle, termination, self._undamped_search)
+            on_kinks = BundleTermination(linear.problem, linear.stages, goal, self._budget)
+            nonsmooth = Method(self._bundle, on_kinks, self._undamped_search)
         termination = Termination(linear.problem, linear.stages, goal, self._budget, may_stall=nonsmooth is not None)
         return SQP(linear, Method(self.qp, termination, self._search), nonsmooth)
 

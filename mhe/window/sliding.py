@@ -32,7 +32,7 @@ class Slider:
         self._kind = system.kind if takes_matrices(cost) else ca.SX
         # A plug-in may wrap the step in a function of its own, which no stage's level can reach.
         self._control = None if takes_matrices(cost) else control
-        self._node = self._control and Node(self._level, [(system.n, 1), (system.nu, 1), (1, 1)], [(1, 1)])
+        self._node = Node(self._level, [(system.n, 1), (system.nu, 1), (1, 1)], [(1, 1)]) if self._control else None
         self._alone = compiler.target is Target.EXPORT
         start = cost.start(self._unaided(system), prior_of(system.model, self._kind))
         self.layout, self._jumped = BeliefLayout(system, start.memory.numel()), cache(self._build_jumped)

@@ -13,7 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plants import bent, walk
 
 import mhe
+from mhe.integration.delays import Line
 from mhe.plugins import ArrivalCost, Belief
+from mhe.solvers import line_search
+from mhe.solvers.termination import Progress, Status, Termination
 from models import batch_reactor
 
 riccati = partial(mhe.MHE, solver="riccati")
@@ -249,3 +252,24 @@ def test_only_the_files_of_an_earlier_export_are_replaced(tmp_path):
     with pytest.raises(mhe.DataError, match=r"CMakeLists\.txt exists"):
         mhe.EKF(walk()).export(tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["project(mine)"]
+
+
+def test_a_name_that_no_part_exports_is_an_error(tmp_path, monkeypatch):
+    exports = Line.exports
+    monkeypatch.setattr(Line, "exports", lambda *given: {k: v for k, v in exports(*given).items() if k != "SPARE"})
+    with pytest.raises(NameError, match="SPARE"):
+        mhe.EKF(walk()).export(tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def _give_up_at_once(self, progress: Progress) -> Status:
+    return Status.MAX_ITERATIONS
+
+
+@pytest.mark.parametrize("edit", [(line_search, "ARMIJO", 0.99), (Termination, "_limit", _give_up_at_once)])
+def test_an_edit_to_the_solver_reaches_python_and_c_alike(edit, tmp_path, monkeypatch):
+    make = partial(riccati, walk(output=lambda x, u, p: [x.x**3], x0=1, R=0.01), 1, max_iterations=2)
+    before = make().update(8).x
+    monkeypatch.setattr(*edit)
+    (after,) = agree(make(), [Call([8])], tmp_path)
+    assert abs(after.x - before) > 0.01
