@@ -80,31 +80,36 @@ class Numbers:
 
     __slots__ = ("__entries", "__label", "__places")
 
-    def __init__(self, label: str, places: Mapping[str, int], entries: list[float]) -> None:
+    def __init__(self, label: str, places: Mapping[str, int], entries: list[Any]) -> None:
         self.__label, self.__places, self.__entries = label, places, entries
 
     @property
     def vector(self) -> Array:
         return np.array(self.__entries)
 
-    def __getattr__(self, name: str) -> float:
-        if name.startswith(("__", "_Numbers__")):
+    def __getattr__(self, name: str) -> Any:
+        # A copy is asked for attributes before its slots are filled, and NumPy asks for several of its own.
+        if name.startswith("_Numbers__") or (name.startswith("_") and name not in self.__places):
             raise AttributeError(name)
         if name not in self.__places:
             raise AttributeError(f"{self.__label} was asked for {values.no_such(name, self.__places)}")
         return self.__entries[self.__places[name]]
 
     def __getitem__(self, key: str | int | slice) -> Any:
-        return self.__getattr__(key) if isinstance(key, str) else self.__entries[key]
+        try:
+            return self.__getattr__(key) if isinstance(key, str) else self.__entries[key]
+        except IndexError:
+            raise IndexError(f"{self.__label}[{key}] does not exist; it holds: {listed(self.__places)}.") from None
 
-    def __iter__(self) -> Iterator[float]:
+    def __iter__(self) -> Iterator[Any]:
         return iter(self.__entries)
 
     def __len__(self) -> int:
         return len(self.__entries)
 
     def __repr__(self) -> str:
-        return f"{self.__label}: {listed(f'{n} = {v:.6g}' for n, v in zip(self.__places, self, strict=True))}"
+        shown = (f"{it:.6g}" if isinstance(it, float) else it for it in self)
+        return f"{self.__label}: {listed(f'{name} = {it}' for name, it in zip(self.__places, shown, strict=True))}"
 
 
 class Call:

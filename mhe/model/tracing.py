@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import Any
@@ -14,8 +14,8 @@ import numpy as np
 
 from mhe.arrays import Expression
 from mhe.errors import ModelError
-from mhe.model.numeric import MARKABLE, Call, Extents, Numeric, Typical, portable
-from mhe.model.values import Names, by_name, listed, no_such
+from mhe.model.numeric import MARKABLE, Call, Extents, Numbers, Numeric, Typical, portable
+from mhe.model.values import Names, by_name, listed
 from mhe.runtime.opaque import opaque_in
 
 # Those of the model that is being built. A numeric function may lie behind others, as one with disturbances does.
@@ -39,35 +39,12 @@ _REMEDIES = {
 }
 
 
-class Signals:
-    """An argument of a model function: entries by name, index or unpacking, and the column as ``vector``."""
-
-    def __init__(self, label: str, names: Names, entries: Sequence[Any]) -> None:
-        self.__label, self.__entries = label, dict(zip(names, entries, strict=True))
+class Signals(Numbers):
+    """An argument of a function that is traced. Its entries may be symbols, and ``vector`` is a CasADi column."""
 
     @property
     def vector(self) -> Expression:
         return ca.vertcat(ca.DM(0, 1), *self)
-
-    def __getattr__(self, name: str) -> Expression:
-        if name.startswith("_") and name not in vars(self).get("_Signals__entries", ()):
-            raise AttributeError(name)
-        if name not in self.__entries:
-            raise AttributeError(f"{self.__label} was asked for {no_such(name, self.__entries)}")
-        return self.__entries[name]
-
-    def __getitem__(self, key: str | int | slice) -> Expression:
-        if isinstance(key, str):
-            return self.__getattr__(key)
-        if isinstance(key, int) and not -len(self) <= key < len(self):
-            raise IndexError(f"{self.__label}[{key}] does not exist; it holds: {listed(self.__entries)}.")
-        return list(self)[key]
-
-    def __iter__(self) -> Iterator[Expression]:
-        return iter(self.__entries.values())
-
-    def __len__(self) -> int:
-        return len(self.__entries)
 
 
 class Traced:
@@ -173,9 +150,9 @@ def _or_numeric(what: str) -> str:
     return " If the function can only work on numbers, mark it with mhe.numeric." if what in MARKABLE else ""
 
 
-def _signals(arguments: Mapping[str, Mapping[str, float]], values: Sequence[Sequence[Any]]) -> list[Signals]:
+def _signals(arguments: Typical, values: Sequence[Sequence[Any]]) -> list[Signals]:
     pairs = zip(arguments.items(), values, strict=True)
-    return [Signals(label, tuple(names), entries) for (label, names), entries in pairs]
+    return [Signals(label, {n: i for i, n in enumerate(names)}, list(entries)) for (label, names), entries in pairs]
 
 
 def _check_signature(what: str, function: Any, labels: Names) -> None:
@@ -225,10 +202,7 @@ def _holds_nan(graph: ca.Function) -> bool:
 
 
 def _agrees_on_numbers(
-    function: Callable[..., Any],
-    graph: ca.Function,
-    arguments: Mapping[str, Mapping[str, float]],
-    results: Names | None,
+    function: Callable[..., Any], graph: ca.Function, arguments: Typical, results: Names | None
 ) -> bool:
     """Whether the graph computes what the function does on floats.
 
