@@ -11,7 +11,7 @@ import typer
 from mhe.errors import DataError, ModelError
 from mhe.files import descriptor
 from mhe.model.model import Model
-from mhe.model.values import no_such
+from mhe.model.values import require_among
 
 STDOUT = Path("-")
 
@@ -87,8 +87,7 @@ def held_inputs(given: list[str] | None, model: Model) -> dict[str, float]:
 def numbers(flag: str, given: list[str] | None, known: tuple[str, ...]) -> dict[str, float]:
     found = {}
     for name, text in pairs(flag, given).items():
-        if name not in known:
-            raise DataError(f"{flag} names {no_such(name, known)}")
+        require_among(flag, [name], known, DataError)
         try:
             found[name] = float(text)
         except ValueError:

@@ -9,7 +9,7 @@ from mhe.arrays import Array, Flags
 from mhe.errors import DataError
 from mhe.log import completed, noises_read, ordered
 from mhe.model.model import Model
-from mhe.model.values import Names, as_array, by_name, listed, sensor_covariance
+from mhe.model.values import Names, as_array, listed, require_among, sensor_covariance
 
 # Matrices are checked about so many entries at a time, so that a long log needs no further copies of its own size.
 _BATCH = 1 << 18
@@ -38,7 +38,7 @@ def _shaped(value: Any, names: Names, rows: int, of_log: bool) -> Array:
     n = len(names)
     if (columns := ordered("R", value, names, math.nan)) is not value:
         # A name that is left out means the model's variance, so a label that is misspelt must not pass for one.
-        by_name("R", dict.fromkeys(value.keys()), names, dict.fromkeys(names), DataError)
+        require_among("R", value.keys(), names, DataError)
         return _of_columns(columns, names, rows)
     if type(value) is np.ndarray and value.ndim > 1 and len(value) == rows and value.strides[0] == 0:
         value = value[:1]  # It was stored once, and stays so.

@@ -1,6 +1,6 @@
 """Checking the names and numbers among the arguments of a model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -63,8 +63,8 @@ class Arguments:
         self.parameters, self.guesses = self._constants("parameters"), self._constants("algebraic_states")
         self.states: Names = self.own + tuple(self.unknowns)
         values.names("states, with the algebraic ones and the inputs,", (*self.states, *self.guesses, *self.inputs))
-        _require_among("angles", self.angles, self.states + self.outputs)
-        _require_among("The unknowns", self.unknowns, tuple(self.parameters))
+        values.require_among("angles", self.angles, self.states + self.outputs)
+        values.require_among("The unknowns", self.unknowns, tuple(self.parameters))
         self.noise_names: Names = (self.noises or self.own) + tuple(self.unknowns)
         self.w_names: Names = self.states if self.white else self.noise_names
         self.v_names: Names = self.output_noises or self.outputs
@@ -151,7 +151,7 @@ class Arguments:
 
     def _by_name(self, what: str, known: Names, example: str) -> dict[str, Any]:
         given = values.as_dict(what, self.definition[what], example)
-        _require_among(what, given, known)
+        values.require_among(what, given, known)
         return self._keep(what, {name: given[name] for name in known if name in given})
 
     def _constant_noise(self, what: str) -> Array | None:
@@ -168,7 +168,3 @@ class Arguments:
 def places(groups: Any, names: Names) -> tuple[tuple[int, ...], ...]:
     """The indices in ``names`` of each group's members, for the groups that lie wholly among them."""
     return tuple(tuple(map(names.index, group)) for group in groups if set(group) <= set(names))
-
-
-def _require_among(what: str, names: Iterable[str], known: Names) -> None:
-    values.by_name(what, dict.fromkeys(names), known, dict.fromkeys(known))

@@ -235,7 +235,7 @@ class Model:
                 definition[other] = None
         if isinstance(new := changes.get("parameters"), Mapping):
             if not any(callable(change) for change in changes.values()):
-                values.by_name("parameters", new, tuple(self.parameters), self.parameters)
+                values.require_among("parameters", new, tuple(self.parameters))
             changes["parameters"] = {**self.parameters, **new}
             starts = dict(zip(self.states, self.x0, strict=True))
             definition["x0"] = starts | {name: new[name] for name in self.unknowns if name in new}

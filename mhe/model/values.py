@@ -113,13 +113,17 @@ def as_dict(what: str, value: Any, example: str) -> dict[str, Any]:
     return dict(value or {})
 
 
+def require_among(what: str, given: Iterable[str], known: Names, error: Error = ModelError) -> None:
+    for name in given:
+        if name not in known:
+            raise error(f"{what} names {no_such(name, known)}")
+
+
 def by_name(
     what: str, value: Mapping[str, Any], known: Names, defaults: Mapping[str, Any], error: Error = ModelError
 ) -> list[Any]:
     """The dict's entries in the order of ``known``."""
-    for name in value:
-        if name not in known:
-            raise error(f"{what} names {no_such(name, known)}")
+    require_among(what, value, known, error)
     if missing := [name for name in known if name not in value and name not in defaults]:
         raise error(f"{what} has no entry for {listed(missing)}. Give one for each of: {listed(known)}.")
     return [value[name] if name in value else defaults[name] for name in known]
