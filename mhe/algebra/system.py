@@ -13,7 +13,7 @@ from mhe.linalg.matrices import product
 from mhe.linalg.roots import cholesky
 from mhe.model.arguments import places
 from mhe.model.domain import undefined
-from mhe.model.equations import Equations, normalized, wrap
+from mhe.model.equations import Equations, wrap
 from mhe.model.graphs import uses
 from mhe.model.model import Model
 from mhe.model.values import covariance, lower_root, sparse
@@ -239,7 +239,10 @@ class System:
 
     def _build_normalize(self) -> ca.Function:
         """Rescales each quaternion to unit length, which noise and integration disturb, and gives the Jacobian."""
-        unit = normalized(x := ca.SX.sym("x", self.n), self.equations.quaternions)
+        x = ca.SX.sym("x", self.n)
+        unit = ca.SX(x)
+        for group in map(list, self.equations.quaternions):
+            unit[group] = x[group] / ca.norm_2(x[group])
         return ca.Function("normalize", [x], [unit, ca.jacobian(unit, x)])
 
     def _build_residuals(self) -> list[ca.Function]:

@@ -94,7 +94,8 @@ class Unscented(Rule):
     def gather(self, cloud: Cloud, noise: Expression) -> Belief:
         """The mean and covariance of the points, with ``noise noise'`` added."""
         mean = _mean(cloud.x, cloud.weights)
-        root, repaired = weighted_root(cloud.x, mean, self._covariance_weights(cloud), noise)
+        covariance_weights = ca.vertcat(cloud.weights[0] + 1 - self.alpha**2 + self.beta, cloud.weights[1:])
+        root, repaired = weighted_root(cloud.x, mean, covariance_weights, noise)
         return Belief(mean, root, repaired=repaired)
 
     def _clipped(self, system: System, x: Expression) -> Expression:
@@ -139,9 +140,6 @@ class Unscented(Rule):
         if n + kappa <= 0:
             raise ModelError(f"kappa must exceed {-n}, as the sigma points span {n} dimensions; got {kappa}.")
         return self.alpha**2 * (n + kappa) - n
-
-    def _covariance_weights(self, cloud: Cloud) -> Expression:
-        return ca.vertcat(cloud.weights[0] + 1 - self.alpha**2 + self.beta, cloud.weights[1:])
 
 
 class _Observed(NamedTuple):

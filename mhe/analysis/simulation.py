@@ -9,7 +9,7 @@ import numpy as np
 from mhe.algebra.kalman import Linearized
 from mhe.algebra.manifold import Manifold
 from mhe.algebra.system import System
-from mhe.arrays import Array, Expression
+from mhe.arrays import Array
 from mhe.errors import DataError, ModelError, NotFiniteError, SolverError
 from mhe.filtering.equalities import Equalities
 from mhe.filtering.kernels import Prediction
@@ -241,12 +241,9 @@ def _euler_maruyama(model: Model, substeps: int) -> tuple[Advance, tuple[int, ..
     for held, length in reversed(earlier):
         acting, start = ca.if_else(middle < start, held, acting), start - length
     ahead = x + h * equations.dynamics(x, acting, 0) + h**0.5 * cholesky(equations.noise(x, acting)) @ omega
-    path = ca.Function("euler", [x, u, omega, middle], [_clipped(model, ahead)]).fold(substeps)
+    # fmin and fmax would turn a NaN into the bound.
+    ahead = ca.if_else(ahead < model.lower, model.lower, ca.if_else(ahead > model.upper, model.upper, ahead))
+    path = ca.Function("euler", [x, u, omega, middle], [ahead]).fold(substeps)
     x, u, omega = ca.MX.sym("x", x.numel()), ca.MX.sym("u", u.numel()), ca.MX.sym("omega", x.numel(), substeps)
     kernel = Kernel("advance", [x, u, omega], [path(x, u, omega, h * (np.arange(substeps)[None] + 0.5))])
     return kernel, kernel.inputs[2].shape
-
-
-def _clipped(model: Model, x: Expression) -> Expression:
-    # fmin and fmax would turn a NaN into the bound.
-    return ca.if_else(x < model.lower, model.lower, ca.if_else(x > model.upper, model.upper, x))

@@ -134,7 +134,7 @@ class Format:
             (name, np.asarray(getattr(state, name), float))
             for name in ("t", "read", "level", "missed", "streaks", "mark", "past")
         )
-        yield "u", _or_nan(state.u, len(self.model.inputs))
+        yield "u", np.full(len(self.model.inputs), np.nan if state.u is None else state.u)
         yield from self._columns("belief", state.belief)
         if state.window:
             for name in ("arrival", "data", "iterate", "memory"):
@@ -254,10 +254,6 @@ def _events(model: Model, arrays: Mapping[str, Array]) -> tuple[Event, ...]:
         t, u = (columns[name][int(k)] for name in ("t", "u"))
         events[int(k)] = Jump(float(t), _or_none(u), change.reshape(n), root.reshape(n, n))
     return tuple(events)
-
-
-def _or_nan(value: Any, shape: int | tuple[int, ...]) -> Array:
-    return np.full(shape, np.nan if value is None else value)
 
 
 def _or_none(array: Array) -> Array | None:

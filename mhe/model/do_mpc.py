@@ -173,13 +173,10 @@ def _spread(what: str, given: Mapping[str, Any], known: Variables) -> dict[str, 
 
 
 def _bounds(given: Mapping[str, Any], known: Variables) -> dict[str, Any]:
-    pairs = {name: it for name, it in given.items() if name in known and _is_pair(it)}
+    sequences = {name: it for name, it in given.items() if name in known and isinstance(it, tuple | list | np.ndarray)}
+    pairs = {name: it for name, it in sequences.items() if len(it) == 2}
     lower, upper = (_spread("bounds", {name: pair[side] for name, pair in pairs.items()}, known) for side in (0, 1))
     return {name: (lower[name], upper[name]) for name in lower} | {n: it for n, it in given.items() if n not in pairs}
-
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, tuple | list | np.ndarray) and len(value) == 2
 
 
 def _covariance(what: str, given: Mapping[str, Any], known: Variables, order: Names) -> Array | dict[str, Any]:

@@ -119,16 +119,6 @@ class Equations:
         return linear(self.dynamics, (0, 2))
 
 
-def normalized(x: Expression, quaternions: Sequence[Sequence[int]]) -> Expression:
-    """The column with each of these groups of entries scaled to unit length."""
-    entries = ca.vertsplit(x)
-    for group in quaternions:
-        length = ca.norm_2(x[list(group)])
-        for i in group:
-            entries[i] /= length
-    return ca.vertcat(*entries)
-
-
 def wrap(rows: Expression, which: Sequence[bool]) -> Expression:
     """The matrix with the chosen rows brought into [-π, π), at unit slope."""
     if not any(which):

@@ -182,8 +182,8 @@ class Call:
         except Exception as error:
             where = "; ".join(f"{each!r:.300}" for each in arguments if len(each))
             # These are how Python says NaN and infinity.
-            undefined = isinstance(error, ArithmeticError) or (type(error) is ValueError and _from_math(error))
-            kind = UndefinedError if undefined else FailedCallError
+            from_math = type(error) is ValueError and str(error).startswith(("math domain error", "expected a "))
+            kind = UndefinedError if from_math or isinstance(error, ArithmeticError) else FailedCallError
             raise kind(f"{self._what} raised {type(error).__name__}: {error} (at {where})") from error
         return self._flat(result)
 
@@ -214,10 +214,6 @@ def _array(result: Any) -> Any:
     except (TypeError, ValueError):
         return None
     return array if array.dtype.kind in "biufc" else None
-
-
-def _from_math(error: Exception) -> bool:
-    return str(error).startswith(("math domain error", "expected a "))
 
 
 def reads(function: Any, argument: int) -> bool:
