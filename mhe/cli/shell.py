@@ -82,7 +82,10 @@ def _same(one: Path, other: Path) -> bool:
 
 
 def save_figure(draw: Callable[[], Any], path: Path) -> None:
-    plt = _pyplot()
+    """Pyplot is loaded only for a figure, and set to need no display."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
     figure = draw()
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
@@ -90,13 +93,4 @@ def save_figure(draw: Callable[[], Any], path: Path) -> None:
 
 
 def save_report(diagnosis: Diagnosis, path: Path, sources: list[Path]) -> None:
-    _pyplot()
     diagnosis.write_html(path, " on ".join(filter(None, [sources[0].name, ", ".join(it.name for it in sources[1:])])))
-
-
-def _pyplot() -> Any:
-    """Loaded only for a figure, and set to need no display."""
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("agg")
-    return plt
