@@ -60,12 +60,9 @@ def factorize(M: Expression) -> Factors:
     for i in range(rows):
         v, below = rest[0, :].T, rest[1:, :]
         pivot, v[0], gain = _reflection(v[0], ca.sumsqr(v))
-        if i + 1 < rows:
-            below = below - (gain * (below @ v)) @ v.T
-            columns_of_L.append(ca.vertcat(ca.SX(i, 1), pivot, below[:, 0]))
-            rest = below[:, 1:]
-        else:
-            columns_of_L.append(ca.vertcat(ca.SX(i, 1), pivot))
+        below = below - (gain * (below @ v)) @ v.T
+        columns_of_L.append(ca.vertcat(ca.SX(i, 1), pivot, below[:, 0]))
+        rest = below[:, 1:]
         reflections.append(ca.vertcat(gain, ca.SX(i, 1), v))
     return Factors(ca.horzcat(*columns_of_L), ca.horzcat(*reflections[::-1]))
 
