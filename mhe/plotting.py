@@ -82,11 +82,11 @@ def tidy(axes: Axes) -> None:
     axes.grid(alpha=0.25)
 
 
-def shared_legend(figure: Figure, columns: int = 6) -> None:
+def shared_legend(figure: Figure) -> None:
     """One legend above all panels, with each label once."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     entries = {label: handle for handle, label in itertools.chain(*pairs)}
-    figure.legend(entries.values(), list(entries), loc="outside upper center", ncols=columns, frameon=False)
+    figure.legend(entries.values(), list(entries), loc="outside upper center", ncols=6, frameon=False)
 
 
 def time_axis(log: Log, t: Array) -> Array:

@@ -3,9 +3,8 @@
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mhe.arrays import Array
+from mhe.arrays import Array, Flags
 from mhe.logs.cells import plain
 from mhe.logs.tables import Table
 
@@ -37,7 +36,7 @@ def as_seconds(t: Array) -> Array:
     return t // 10_000 * 3600 + t // 100 % 100 * 60 + t % 100
 
 
-def fits_clock(t: Array) -> NDArray[np.bool_]:
+def fits_clock(t: Array) -> Flags:
     return (t >= 0) & (t <= 240_000) & (t % 10_000 < 6000) & (t % 100 < 60)
 
 

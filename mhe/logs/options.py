@@ -1,6 +1,5 @@
 """What settles how a log is read where its file leaves a doubt, and the limits on a file."""
 
-import codecs
 import shlex
 import zoneinfo
 from collections.abc import Mapping, Sequence
@@ -46,7 +45,6 @@ class Options:
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise DataError(f"separator must be one character, 'tab' or 'space'; got {self.separator!r}.")
         try:
-            codecs.lookup(self.encoding or "utf-8")
             "".encode(self.encoding or "utf-8")
         except (LookupError, UnicodeError):
             raise DataError(f"encoding {self.encoding!r} is unknown. Name one such as cp1252 or utf-16.") from None
