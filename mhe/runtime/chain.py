@@ -1,7 +1,6 @@
 """A recursion along any number of stages. CasADi's own takes more than linear time and memory to build."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import casadi as ca
 
@@ -18,6 +17,9 @@ class Chain:
     def __init__(self, stage: ca.Function, stages: int) -> None:
         self.stage = stage
         self.stages = stages
+        sizes = {first: min(_PIECE, stages - first) for first in range(0, stages, _PIECE)}
+        built = {size: Buffered(stage.mapaccum(size, {"base": _PIECE})) for size in set(sizes.values())}
+        self._pieces = [(slice(first, first + size), built[size]) for first, size in sizes.items()]
 
     def run(self, carried: Array, given: Sequence[Array], results: Sequence[Array]) -> bool:
         """Fill ``results`` from ``given``, which all have a row per stage, and pass ``carried`` along in place.
@@ -32,10 +34,3 @@ class Chain:
                 table[rows] = found
             carried[...] = piece.outputs[0].reshape(-1, len(carried))[-1]
         return True
-
-    @cached_property
-    def _pieces(self) -> list[tuple[slice, Buffered]]:
-        firsts = range(0, self.stages, _PIECE)
-        sizes = [min(_PIECE, self.stages - first) for first in firsts]
-        built = {size: Buffered(self.stage.mapaccum(size, {"base": _PIECE})) for size in set(sizes)}
-        return [(slice(first, first + size), built[size]) for first, size in zip(firsts, sizes, strict=True)]

@@ -1,7 +1,6 @@
 """The covariances of a solution: those of the Kalman recursion along it. No limit narrows them."""
 
 import math
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -15,10 +14,11 @@ from mhe.solvers.active_set import ActiveSet
 from mhe.solvers.dense import DenseSweep
 from mhe.solvers.elimination import stage_map
 from mhe.solvers.linearization import Linearization
+from mhe.window.window import Window
 
 
 class Covariance:
-    """Each method is about the work space's iterate, and tells whether its result is finite."""
+    """That of the newest state, at the work space's iterate."""
 
     def __init__(self, linear: Linearization, qp: ActiveSet) -> None:
         self._linear = linear
@@ -27,7 +27,7 @@ class Covariance:
         self._n = linear.problem.system.n
 
     def write_belief(self, swept: bool) -> bool:
-        """The belief in the newest state. If the last QP was ``swept`` without limits or weights, that has it."""
+        """Tell if it is finite. If the last QP was ``swept`` without limits or weights, that has found it already."""
         if not swept:
             self._linear.reweight()
             if not self._free.filter():
@@ -36,23 +36,25 @@ class Covariance:
         self._work.belief[: self._n] = self._work.point[-1, : self._n]
         return swept or math.isfinite(self._work.belief.sum())
 
-    def smooth(self) -> bool:
-        """Fill ``smoothed``."""
+
+class Smoother:
+    """Those of all states given the whole window. ``P`` has a flattened row for each."""
+
+    def __init__(self, linear: Linearization, qp: ActiveSet) -> None:
+        self._linear = linear
+        self._recursion = qp.free if isinstance(qp.free, DenseSweep) else _RauchTungStriebel(linear)
+        self.P = np.zeros((linear.stages, linear.problem.system.n**2))
+
+    def smooth(self, window: Window) -> bool:
+        """At the window's iterate. It tells whether that has succeeded."""
+        self._linear.work.load(window)
+        self._linear.work.point[...] = window.iterate
         self._linear.reweight()
-        return self._smoother.write_covariances(self.smoothed)
-
-    @cached_property
-    def smoothed(self) -> np.ndarray:
-        """The covariance of each stage's state given the whole window, a flattened row each."""
-        return np.zeros((self._linear.stages, self._n**2))
-
-    @cached_property
-    def _smoother(self) -> "DenseSweep | _Smoother":
-        return self._free if isinstance(self._free, DenseSweep) else _Smoother(self._linear)
+        return self._recursion.write_covariances(self.P)
 
 
-class _Smoother:
-    """The square-root form of the Rauch-Tung-Striebel recursion."""
+class _RauchTungStriebel:
+    """The recursion in square-root form."""
 
     def __init__(self, linear: Linearization) -> None:
         n = linear.problem.system.n

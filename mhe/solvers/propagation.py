@@ -15,7 +15,7 @@ from mhe.arrays import Array
 from mhe.linalg.matrices import product
 from mhe.linalg.roots import cholesky, solve_lower
 from mhe.runtime.kernel import Kernel
-from mhe.solvers.covariance import Covariance
+from mhe.solvers.covariance import Smoother
 from mhe.solvers.linearization import Linearization
 from mhe.solvers.local import LocalSolver
 from mhe.solvers.solution import Solution
@@ -33,9 +33,9 @@ _LEAST_DAMPING = 0.1
 class ExpectationPropagation:
     """It solves a window again at ``most`` so many times."""
 
-    def __init__(self, linear: Linearization, covariance: Covariance, local: LocalSolver, most: int) -> None:
+    def __init__(self, linear: Linearization, smoother: Smoother, local: LocalSolver, most: int) -> None:
         self._work = linear.work
-        self._covariance = covariance
+        self._smoother = smoother
         self._local = local
         self._most = most
         self._ends = linear.problem.data["ends"]
@@ -50,9 +50,7 @@ class ExpectationPropagation:
         damping = 1.0
         before = math.inf
         for _ in range(self._most):
-            self._work.load(window)
-            self._work.point[...] = window.iterate
-            if not self._covariance.smooth():
+            if not self._smoother.smooth(window):
                 break
             change = self._revise_readings(window, 1.0)
             if not change >= _SETTLED:
@@ -74,7 +72,7 @@ class ExpectationPropagation:
         largest = 0.0
         for k in range(self._work.stages):
             if np.count_nonzero(window.data[k, self._ends]) > 0:
-                self._revision.load(window.data[k], window.iterate[k], self._covariance.smoothed[k], damping)
+                self._revision.load(window.data[k], window.iterate[k], self._smoother.P[k], damping)
                 if not self._revision.attempt():
                     return math.nan
                 self._readings[k] = self._revision.outputs[0]

@@ -5,7 +5,7 @@ import numpy as np
 from mhe.arrays import Array
 from mhe.integration.step_control import StepControl
 from mhe.runtime.compiler import Compiler, Target
-from mhe.solvers.covariance import Covariance
+from mhe.solvers.covariance import Covariance, Smoother
 from mhe.solvers.ipopt import Ipopt
 from mhe.solvers.linearization import Linearization
 from mhe.solvers.local import HandOver, Limits, LocalSolver, Polishing, Retries, Riccati
@@ -49,7 +49,8 @@ class WindowSolver:
         self._multistart = self._build_multistart() if settings.restarts and may_have_several_minima(problem) else None
         self._propagation = None
         if problem.system.saturating and settings.max_iterations is None and settings.deadline is None:
-            self._propagation = ExpectationPropagation(self._linear, self._covariance, self._local, settings.revisions)
+            smoother = Smoother(self._linear, self._parts.qp)
+            self._propagation = ExpectationPropagation(self._linear, smoother, self._local, settings.revisions)
 
     def solve(self, window: Window, newest: Array, belief: Array, restarts: bool) -> Solution:
         """Write the solution into the window, and its newest state into ``belief``, if it is usable.
@@ -83,9 +84,8 @@ class WindowSolver:
 
     def covariances(self, window: Window) -> Array | None:
         """Of each state of the window that was last solved, a flattened row each; or None if they are not finite."""
-        self.work.load(window)
-        self.work.point[...] = window.iterate
-        return self._covariance.smoothed if self._covariance.smooth() else None
+        smoother = Smoother(self._linear, self._parts.qp)
+        return smoother.P if smoother.smooth(window) else None
 
     def failure(self, solution: Solution) -> str:
         """Why the last solve gave no usable solution."""

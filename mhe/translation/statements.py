@@ -2,9 +2,9 @@
 
 import ast
 import builtins
-import inspect
-import textwrap
+import linecache
 from collections import ChainMap, Counter
+from collections.abc import Iterator
 from functools import cache
 from types import CodeType, FunctionType
 from typing import Any
@@ -26,7 +26,7 @@ class Statements(Expressions):
         super().__init__(program, body, ChainMap(arguments, function.__globals__, vars(builtins)))
         self._code = function.__code__
         self._result = result
-        self._tree = _parsed(self._code)
+        self._tree = _parsed(function)
         assigned = [it.id for it in ast.walk(self._tree) if isinstance(it, ast.Name) and isinstance(it.ctx, ast.Store)]
         self._assignments = Counter([*arguments, *assigned])
 
@@ -41,8 +41,9 @@ class Statements(Expressions):
                 if not method(node):
                     return False
             except Exception as error:
-                line = self._code.co_firstlineno + node.lineno - 1
-                error.add_note(f"Translating {self._code.co_qualname} to C: {self._code.co_filename}, line {line}")
+                error.add_note(
+                    f"Translating {self._code.co_qualname} to C: {self._code.co_filename}, line {node.lineno}"
+                )
                 raise
         return True
 
@@ -160,11 +161,28 @@ def pointer_type(view: View) -> str:
     return "double *" if view.array.flags.writeable else "const double *"
 
 
+def _parsed(function: FunctionType) -> ast.FunctionDef:
+    code = function.__code__
+    compiled, trees = _definitions("".join(linecache.getlines(code.co_filename, function.__globals__)))
+    if code not in compiled:
+        raise ModelError(
+            f"{code.co_filename} is missing, or has changed since it was imported. Restart Python after an upgrade. "
+            "A frozen app must bundle mhe's source and data files."
+        )
+    return trees[code.co_firstlineno]
+
+
 @cache
-def _parsed(code: CodeType) -> ast.FunctionDef:
-    try:
-        (tree,) = ast.parse(textwrap.dedent(inspect.getsource(code))).body
-    except OSError:
-        raise ModelError("The source of mhe is missing. A frozen app must bundle its .py and data files.") from None
-    assert isinstance(tree, ast.FunctionDef)
-    return tree
+def _definitions(source: str) -> tuple[set[CodeType], dict[int, ast.FunctionDef]]:
+    """A file's functions: compiled, and by their first lines."""
+    module = ast.parse(source)
+    functions = (it for it in ast.walk(module) if isinstance(it, ast.FunctionDef))
+    trees = {min(part.lineno for part in (it, *it.decorator_list)): it for it in functions}
+    return set(_nested(compile(module, "", "exec"))), trees
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield constant
+            yield from _nested(constant)

@@ -118,7 +118,7 @@ def test_ctrl_c_inside_cvodes_is_not_blamed_on_the_model(run, monkeypatch):
     evaluate = Buffered.evaluate
 
     def interrupted(self):
-        if self._function.name() == "flow":
+        if self.function.name() == "flow":
             # No Python runs between the two calls, so CasADi is the first to see the signal. It comes only once.
             plain = self._evaluate
             calls = iter([map(operator.call, [interrupt_main, plain]), map(operator.call, [plain])])

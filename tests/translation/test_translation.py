@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import runpy
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from exported import succeed
 from numpy.testing import assert_allclose
 
+from mhe import ModelError
 from mhe.runtime.exports import Routine, python_only, read_only
 from mhe.translation.program import Declarations, Program
 from mhe.translation.values import UntranslatableError
@@ -167,3 +169,11 @@ def test_what_would_mean_something_else_in_c_is_refused_with_its_line(name):
     with pytest.raises(UntranslatableError, match=REFUSED[name]) as caught:
         translated(name)
     assert f"Part.{name} to C: {__file__}, line" in caught.value.__notes__[0]
+
+
+def test_a_file_that_has_changed_since_its_import_is_not_translated(tmp_path):
+    (tmp_path / "old.py").write_text("def half(a: float) -> float:\n    return a / 2\n")
+    half = runpy.run_path(tmp_path / "old.py")["half"]
+    (tmp_path / "old.py").write_text("def half(a: float) -> float:\n    return a / 3\n")
+    with pytest.raises(ModelError, match="has changed"):
+        Program(Declarations(), "Space").entry(Routine(half))
