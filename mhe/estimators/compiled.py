@@ -1,31 +1,26 @@
 """Steps that are taken whole in C. Python takes those that C hands back: to call IPOPT, or to name a fault."""
 
 import logging
-from functools import cache, partial
+import math
+from functools import lru_cache, partial
 from typing import Any, Self
 
 from mhe.arrays import Array
 from mhe.estimators.stepping import Innovation, Record, Stepper
-from mhe.estimators.windowing import Windowing
+from mhe.estimators.windowing import Windowing, outcome_of
 from mhe.export.blueprint import NOTES
 from mhe.export.native import Library, Native, Packed, Shown
 from mhe.filtering.gate import rejection
 from mhe.history.state import CONTRADICTED, INFEASIBLE, MISSED, OK, REPAIRED, Outcome, State
 from mhe.history.timeline import Jump, Move, Read
 from mhe.model.model import Model
-from mhe.solvers.solution import Solution, notes
+from mhe.solvers.solution import Solution
 from mhe.solvers.termination import Status
 
 logger = logging.getLogger("mhe")
-_WORDED = NOTES["UNCONVERGED"] | NOTES["RESTARTED"]
+_RESTARTED = NOTES["RESTARTED"]
 _REJECTED = NOTES["REJECTED"]
-_OUTCOMES = {
-    "MISSED": MISSED,
-    "CONTRADICTED": CONTRADICTED,
-    "REPAIRED": REPAIRED,
-    "INFEASIBLE": INFEASIBLE,
-    "UNCONVERGED": Outcome("unconverged"),
-}
+_OUTCOMES = {"MISSED": MISSED, "CONTRADICTED": CONTRADICTED, "REPAIRED": REPAIRED, "INFEASIBLE": INFEASIBLE}
 
 
 class CompiledStepper(Stepper):
@@ -44,6 +39,7 @@ class CompiledStepper(Stepper):
         start, self._samples, self._window = places["innovation"].start, places["samples"].start, places["window"].start
         self._value, self._std, self._nis = slice(start, start + m), slice(start + m, start + 2 * m), start + 2 * m
         self._n = n
+        self._worded = lru_cache(64)(self._word)
         self._solution = slice(places["iterations"].start, places["local_cost"].stop)
 
     def is_traced(self) -> bool:
@@ -91,27 +87,27 @@ class CompiledStepper(Stepper):
     def outcome(self, noted: int, row: Array) -> Outcome:
         if not noted:
             return OK
-        status, message, solver = _usual(noted)
         iterations, cost, readings, ending, local_cost = row[self._solution].tolist()
-        if noted & _WORDED:
-            assert isinstance(self.method, Windowing)
-            solution = Solution(Status(int(ending)), cost, local_cost=local_cost)
-            message = f"{message} {notes(solution, self.method.solver.budget)}".lstrip()
+        restart = (local_cost, cost) if noted & _RESTARTED else ()
+        status, message, solver = self._worded(noted, ending, *restart)
         if noted & _REJECTED:
             message = f"{message} {rejection(self.model.outputs, row[self.library.results['rejected']] != 0)}".lstrip()
         return Outcome(status, message, solver, int(iterations), cost, readings)
+
+    def _word(
+        self, noted: int, ending: float, local_cost: float = math.nan, cost: float = math.nan
+    ) -> tuple[Any, str, str]:
+        """The status, the message and the solver. ``ending`` is the solution's status."""
+        outcome = OK
+        for name, step in _OUTCOMES.items():
+            if noted & NOTES[name]:
+                outcome = outcome.then(step)
+        if not (noted & NOTES["SOLVED"] and isinstance(self.method, Windowing)):
+            return outcome[:3]
+        solution = Solution(Status(int(ending)), cost, local_cost=local_cost)
+        return (*outcome.then(outcome_of(solution, self.method.solver))[:2], "riccati")
 
     def _shown(self, row: Array) -> Shown:
         size = int(row.item(self._samples)) * self._n
         window = row[self._window : self._window + size].reshape(-1, self._n) if size else None
         return row[self._x], row[self._P].reshape(self._square), row[self._z], window
-
-
-@cache
-def _usual(noted: int) -> tuple[Any, str, str]:
-    """The status, the message and the solver, as far as the notes alone settle them."""
-    outcome = OK
-    for name, step in _OUTCOMES.items():
-        if noted & NOTES[name]:
-            outcome = outcome.then(step)
-    return outcome.status, outcome.message, "riccati" if noted & NOTES["SOLVED"] else ""

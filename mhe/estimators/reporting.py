@@ -42,10 +42,9 @@ class Reporter:
     def estimate(self, state: State, outcome: Outcome, innovation: Innovation | None) -> Estimate:
         x, P, z, window = (type(state) is Packed and state.shown()) or self._shown(state)
         status, message, solver, iterations, cost, readings = outcome
-        value, std, nis, likelihood, rejected = innovation or self._stepper.no_innovation()
-        reading = value, std, nis, likelihood, rejected.copy()
         solve = solver, self._model, iterations, cost, readings
-        return Estimate(x, P, state.t, z, *reading, status, message, window, *solve)
+        value, std, nis, likelihood, rejected = innovation or self._stepper.no_innovation()
+        return Estimate(x, P, state.t, z, value, std, nis, likelihood, rejected.copy(), status, message, window, *solve)
 
     def _shown(self, state: State) -> Shown:
         x, P = state.belief.take(self._x), state.belief.take(self._P)

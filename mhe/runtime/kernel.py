@@ -32,6 +32,8 @@ class Buffered:
         self.inputs = _arrays(inputs, [function.size_in(i) for i in range(function.n_in())])
         self.outputs = _arrays(outputs, [function.size_out(i) for i in range(function.n_out())])
         self.buffer, self._evaluate = function.buffer()
+        # Plain arithmetic cannot fail, and on a small model the guards would take longer than it does.
+        self._infallible = function.is_a("SXFunction") and not function.find_functions()
         for bind, arrays in ((self.buffer.set_arg, self.inputs), (self.buffer.set_res, self.outputs)):
             for i, array in enumerate(arrays):
                 if array.size:
@@ -43,6 +45,9 @@ class Buffered:
             array[...] = argument
 
     def evaluate(self) -> None:
+        if self._infallible:
+            self._evaluate()
+            return
         thread = THREAD.__dict__
         outer = thread.get("evaluating")
         try:
@@ -60,6 +65,9 @@ class Buffered:
 
     def attempt(self) -> bool:
         """Evaluate, and tell whether that succeeded. Code that is translated to C calls this, as C cannot raise."""
+        if self._infallible:
+            self._evaluate()
+            return True
         try:
             self.evaluate()
         except NotFiniteError:

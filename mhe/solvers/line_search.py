@@ -34,7 +34,10 @@ class LineSearch:
         self._step = work.step
         self._scale = work.scale
         self._change = work.step[:, : len(work.scale)]
-        self._last_change = np.zeros(self._change.shape)
+        # That change in standard deviations, now and in the iteration before.
+        self._scaled = np.zeros(self._change.shape)
+        self._now = self._scaled.reshape(-1)
+        self._last = np.zeros_like(self._now)
 
     def advance(self, step: Step, progress: Progress) -> Progress:
         """Move the iterate along the step, and linearise there."""
@@ -83,12 +86,12 @@ class LineSearch:
         if not self._damped or progress.iteration < _UNDAMPED_ITERATIONS:
             return 1.0
         alpha = 1.0
+        self._scaled[...] = self._change / self._scale
         if progress.iteration > _UNDAMPED_ITERATIONS and progress.norm <= _SHORT:
-            last = self._last_change / self._scale
-            shrinkage = 1 - (last * self._change / self._scale).sum() / (last * last).sum()
+            shrinkage = 1 - float(self._last @ self._now) / float(self._last @ self._last)
             if shrinkage > _OVERSHOOT * progress.alpha:
                 alpha = max(progress.alpha / shrinkage, _LEAST_ALPHA)
-        self._last_change[...] = self._change
+        self._last[...] = self._now
         return alpha
 
     def _move(self, alpha: float) -> None:

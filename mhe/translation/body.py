@@ -11,6 +11,7 @@ from mhe.translation.values import Indices, Scalar, Tensor, UntranslatableError,
 
 # A local array of more doubles than this goes into the work space, as a microcontroller's stack is small.
 _ON_THE_STACK = 48
+_SHORT = 16
 # By reduction: its first value, and how it takes in the entry ``{v}``. As in NumPy, a NaN wins.
 _REDUCTIONS = {
     "sum": (0.0, "{r} += {v};"),
@@ -80,6 +81,8 @@ class Body:
         if type(value) is tuple:
             for i, entry in zip(range(len(view.array)), value, strict=True):
                 self.store(view.indexed(i), entry)
+        elif _is_block(view) and _is_block(value) and view.shape == value.shape:
+            self.emit(f"memmove({view.start()}, {value.start()}, {view.array.size} * sizeof(double));")
         elif view.array.size:
             if isinstance(value, Tensor):
                 np.broadcast_to(np.empty(value.shape), view.shape)  # It raises as the Python code would.
@@ -122,6 +125,11 @@ class Body:
         with self.loops(line.shape) as (i,):
             self.emit(f"if ({line.entry([i]).code} {beats} {line.entry([place.code]).code}) {place.code} = {i};")
         return place
+
+
+def _is_block(value: Any) -> bool:
+    """Whether it is stored without gaps, and long enough for the library's copy to beat a loop."""
+    return isinstance(value, View) and value.array.flags.c_contiguous and value.array.size > _SHORT
 
 
 def converted(value: Any, kind: type) -> str:

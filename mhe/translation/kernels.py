@@ -95,9 +95,10 @@ def _generated(prefix: str, functions: list[ca.Function], quiet: bool) -> str:
 
 
 def _dense(function: ca.Function, name: str) -> ca.Function:
-    """The function under a name that is free in C, and without sparsity patterns. A map is dense, and named already."""
-    if not function.is_a("SXFunction") and not function.is_a("MXFunction"):
-        return function
+    """The function under a name that is free in C, and without sparsity patterns."""
+    if function.name().startswith("wrap_mapsum"):
+        # A map is dense, and named already. What CasADi wraps around it would only copy its tables.
+        return next(it for it in function.find_functions() if it.class_name() == "MapSum")
     symbols = arguments = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
     if not all(it.is_dense() for it in symbols):
         symbols = [type(it).sym("x", *it.shape) for it in arguments]

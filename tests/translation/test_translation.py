@@ -130,6 +130,7 @@ def translated(name):
     return "\n".join(
         [
             "#include <math.h>",
+            "#include <string.h>",
             "static double square(double x) { return x * x; }",
             f"typedef struct {{ int none; {fields} }} Space;",
             *shared.records.values(),

@@ -87,7 +87,7 @@ static int pass_gate(Estimator *e, double *y, const double *report, double *stre
  * Only the first pass counts for the streaks, and for what is reported of each channel. */
 static int read_sample(Estimator *e, State *s, const double *given, const double *R) {
     double y[$OUTPUTS], streaks[$OUTPUTS], again[2 * $OUTPUTS], reading[$READING], report[REPORT];
-    double u[ROOM($HELD)], mark[ROOM($MARK)], ends[ROOM(3 * $SATURATING)];
+    double u[ROOM($HELD)], mark[ROOM($MARK)], ends[ROOM(3 * $SATURATING)] = {0};
     const int second = s->read != 0;
     if (s->missed != 0) e->notes |= $NOTE_MISSED;
     const int notes = e->notes;

@@ -1,3 +1,5 @@
+#include <string.h> /* memmove */
+
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "The estimator needs NaN and infinity. Compile this file without -ffast-math, -Ofast and -ffinite-math-only."
 #endif
