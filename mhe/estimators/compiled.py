@@ -1,9 +1,10 @@
 """Steps that are taken whole in C. Python takes those that C hands back: to call IPOPT, or to name a fault."""
 
-import logging
 import math
-from functools import lru_cache, partial
+from functools import cache, partial
 from typing import Any, Self
+
+import numpy as np
 
 from mhe.arrays import Array
 from mhe.estimators.stepping import Innovation, Record, Stepper
@@ -15,9 +16,9 @@ from mhe.history.state import CONTRADICTED, INFEASIBLE, MISSED, OK, REPAIRED, Ou
 from mhe.history.timeline import Jump, Move, Read
 from mhe.model.model import Model
 from mhe.solvers.solution import Solution
+from mhe.solvers.sqp import is_logged
 from mhe.solvers.termination import Status
 
-logger = logging.getLogger("mhe")
 _RESTARTED = NOTES["RESTARTED"]
 _REJECTED = NOTES["REJECTED"]
 _OUTCOMES = {"MISSED": MISSED, "CONTRADICTED": CONTRADICTED, "REPAIRED": REPAIRED, "INFEASIBLE": INFEASIBLE}
@@ -34,17 +35,20 @@ class CompiledStepper(Stepper):
             partial(getattr(library.code, name), self.native.address) for name in ("read_step", "move_step")
         )
         places, n, m = library.results, len(plain.model.states), len(plain.model.outputs)
-        self._x, self._P, self._square = places["x"], places["P"], (n, n)
+        self._x = places["x"]
+        # Taking by an array copies and shapes in one call.
+        self._P = places["P"].start + np.arange(n * n).reshape(n, n)
+        self._window = places["window"].start + np.arange(library.stages * n).reshape(-1, n)
         self._z = slice(places["z"].start, places["z"].start + len(plain.model.algebraic_states))
-        start, self._samples, self._window = places["innovation"].start, places["samples"].start, places["window"].start
+        self._samples = places["samples"].start
+        start = places["innovation"].start
         self._value, self._std, self._nis = slice(start, start + m), slice(start + m, start + 2 * m), start + 2 * m
-        self._n = n
-        self._worded = lru_cache(64)(self._word)
+        self._worded = cache(self._word)
         self._solution = slice(places["iterations"].start, places["local_cost"].stop)
 
     def is_traced(self) -> bool:
         """Whether the solver's iterations are being logged, which only Python does."""
-        return self.library.stages > 0 and logger.isEnabledFor(logging.DEBUG)
+        return is_logged() and self.library.stages > 0
 
     def of(self, model: Model) -> Self:
         return type(self)(self._plain.of(model), self.library)
@@ -55,9 +59,9 @@ class CompiledStepper(Stepper):
         native = self.native
         image, u = state.image if type(state) is Packed else native.image(state), event.u
         given = None if u is None else u.tobytes()
-        if record is not None or image is None or self.is_traced():
+        if record is not None or image is None:
             pass
-        elif type(event) is Read:
+        elif type(event) is Read and not self.is_traced():
             R = None if event.R is None else event.R.tobytes()
             if (noted := self._read_step(image, event.t, given, event.y.tobytes(), R, native.row_address)) >= 0:
                 row = native.row.copy()
@@ -88,8 +92,8 @@ class CompiledStepper(Stepper):
         if not noted:
             return OK
         iterations, cost, readings, ending, local_cost = row[self._solution].tolist()
-        restart = (local_cost, cost) if noted & _RESTARTED else ()
-        status, message, solver = self._worded(noted, ending, *restart)
+        words = self._word(noted, ending, local_cost, cost) if noted & _RESTARTED else self._worded(noted, ending)
+        status, message, solver = words
         if noted & _REJECTED:
             message = f"{message} {rejection(self.model.outputs, row[self.library.results['rejected']] != 0)}".lstrip()
         return Outcome(status, message, solver, int(iterations), cost, readings)
@@ -108,6 +112,6 @@ class CompiledStepper(Stepper):
         return (*outcome.then(outcome_of(solution, self.method.solver))[:2], "riccati")
 
     def _shown(self, row: Array) -> Shown:
-        size = int(row.item(self._samples)) * self._n
-        window = row[self._window : self._window + size].reshape(-1, self._n) if size else None
-        return row[self._x], row[self._P].reshape(self._square), row[self._z], window
+        samples = int(row.item(self._samples))
+        window = row.take(self._window[:samples]) if samples else None
+        return row[self._x], row.take(self._P), row[self._z], window

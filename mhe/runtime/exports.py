@@ -44,7 +44,7 @@ def given(size: int) -> Array:
 
 
 def python_only(function: Function) -> Function:
-    """Marks a function that only reports or keeps time. The C code leaves its calls out."""
+    """Marks a function that only reports or keeps time. In C, a call of it does nothing and gives None."""
     vars(function)["python_only"] = True
     return function
 

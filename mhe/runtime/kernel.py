@@ -76,6 +76,10 @@ class Buffered:
 
     def evaluate_finite(self, result: Any) -> None:
         """Evaluate, and raise unless the first entry of this output is finite: with a node's reason, if any."""
+        if self._infallible:
+            self._evaluate()
+            if math.isfinite(result[0]):
+                return
         result[0] = math.nan  # An evaluation that fails midway writes nothing.
         if EXCUSES:
             EXCUSES.pop(threading.get_ident(), None)

@@ -9,7 +9,7 @@ from mhe.solvers.dense import DenseSweep
 from mhe.solvers.elimination import ChainedSweep, Elimination, WrittenSweep
 from mhe.solvers.kkt import KKT, unit
 from mhe.solvers.linearization import Stages
-from mhe.solvers.termination import Status, Step
+from mhe.solvers.termination import RUNNING, Status, Step
 from mhe.window.problem import LONG
 
 Sweep = WrittenSweep | ChainedSweep | DenseSweep
@@ -47,18 +47,19 @@ class ActiveSet:
         self.kkt.active[...] = self._linear.at_limit
 
     def is_empty(self) -> bool:
-        return self._linear.rows == 0 or np.count_nonzero(self.kkt.active) == 0
+        return not self._linear.rows or np.count_nonzero(self.kkt.active) == 0
 
     def solve(self) -> Step:
         kkt = self.kkt
         fewest = math.inf
         patience = _PATIENCE
         for sweeps in range(self._most_sweeps):
-            if not self._sweep():
-                return Step(Status.NOT_FINITE)
+            sound = self._sweep()
             square, cost, violations, slack = kkt.summary.tolist()
+            if not sound or not math.isfinite(square + cost):
+                return Step(Status.NOT_FINITE)
             if violations == 0:
-                status = Status.INFEASIBLE_QP if slack > _CONTRADICTION else Status.RUNNING
+                status = Status.INFEASIBLE_QP if slack > _CONTRADICTION else RUNNING
                 return Step(status, math.sqrt(square), cost + self._linear.offset.item(0))
             if patience > 0:
                 patience = _PATIENCE if violations < fewest else patience - 1
@@ -75,8 +76,7 @@ class ActiveSet:
         return Step(Status.CYCLING)
 
     def _sweep(self) -> bool:
-        sound = self.free.solve() if self.is_empty() else self._constrained.solve()
-        return sound and math.isfinite(self.kkt.summary.item(0) + self.kkt.summary.item(1))
+        return self.free.solve() if self.is_empty() else self._constrained.solve()
 
     def _guess_by_penalties(self) -> None:
         """Where many stages in a row lie on a limit, exact rows leave one per sweep. Penalised ones leave together."""

@@ -22,9 +22,10 @@ class Covariance:
 
     def __init__(self, linear: Linearization, qp: ActiveSet) -> None:
         self._linear = linear
-        self._work = linear.work
+        self._belief = linear.work.belief
         self._free = qp.free
-        self._n = linear.problem.system.n
+        self._mean = self._belief[linear.work.belief_layout["mean"]]
+        self._newest = linear.work.point[-1, : len(self._mean)]
 
     def write_belief(self, swept: bool) -> bool:
         """Tell if it is finite. If the last QP was ``swept`` without limits or weights, that has found it already."""
@@ -33,8 +34,8 @@ class Covariance:
             if not self._free.filter():
                 return False
         self._free.write_belief()
-        self._work.belief[: self._n] = self._work.point[-1, : self._n]
-        return swept or math.isfinite(self._work.belief.sum())
+        self._mean[...] = self._newest
+        return swept or math.isfinite(self._belief.sum())
 
 
 class Smoother:

@@ -1,6 +1,5 @@
 """The window problem as a sparse nonlinear program, solved by IPOPT."""
 
-import logging
 import threading
 from typing import Any
 
@@ -14,7 +13,7 @@ from mhe.solvers.linearization import Linearization
 from mhe.solvers.local import Limits
 from mhe.solvers.program import Program
 from mhe.solvers.solution import Solution
-from mhe.solvers.sqp import log_heading, log_iteration, logger
+from mhe.solvers.sqp import is_logged, log_heading, log_iteration
 from mhe.solvers.termination import Budget, Status
 
 _OPTIONS = {
@@ -92,7 +91,7 @@ class Ipopt:
         stats = solver.buffer.stats()
         status = self._status(stats["return_status"])
         work.iterations[0] += stats["iter_count"]
-        if logger.isEnabledFor(logging.DEBUG):
+        if is_logged():
             _log(stats, status)
         if status != Status.CONVERGED and status != Status.IPOPT_FAILED and not stats["iter_count"]:
             return Solution(Status.NO_STEP, cause=status)

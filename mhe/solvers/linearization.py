@@ -137,20 +137,23 @@ class Linearization(Stages):
 
     def _stagewise(self) -> bool:
         """In C, one function for the whole window would only take memory for copies of its tables."""
-        n = self.problem.system.n
-        self._following[:-1] = self.work.point[1:, :n]
-        self._following[-1] = self.work.point[-1, :n]
-        sound = self._arrival.attempt() and self._along.attempt()
-        self._sums += self._arrival.outputs[1]
+        sound = self._arrival.attempt() and self._last.attempt()
+        self._sums[...] = self._arrival.outputs[1] + self._last.outputs[2]
+        if self._early is not None:
+            sound = sound and self._early.attempt()
+            self._sums += self._early.outputs[2]
         return sound
 
     def _bind_stagewise(self, first: ca.Function, stage: ca.Function) -> None:
         work = self.work
-        self._following = np.zeros((self.stages, len(work.scale)))
         self._arrival = Buffered(first, [work.arrival, work.newest, work.point[0, : len(work.scale)]], [work.scale])
-        inputs = [work.data, work.point, self._following, work.scale, self._blend]
-        along = stagewise(stage, self.stages, shared=[3, 4], summed=[2])
-        self._along = Buffered(along, inputs, [self.table, self.at_limit, self._sums])
+        inputs = [work.data[-1], work.point[-1], work.point[-1], work.scale, self._blend]
+        self._last = Buffered(self._without_interval(stage), inputs, [self.table[-1], self.at_limit[-1]])
+        self._early = None
+        if self.stages > 1:
+            inputs = [work.data[:-1], work.point[:-1], work.point[1:], work.scale, self._blend]
+            along = stagewise(stage, self.stages - 1, shared=[3, 4], summed=[2])
+            self._early = Buffered(along, inputs, [self.table[:-1], self.at_limit[:-1]])
 
     def _function(self, first: ca.Function, stage: ca.Function, compiler: Compiler) -> ca.Function:
         """In Python, one function saves the calls between the parts."""
@@ -160,29 +163,35 @@ class Linearization(Stages):
         data, iterate = problem.tables(self.stages)
         blend = ca.MX.sym("blend", 2)
         scale, own = first(arrival, newest, iterate[: problem.system.n, 0])
+        following = ca.horzcat(iterate[:, 1:], iterate[:, -1])
         along = self._mapped(stage)
         if problem.system.large:
             # The arrival cost's part calls LAPACK, so the whole cannot be compiled.
             along = compiler(ca.Function("stages", symbols := along.mx_in(), along.call(symbols)))
-        table, at_limit, sums = along(data, iterate, problem.following(iterate), scale, blend)
+        table, at_limit, sums = along(data, iterate, following, scale, blend)
         return ca.Function("linearize", [arrival, newest, data, iterate, blend], [table, scale, at_limit, own + sums])
 
     def _mapped(self, stage: ca.Function) -> ca.Function:
-        """The stage mapped over the window. The last has no interval, and when written out it then costs little."""
-        problem = self.problem
+        """The stage mapped over the window."""
         whole = stage.map("along", "serial", self.stages, [3, 4], [2])
-        if self.stages == 1 or not stage.is_a("SXFunction"):
+        last = self._without_interval(stage)
+        if self.stages == 1 or last is stage:
             return whole
-        data, *rest = stage.sx_in()
-        still = ca.SX(data)
-        still[problem.data["interval"].start + problem.system.nu : problem.data["J"].stop] = 0
-        last = ca.Function("last", [data, *rest], stage.call([still, *rest]))
         given = whole.mx_in()
         early, late = zip(*(ca.horzsplit(table, [0, self.stages - 1, self.stages]) for table in given[:3]), strict=True)
         table, at_limit, sums = stage.map("early", "serial", self.stages - 1, [3, 4], [2])(*early, *given[3:])
         ends = last(*late, *given[3:])
         results = [ca.horzcat(table, ends[0]), ca.horzcat(at_limit, ends[1]), sums + ends[2]]
         return ca.Function("along", given, results, {"always_inline": True})
+
+    def _without_interval(self, stage: ca.Function) -> ca.Function:
+        """The function of the last stage. Where it is written out, that costs little."""
+        if not stage.is_a("SXFunction"):
+            return stage
+        data, *rest = stage.sx_in()
+        still = ca.SX(data)
+        still[self.problem.data["interval"].start + self.problem.system.nu : self.problem.data["J"].stop] = 0
+        return ca.Function("last", [data, *rest], stage.call([still, *rest]))
 
     def _first(self) -> ca.Function:
         """The units of the states, and the arrival cost's part of the sums."""
@@ -201,7 +210,8 @@ class Linearization(Stages):
         kind = problem.system.kind
         data = problem.data.symbol("data", kind)
         iterate = problem.iterate.symbol("iterate", kind)
-        following = kind.sym("following", problem.system.n)
+        later = problem.iterate.symbol("later", kind)
+        following = later[: problem.system.n]
         scale = kind.sym("scale", problem.system.n)
         blend = kind.sym("blend", 2)
         stage = problem.stage(data, iterate)
@@ -209,7 +219,7 @@ class Linearization(Stages):
         residual, H, Sv, *rows, at_limit, sums = self._sample()(data, iterate, scale, blend)
         linear = Linear(residual, ahead - following - G @ stage.w, H, Sv, A, product(G, stage.interval.root), *rows)
         sums += ca.vertcat(0, ca.norm_1((ahead - following) / scale), 0, 0)
-        inputs = [data, iterate, following, scale, blend]
+        inputs = [data, iterate, later, scale, blend]
         return ca.Function("stage", inputs, [self.write(linear), at_limit, sums], {"cse": kind is ca.SX})
 
     def _sample(self) -> ca.Function:

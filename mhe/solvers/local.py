@@ -122,11 +122,10 @@ class HandOver:
         self._budget = budget
 
     def solve(self, cold: bool) -> Solution:
-        first = Solution(Status.KINKED_LOSS)
+        first = Solution(Status.KINKED_LOSS) if self._riccati is None else self._riccati.solve(cold)
+        if not first.failed or first.status == Status.INFEASIBLE_ITERATE:
+            return first
         if self._riccati is not None:
-            first = self._riccati.solve(cold)
-            if not first.failed or first.status == Status.INFEASIBLE_ITERATE:
-                return first
             if not self._budget.time_left():
                 return Solution(Status.TOO_LATE, cause=first.status)
             self._work.memory[...] = 0

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from mhe.solvers.termination import Budget, Status
 
 FOUND = "A restart found a lower minimum"
+_LAST_CONVERGED = Status.NONSMOOTH
+_NO_STEP = Status.NO_STEP
 
 
 class Settings(NamedTuple):
@@ -34,15 +36,15 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.status <= Status.NONSMOOTH
+        return self.status <= _LAST_CONVERGED
 
     @property
     def usable(self) -> bool:
-        return self.status < Status.NO_STEP
+        return self.status < _NO_STEP
 
     @property
     def failed(self) -> bool:
-        return self.status > Status.NO_STEP
+        return self.status > _NO_STEP
 
 
 def notes(solution: Solution, budget: Budget) -> str:

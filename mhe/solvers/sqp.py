@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from mhe.solvers.line_search import LineSearch
 from mhe.solvers.linearization import Linearization
 from mhe.solvers.termination import (
     BRIEF,
+    RUNNING,
     AndersonTermination,
     Budget,
     BundleTermination,
@@ -27,6 +28,8 @@ from mhe.solvers.termination import (
 )
 
 logger = logging.getLogger("mhe")
+#: Whether the iterations are being logged. In C they never are.
+is_logged = python_only(partial(logger.isEnabledFor, logging.DEBUG))
 _COLUMNS = f"{'iteration':>9} {'cost':>16} {'infeasibility':>13} {'step':>9} {'length':>9}"
 
 
@@ -60,8 +63,9 @@ def iterate(method: Method, linear: Linearization, progress: Progress) -> Result
     while True:
         step = method.qp.solve()
         status = method.termination.test(step, progress)
-        _log(method, linear, step, progress, status)
-        if status != Status.RUNNING:
+        if is_logged():
+            _log(method, linear, step, progress, status)
+        if status != RUNNING:
             return Result(status, step.cost, progress.iteration)
         progress = method.search.advance(step, progress)
 
@@ -119,10 +123,7 @@ class GaussNewton:
         return LineSearch(self.linear, damped=False, neighbour=self._neighbour)
 
 
-@python_only
 def _log(method: Method, linear: Linearization, step: Step, progress: Progress, status: Status) -> None:
-    if not logger.isEnabledFor(logging.DEBUG):
-        return
     if np.isnan(progress.norm):
         log_heading(method.qp.name)
     cost, infeasibility = linear.merit.tolist()
@@ -135,5 +136,5 @@ def log_heading(method: str) -> None:
 
 def log_iteration(number: int, cost: float, infeasibility: float, norm: float, alpha: float, status: Status) -> None:
     """A row of the table. ``alpha`` is the step length that led to this iterate."""
-    ending = "" if status == Status.RUNNING else f"  {status.name.lower().replace('_', ' ')}"
+    ending = "" if status == RUNNING else f"  {status.name.lower().replace('_', ' ')}"
     logger.debug("%9d %16.10g %13.2e %9.2e %9.3g%s", number, cost, infeasibility, norm, alpha, ending)

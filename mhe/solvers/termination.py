@@ -33,6 +33,8 @@ class Status(IntEnum):
     IPOPT_FAILED = 38
 
 
+#: Each iteration asks for this several times, and Python 3.11 is slow to look up a member of an enum.
+RUNNING = Status.RUNNING
 #: Each status in words. A limit has a sentence, and a failure of ``riccati`` a clause.
 REASONS = {
     Status.MAX_ITERATIONS: "Stopped at max_iterations = {max_iterations}",
@@ -132,7 +134,7 @@ class Termination:
         self._numeric = problem.system.equations.numeric
 
     def test(self, step: Step, progress: Progress) -> Status:
-        if step.status != Status.RUNNING:
+        if step.status != RUNNING:
             return step.status
         if self._has_converged(step, progress):
             return Status.CONVERGED
@@ -141,9 +143,8 @@ class Termination:
         if not self._may_stall and progress.alpha == 0:
             return Status.DISCONTINUOUS if self._best_effort else Status.NO_DESCENT
         limit = self._limit(progress)
-        spent = limit == Status.MAX_ITERATIONS or limit == Status.DEADLINE
-        if self._may_stall and not spent and self._has_stalled(step, progress):
-            return Status.STALLED
+        if self._may_stall and limit != Status.MAX_ITERATIONS and limit != Status.DEADLINE:
+            return Status.STALLED if self._has_stalled(step, progress) else limit
         return limit
 
     def _has_converged(self, step: Step, progress: Progress) -> bool:
@@ -173,7 +174,7 @@ class Termination:
             return Status.DEADLINE
         if budget.max_iterations is None and progress.iteration >= self._iterations:
             return Status.DISCONTINUOUS if self._best_effort else Status.NO_CONVERGENCE
-        return Status.RUNNING
+        return RUNNING
 
 
 class BundleTermination(Termination):
@@ -188,7 +189,7 @@ class BundleTermination(Termination):
         self._rippled = equations.continuous and any(equations.kinks[1])
 
     def test(self, step: Step, progress: Progress) -> Status:
-        if step.status != Status.RUNNING:
+        if step.status != RUNNING:
             return step.status
         if self._has_converged(step, progress):
             return Status.NONSMOOTH if step.on_a_kink else Status.CONVERGED
@@ -213,7 +214,7 @@ class AndersonTermination(Termination):
         super().__init__(problem, stages, self.GOAL, budget, may_stall=False)
 
     def test(self, step: Step, progress: Progress) -> Status:
-        if step.status != Status.RUNNING:
+        if step.status != RUNNING:
             return step.status
         if step.norm < self._tolerance:
             return Status.NONSMOOTH

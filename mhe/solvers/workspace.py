@@ -46,13 +46,15 @@ class Workspace:
         self.arrival[...] = window.arrival
         self.data[...] = window.data
         self.start[...] = window.iterate
-        self.memory[...] = window.memory
+        if self.memory.size:
+            self.memory[...] = window.memory
 
     def store(self, window: Window, belief: Array) -> None:
         """Give the solution to the window, with the data as the solve has changed them."""
         window.data[...] = self.data
         window.iterate[...] = self.point
-        window.memory[...] = self.memory
+        if self.memory.size:
+            window.memory[...] = self.memory
         belief[...] = self.belief
 
     def count_iterations(self) -> int:

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import math
 import operator
 from collections import ChainMap
 from collections.abc import Callable
@@ -135,6 +136,8 @@ class Expressions:
 
     def _attribute(self, node: ast.Attribute) -> Any:
         owner = self.value(node.value)
+        if isinstance(owner, Tensor) and node.attr == "size":
+            return math.prod(owner.shape)
         if isinstance(owner, Tensor):
             return _Member(array_member(self.body, owner, node.attr))
         if isinstance(owner, Scalar) and node.attr in getattr(owner.kind, "_fields", ()):

@@ -179,14 +179,16 @@ class Program:
 
     def _run(self, body: Body, chain: Chain, carried: View, given: Sequence[Any], results: Sequence[Any]) -> Scalar:
         name = self._shared.kernels.add(chain.stage, checked=False)
-        before = body.stored(carried, "carried")
+        # Each stage reads one of two rows, and writes the other.
+        pair = body.stored(Tensor((2, *carried.shape), carried.broadcast), "carried")
         sound = body.hold(True)
         with body.loops((chain.stages,)) as (k,):
             tables = (it if isinstance(it, View) else self.view(it, "table") for it in (*given, *results))
             rows = [table.indexed(Scalar(k, int)) for table in tables]
-            arguments = pointers([before, *rows[: len(given)], carried, *rows[len(given) :]])
+            before, after = (pair.indexed(Scalar(f"(({k} + {i}) & 1)", int)) for i in range(2))
+            arguments = pointers([before, *rows[: len(given)], after, *rows[len(given) :]])
             body.emit(f"{sound.code} &= !{name}(&s->work, {', '.join(arguments)});")
-            body.store(before, carried)
+        body.store(carried, pair.indexed(chain.stages % 2))
         return sound
 
 

@@ -134,10 +134,11 @@ class Window:
     def solved(self, x: Array) -> None:
         """Record a solution, whose newest state is ``x``."""
         self._record(x)
-        standing = self.data[:, self.columns.standing]
-        if standing.item(-1) != Standing.RELAXED:  # Limits that were given up must not return.
-            standing[-1] = Standing.SOLVED
-        if len(standing) > 1 and standing.item(-2) != Standing.SOLVED:
+        column = self.columns.standing
+        if self.data.item(-1, column) != Standing.RELAXED:  # Limits that were given up must not return.
+            self.data[-1, column] = Standing.SOLVED
+        if len(self.data) > 1 and self.data.item(-2, column) != Standing.SOLVED:
+            standing = self.data[:, column]
             standing[...] = np.where(standing >= Standing.SUSPECT, Standing.SOLVED, standing)
 
     def failed(self, x: Array, suspect: bool) -> None:
