@@ -14,6 +14,7 @@ SANITIZED = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 COMPILERS = {
     "gcc": ["gcc", "-std=c99"],
     "gcc, optimising": ["gcc", "-std=c99", "-O2"],
+    "gcc, small": ["gcc", "-std=c99", "-Os"],
     "clang": ["clang", "-std=c99"],
     "C++": ["g++", "-x", "c++", "-std=c++11"],
     "sanitizers": ["gcc", "-std=c99", *SANITIZED],

@@ -67,7 +67,8 @@ class Compiler:
     def staged(self, function: ca.Function, instructions: float) -> ca.Function:
         """Compiled; or else, if that is short, with all stages written out, which saves the calls between them."""
         compiled = self(function)
-        return function.expand() if compiled is function and instructions <= _WRITTEN_OUT else compiled
+        worthwhile = compiled is function and not self.portable and instructions <= _WRITTEN_OUT
+        return function.expand() if worthwhile else compiled
 
 
 def written_out(stage: ca.Function, stages: int) -> float:

@@ -87,6 +87,22 @@ class Constant(ArrivalCost):
         return Belief(system.step(leaving.filtered, leaving.interval), prior.root)
 
 
+class Wrapped(ArrivalCost):
+    """One that puts the step into a function of its own, which the level of no stage can reach."""
+
+    def advance(self, system, prior, leaving):
+        x, u, dt = (ca.SX.sym("x", it.shape) for it in (leaving.filtered, *leaving.interval[:2]))
+        step = ca.Function("step", [x, u, dt], [system.step(x, leaving.interval._replace(u=u, dt=dt))])
+        return Belief(step(leaving.filtered, *leaving.interval[:2]), prior.root)
+
+
+class Rooted(ArrivalCost):
+    """One that is undefined where the state is negative."""
+
+    def advance(self, system, prior, leaving):
+        return Belief(ca.sqrt(leaving.filtered), prior.root)
+
+
 TANKS = mhe.Model(
     states=["h1", "h2"],
     inputs=["pump", "feed"],
@@ -117,6 +133,7 @@ FEATURES = {
     "constraints and bounded noise": partial(riccati, LIMITED, 3, w_bounds=(-0.3, 0.3)),
     "a smooth table": partial(mhe.EKF, walk(output=lambda x, u, p: [SINE(x.x)], Q=0.01)),
     "a plug-in": partial(riccati, walk(ode=lambda x, u, p: [-(x.x**3)], angles=["x"], Q=0.1), 2, Constant()),
+    "a plug-in with its own function": partial(riccati, walk(ode=lambda x, u, p: [-(x.x**3)], Q=0.1), 2, Wrapped()),
 }
 
 
@@ -156,6 +173,25 @@ def test_bad_input_changes_nothing_and_a_stuck_solve_falls_back(tmp_path):
     assert (mixed.status[1:-4] == -1).all()
     assert not mixed.changed[1:-4].any()
     assert_array_equal(mixed.x[-4:], plain.x[1:])
+
+
+def test_the_ekf_stands_in_for_an_arrival_cost_that_fails(tmp_path):
+    calls = [call for y in (1, -3, -2, 4, 3, 2) for call in (Call([y]), Call(None, None, 1))]
+    assert {it.status for it in agree(riccati(walk(), 1, Rooted()), calls, tmp_path)} == {"ok", "fallback"}
+
+
+def test_a_fallback_keeps_the_equalities(tmp_path):
+    model = bent(equalities=lambda x, u, p: [x.a + x.b - 0.9], bounds={"a": (0, 1)})
+    answers = built(mhe.MHE(model, 2, v_bounds=(-1, 1)), tmp_path)([Call([50])])
+    assert answers.status.tolist() == [2]
+    assert answers.x[0] == pytest.approx([1, -0.1])
+
+
+def test_an_interval_of_a_hundred_swings_is_crossed_by_halves_and_keeps_its_energy(tmp_path):
+    model = walk(states=["x", "v"], ode=lambda x, u, p: [x.v, -(x.x**3)], x0=[1, 0], P0=1e-6, Q=0)
+    answers = built(mhe.EKF(model), tmp_path)([Call(None, None, 750)])
+    ((x, v),) = answers.x
+    assert (answers.status.item(), x**4 / 4 + v**2 / 2) == (0, pytest.approx(1 / 4, abs=1e-5))
 
 
 def test_a_call_that_overflows_is_taken_back(tmp_path):
@@ -268,7 +304,7 @@ def _give_up_at_once(self, progress: Progress) -> Status:
 
 @pytest.mark.parametrize("edit", [(line_search, "ARMIJO", 0.99), (Termination, "_limit", _give_up_at_once)])
 def test_an_edit_to_the_solver_reaches_python_and_c_alike(edit, tmp_path, monkeypatch):
-    make = partial(riccati, walk(output=lambda x, u, p: [x.x**3], x0=1, R=0.01), 1, max_iterations=2)
+    make = partial(riccati, walk(output=lambda x, u, p: [x.x**3], x0=3, R=0.01), 1, max_iterations=2)
     before = make().update(8).x
     monkeypatch.setattr(*edit)
     (after,) = agree(make(), [Call([8])], tmp_path)
