@@ -177,7 +177,7 @@ def _definitions(source: str) -> tuple[set[CodeType], dict[int, ast.FunctionDef]
     """A file's functions: compiled, and by their first lines."""
     module = ast.parse(source)
     functions = (it for it in ast.walk(module) if isinstance(it, ast.FunctionDef))
-    trees = {min(part.lineno for part in (it, *it.decorator_list)): it for it in functions}
+    trees = {(it.decorator_list[0] if it.decorator_list else it).lineno: it for it in functions}
     return set(_nested(compile(module, "", "exec"))), trees
 
 
