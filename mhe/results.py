@@ -103,7 +103,8 @@ class Estimate(_Named):
         model: The model estimated.
         iterations: For MHE, the iterations that this estimate took: those of both solvers, restarts included. It is 0
             if no window was solved. The logger ``mhe`` shows each of them at the level DEBUG.
-        cost: For MHE, the cost of the window at the solution, as in the formula of ``MHE``; NaN if there is none.
+        cost: For MHE, the cost of the window at the solution, as in the formula of ``MHE``; NaN if there is none. If
+            ``riccati`` was cut short, it is the cost before its last step.
     """
 
     x: Array

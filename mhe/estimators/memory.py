@@ -86,6 +86,7 @@ class Memory:
         state, events = journal.start, [*unchanged, *events]
         if switch := next((event for event in events if isinstance(event, Switch)), None):
             stepper = self.builder.parts(switch.before).stepper
+        whole = OK
         for event in events:
             if isinstance(event, Switch):
                 stepper, before = self.builder.parts(event.after).stepper, stepper
@@ -94,8 +95,11 @@ class Memory:
                 state, outcome, innovation = stepper.apply(state, event)
             journal = journal.after(event, state, self.history)
             if event is late:
-                own, reported = outcome, innovation
-        return self._commit(state, journal, own.then(outcome), reported, predicted=innovation is None)
+                reported = innovation
+            # The steps between have told of their own troubles before.
+            is_news = event is late or event is events[-1]
+            whole = whole.then(outcome if is_news else outcome._replace(status="ok", message=""))
+        return self._commit(state, journal, whole, reported, predicted=innovation is None)
 
     def _commit(
         self, state: State, journal: Journal, outcome: Outcome, innovation: Innovation | None, predicted: bool = False

@@ -42,12 +42,14 @@ class Outcome(NamedTuple):
     readings: float = 0.0  # how many the window holds
 
     def then(self, later: "Outcome") -> "Outcome":
-        """The outcome of two steps in a row: the worse status, both messages, and the last solve."""
+        """The outcome of two steps in a row: the worse status, both messages, all iterations, and the last solve."""
         if self is OK or later is OK:
             return later if self is OK else self
         status = max(self.status, later.status, key=("ok", "unconverged", "fallback").index)
         fresh = "" if later.message in self.message else later.message.removeprefix(self.message)
-        return Outcome(status, f"{self.message} {fresh}".strip(), *(later if later.iterations else self)[2:])
+        last = self if math.isnan(later.cost) and not later.iterations else later
+        message = f"{self.message} {fresh}".strip()
+        return last._replace(status=status, message=message, iterations=self.iterations + later.iterations)
 
 
 OK = Outcome()

@@ -8,7 +8,7 @@ from mhe.runtime.compiler import Compiler
 from mhe.solvers.dense import DenseSweep
 from mhe.solvers.elimination import ChainedSweep, Elimination, WrittenSweep
 from mhe.solvers.kkt import KKT, unit
-from mhe.solvers.linearization import Stages
+from mhe.solvers.linearization import StagewiseQP
 from mhe.solvers.termination import RUNNING, Status, Step
 from mhe.window.problem import LONG
 
@@ -33,14 +33,16 @@ class ActiveSet:
 
     name = "Gauss-Newton"
 
-    def __init__(self, linear: Stages, compiler: Compiler) -> None:
+    def __init__(self, linear: StagewiseQP, compiler: Compiler) -> None:
         self.kkt = KKT(linear)
         self._linear = linear
         self._most_sweeps = 40 + 2 * self.kkt.active.size
         self._multipliers = np.zeros_like(self.kkt.multipliers)
         self._constrained = _sweep(linear, linear.rows > 0, self.kkt, compiler)
         #: The sweep for an empty active set, which takes far less work. Cuts always have active rows.
-        self.free = self._constrained if linear.duals or not linear.rows else _sweep(linear, False, self.kkt, compiler)
+        self.unconstrained = self._constrained
+        if linear.rows and not linear.duals:
+            self.unconstrained = _sweep(linear, False, self.kkt, compiler)
 
     def start(self) -> None:
         """The first guess of the active set is the rows that are at a limit."""
@@ -76,7 +78,7 @@ class ActiveSet:
         return Step(Status.CYCLING)
 
     def _sweep(self) -> bool:
-        return self.free.solve() if self.is_empty() else self._constrained.solve()
+        return self.unconstrained.solve() if self.is_empty() else self._constrained.solve()
 
     def _guess_by_penalties(self) -> None:
         """Where many stages in a row lie on a limit, exact rows leave one per sweep. Penalised ones leave together."""
@@ -108,7 +110,7 @@ class ActiveSet:
 class LongActiveSet(ActiveSet):
     """For a whole log. It runs in Python alone."""
 
-    def __init__(self, linear: Stages, compiler: Compiler) -> None:
+    def __init__(self, linear: StagewiseQP, compiler: Compiler) -> None:
         super().__init__(linear, compiler)
         self._most_sweeps = _MOST_SWEEPS_OF_A_LOG
 
@@ -124,11 +126,11 @@ class LongActiveSet(ActiveSet):
         return step._replace(norm=math.sqrt(np.square(change / unit(np.abs(x), work.scale)).sum(axis=1).max()))
 
 
-def active_set(linear: Stages, compiler: Compiler) -> ActiveSet:
+def active_set(linear: StagewiseQP, compiler: Compiler) -> ActiveSet:
     return (LongActiveSet if linear.stages > LONG else ActiveSet)(linear, compiler)
 
 
-def _sweep(linear: Stages, constrained: bool, kkt: KKT, compiler: Compiler) -> Sweep:
+def _sweep(linear: StagewiseQP, constrained: bool, kkt: KKT, compiler: Compiler) -> Sweep:
     if linear.is_large(constrained) and not compiler.portable:
         return DenseSweep(linear, constrained, kkt, compiler)
     if linear.stages > LONG or compiler.portable:

@@ -19,6 +19,8 @@ _NEAR = 1e-4
 _NEAR_IN_STEPS = 100
 # A cut whose slope moves by a smaller share than this has stayed as it was.
 _UNCHANGED = 1e-10
+# The age of a point that has just been added: above that of an active cut, and below that of any other.
+_NEW = 0.5
 
 
 class Bundle:
@@ -79,8 +81,8 @@ class Bundle:
         self._ages[...] = np.where(self._active, 0, self._ages + 1)
         for group in self._groups:
             oldest = self._ages[:, group].argmax(axis=1) + group.start
-            self._ages[:, group] = np.where(self._slots[group] == oldest[:, None], 0.5, self._ages[:, group])
-        self._points[...] = np.where(self._ages[:, :, None] == 0.5, self._neighbour, self._points)
+            self._ages[:, group] = np.where(self._slots[group] == oldest[:, None], _NEW, self._ages[:, group])
+        self._points[...] = np.where(self._ages[:, :, None] == _NEW, self._neighbour, self._points)
 
     def _contract(self, norm: float) -> bool:
         """Bring nearer the points of active cuts that lie far beyond the step. It tells whether a cut has changed."""

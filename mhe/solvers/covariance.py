@@ -23,7 +23,7 @@ class Covariance:
     def __init__(self, linear: Linearization, qp: ActiveSet) -> None:
         self._linear = linear
         self._belief = linear.work.belief
-        self._free = qp.free
+        self._sweep = qp.unconstrained
         self._mean = self._belief[linear.work.belief_layout["mean"]]
         self._newest = linear.work.point[-1, : len(self._mean)]
 
@@ -31,9 +31,9 @@ class Covariance:
         """Tell if it is finite. If the last QP was ``swept`` without limits or weights, that has found it already."""
         if not swept:
             self._linear.reweight()
-            if not self._free.filter():
+            if not self._sweep.filter():
                 return False
-        self._free.write_belief()
+        self._sweep.write_belief()
         self._mean[...] = self._newest
         return swept or math.isfinite(self._belief.sum())
 
@@ -43,7 +43,7 @@ class Smoother:
 
     def __init__(self, linear: Linearization, qp: ActiveSet) -> None:
         self._linear = linear
-        self._recursion = qp.free if isinstance(qp.free, DenseSweep) else _RauchTungStriebel(linear)
+        self._recursion = qp.unconstrained if isinstance(qp.unconstrained, DenseSweep) else _RauchTungStriebel(linear)
         self.P = np.zeros((linear.stages, linear.problem.system.n**2))
 
     def smooth(self, window: Window) -> bool:

@@ -17,7 +17,7 @@ from mhe.arrays import Expression
 from mhe.linalg.roots import safe_inverse, solve_lower
 from mhe.runtime.kernel import stagewise
 from mhe.runtime.layout import Layout
-from mhe.solvers.linearization import Linear, Linearization, Stages
+from mhe.solvers.linearization import Linear, Linearization, StagewiseQP
 from mhe.window.problem import Problem, Stage
 
 # A sweep takes only squares, so t costs (t + a²ρ²)² / (2 a²ρ²), where a is the size of the group's largest kink.
@@ -25,12 +25,16 @@ from mhe.window.problem import Problem, Stage
 _SOFTNESS = 3
 # A kink this small moves no solution by more than the solver's tolerance.
 _NEGLIGIBLE = 1e-7
+# A point is contracted toward the iterate by this factor.
+_CONTRACTION = 8
+# The margin, as a share of a point's distance, by which it may lie on the wrong side of its kink.
+_MARGIN = 1 / 20
 
 
 class _Cut(NamedTuple):
     """It lies ``depth`` below the tangent at the iterate, and its slope is larger by ``jump``, per unit of uncertainty.
 
-    Its point is ``distance`` such units away. ``nearer`` should give the same cut from an eighth of that.
+    Its point is ``distance`` such units away. ``nearer`` should give the same cut from closer by.
     """
 
     depth: Expression
@@ -39,7 +43,7 @@ class _Cut(NamedTuple):
     nearer: Expression
 
 
-class Cuts(Stages):
+class Cuts(StagewiseQP):
     """``function`` takes ``(table, data, iterate, scale, duals, points)`` to ``(table, cuts, offset)``.
 
     Each group has ``counts`` points. The new table has a noise more for each group's ``t``, a row more for each
@@ -83,7 +87,8 @@ class Cuts(Stages):
             lagrangian = ca.sum1(terms[members])
             slope = ca.gradient(lagrangian, other) * units
             tangent = ca.Function("tangent", [other, frozen, data, z, scale, duals], [lagrangian, slope])
-            here, *others = ((at, *tangent(at, at, data, z, scale, duals)) for at in (z, *ca.horzsplit(own)))
+            here = z, *tangent(z, z, data, z, scale, duals)
+            others = [(at, *tangent(at, at, data, z, scale, duals)) for at in ca.horzsplit(own)]
             groups.append([_cut(here, there, units) for there in others])
         wider, offset = self._widened(linear.read(column), stage, groups, units)
         cuts = ca.vertcat(*(part for group in groups for cut in group for part in (cut.distance, cut.jump, cut.nearer)))
@@ -117,7 +122,8 @@ class Cuts(Stages):
         sizes = ca.vertcat(*(ca.mmax(ca.vertcat(*(ca.norm_2(cut.jump) for cut in group))) for group in groups))
         cuts = [(cut, safe_inverse(sizes[i])) for i, group in enumerate(groups) for cut in group]
         J = ca.vertcat(ca.SX(count, units.numel()), *((cut.jump / units).T * per for cut, per in cuts))
-        member = ca.sparsify(ca.DM(np.eye(count)[[*range(count), *np.repeat(range(count), self.counts)]]))
+        group_of_row = [*range(count), *np.repeat(range(count), self.counts)]
+        member = ca.sparsify(ca.DM(np.eye(count)[group_of_row]))
 
         Jx, Jv, Jw = (J[:, places[name]] for name in ("x", "nu", "omega"))
         value = member @ sizes * _SOFTNESS**2 - Jw @ stage.omega
@@ -167,8 +173,10 @@ def _groups(problem: Problem) -> list[list[int]]:
     terms = [*outputs, *states, frozenset().union(*hard, *soft, *(outputs if system.v_bounds else ()))]
     shared = [i for i, own in enumerate(terms) if sum(bool(own & other) for other in terms) > 1]
     alone = [i for i, own in enumerate(terms) if own and i not in shared]
-    alone += range(len(terms), len(terms) + system.nv) if problem.loss.kink else ()
-    return [[i] for i in alone] + [shared] * bool(shared)
+    if problem.loss.kink:
+        alone += range(len(terms), len(terms) + system.nv)
+    groups = [[i] for i in alone]
+    return [*groups, shared] if shared else groups
 
 
 def _cut(here: tuple[Expression, ...], there: tuple[Expression, ...], units: Expression) -> _Cut:
@@ -180,8 +188,8 @@ def _cut(here: tuple[Expression, ...], there: tuple[Expression, ...], units: Exp
     jump = other - slope
     size = ca.norm_2(jump)
     # Only a kink that bends upward holds a minimum. A point at which the model is undefined fails this test too.
-    valid = ca.logic_and(size > _NEGLIGIBLE, ca.dot(jump, way) > -size * (1e-9 + distance / 20))
+    valid = ca.logic_and(size > _NEGLIGIBLE, ca.dot(jump, way) > -size * (1e-9 + _MARGIN * distance))
     jump = ca.vertcat(*(ca.if_else(valid, entry, 0) for entry in ca.vertsplit(jump)))
     # The point may lie on the kink itself, where rounding picks the side. So lean toward the side of its cut.
-    nearer = z + units * (way + distance / 20 * jump / ca.if_else(valid, size, 1)) / 8
+    nearer = z + units * (way + _MARGIN * distance * jump / ca.if_else(valid, size, 1)) / _CONTRACTION
     return _Cut(ca.fabs(value - beyond + ca.dot(other, way)), jump, distance, nearer)

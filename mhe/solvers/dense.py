@@ -12,7 +12,7 @@ from mhe.runtime.kernel import Buffered, stagewise
 from mhe.runtime.layout import Layout
 from mhe.solvers.factors import Factorizer, Factors
 from mhe.solvers.kkt import FIELDS, KKT, check, unknowns
-from mhe.solvers.linearization import Stages
+from mhe.solvers.linearization import StagewiseQP
 
 # BLAS takes its options by position far faster than by name. These are the stride and offset of a vector, and "lower".
 _LOWER = (1, 0, 1)
@@ -21,7 +21,7 @@ _LOWER = (1, 0, 1)
 class DenseSweep:
     """It runs in Python alone."""
 
-    def __init__(self, linear: Stages, constrained: bool, kkt: KKT, compiler: Compiler) -> None:
+    def __init__(self, linear: StagewiseQP, constrained: bool, kkt: KKT, compiler: Compiler) -> None:
         work = linear.work
         self._linear = linear
         self._constrained = constrained

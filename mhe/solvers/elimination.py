@@ -23,7 +23,7 @@ from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered
 from mhe.runtime.layout import Layout
 from mhe.solvers.kkt import FIELDS, KKT, active_std, check, unknowns
-from mhe.solvers.linearization import Linear, Stages
+from mhe.solvers.linearization import Linear, StagewiseQP
 
 
 class Elimination:
@@ -32,7 +32,7 @@ class Elimination:
     Unless ``constrained``, they take the active set for empty, which saves most of the work.
     """
 
-    def __init__(self, linear: Stages, constrained: bool) -> None:
+    def __init__(self, linear: StagewiseQP, constrained: bool) -> None:
         n = linear.problem.system.n
         self.linear = linear
         self._rows = linear.rows if constrained else 0
@@ -194,6 +194,7 @@ def _duals(kept: dict[str, Expression], following: Expression) -> list[Expressio
     ny = kept["H"].shape[0]
     L = kept["gain"]
     right = ca.densify(kept["whitened"] - L[m:, :].T @ following)
+    # An upper triangular system is a lower one in reverse order.
     own = solve_lower(L[:m, :].T[::-1, ::-1], right[::-1])[::-1]
     adjoint = kept["H"].T @ own[:ny] + kept["Jx"].T @ own[ny:, 0] + kept["A"].T @ following
     return [adjoint, ca.vertcat(own, following)]

@@ -13,7 +13,7 @@ from mhe.arrays import Array
 from mhe.linalg import lapack
 from mhe.model.values import lower_matrix
 from mhe.solvers.kkt import active_std
-from mhe.solvers.linearization import Stages
+from mhe.solvers.linearization import StagewiseQP
 
 
 class Factors(NamedTuple):
@@ -34,7 +34,7 @@ class Factors(NamedTuple):
 
 
 class Factorizer:
-    def __init__(self, linear: Stages) -> None:
+    def __init__(self, linear: StagewiseQP) -> None:
         layout = linear.layout
         system = linear.problem.system
         m, v = layout.patterns["Sv"].shape

@@ -6,7 +6,7 @@ import numpy as np
 from mhe.algebra.box import Box
 from mhe.arrays import Expression
 from mhe.runtime.layout import Layout
-from mhe.solvers.linearization import Stages
+from mhe.solvers.linearization import StagewiseQP
 
 # An active row is a reading with this standard deviation. It gives way by the square of that, times its multiplier.
 _ACTIVE_STD = 1e-6
@@ -19,8 +19,8 @@ FIELDS = ("value", "lower", "upper", "Jx", "Jv", "Jw", "nu", "dnu")
 class KKT:
     """An active set, and what the sweep with it has found. Each table has a row per stage."""
 
-    def __init__(self, linear: Stages) -> None:
-        #: -1 or 1 for a row that is held at its lower or upper limit, and else 0.
+    def __init__(self, linear: StagewiseQP) -> None:
+        #: -1 or 1 for a row that is held at its lower or upper limit, and else 0. A smaller size makes it a penalty.
         self.active = np.zeros((linear.stages, linear.rows))
         #: Zero where the conditions hold. Elsewhere its sign is that of the change which ``active`` needs.
         self.violation = np.zeros_like(self.active)
@@ -37,19 +37,19 @@ def unit(size: Expression, scale: Expression) -> Expression:
     return scale + 1e-6 * size
 
 
-def active_std(linear: Stages) -> list[float]:
+def active_std(linear: StagewiseQP) -> list[float]:
     """For each row, its standard deviation when it is active."""
     return [1 if row < linear.soft else _ACTIVE_STD for row in range(linear.rows)]
 
 
-def unknowns(linear: Stages, rows: int) -> Layout:
+def unknowns(linear: StagewiseQP, rows: int) -> Layout:
     """A stage's solution, with ``x`` for the change of its state."""
     system = linear.problem.system
     return Layout(nu=linear.layout.patterns["Sv"].size2(), eta=rows, omega=system.nw, x=system.n)
 
 
 def check(
-    linear: Stages,
+    linear: StagewiseQP,
     stage: dict[str, Expression],
     found: dict[str, Expression],
     iterate: Expression,

@@ -51,7 +51,7 @@ class Linear(NamedTuple):
     dnu: Expression
 
 
-class Stages:
+class StagewiseQP:
     """A QP as a ``table`` of ``Linear`` stages. Of each stage's ``rows``, the first ``soft`` are soft."""
 
     rows: int
@@ -83,7 +83,7 @@ class Stages:
         return Linear(**self.layout.unpack(column))
 
 
-class Linearization(Stages):
+class Linearization(StagewiseQP):
     """The QP at the work space's iterate. ``merit`` holds the cost there, and the infeasibility.
 
     A robust loss is replaced by a parabola. Its curvature is the larger of ``blend[0]`` times the loss's weight, as in
@@ -235,31 +235,33 @@ class Linearization(Stages):
         nu = stage.nu - slope / curvature
         dnu = ca.diag(curvature**-0.5)
         residual, H, Sv = system.linear_output(stage.x, stage.reading, stage.v)
-        spare = Sv.shape[1] - system.nv
-        residual = residual - Sv[:, spare:] @ nu
-        Sv = Sv @ ca.diagcat(ca.SX.eye(spare), dnu)
+        leading = Sv.shape[1] - system.nv
+        residual = residual - Sv[:, leading:] @ nu
+        Sv = Sv @ ca.diagcat(ca.SX.eye(leading), dnu)
 
         value, lower, upper = self._rows(stage, scale)
-        g, give = problem.equalities(stage, self._typical, scale)
+        g, equality_std = problem.equalities(stage, self._typical, scale)
         size = spread(Sv)
         if g.numel():
             residual = ca.vertcat(residual, -g)
             H = ca.vertcat(H, ca.jacobian(g, stage.x))
-            Sv = ca.blockcat(ca.DM(system.ny, g.numel()), Sv, ca.diag(give), ca.DM(g.numel(), Sv.shape[1]))
-            spare += g.numel()
+            Sv = ca.blockcat(ca.DM(system.ny, g.numel()), Sv, ca.diag(equality_std), ca.DM(g.numel(), Sv.shape[1]))
+            leading += g.numel()
         Jx = ca.jacobian(value, stage.x)
         Jw = ca.jacobian(value, stage.omega)
         Jv = ca.SX(value.numel(), system.nv) if system.additive_output else ca.jacobian(value, stage.nu)
-        unknown = 0 if system.additive_output else system.nv
+        explicit = 0 if system.additive_output else system.nv  # An additive noise is the residual, and no unknown.
         fields = (
             *(residual, H, Sv),
             *(value - Jw @ stage.omega + Jv @ (nu - stage.nu), lower, upper),
-            *(Jx, ca.horzcat(ca.SX(value.numel(), spare), Jv @ dnu), Jw),
-            *(nu[:unknown, 0], ca.horzcat(ca.SX(system.nv, spare), dnu)[:unknown, :]),
+            *(Jx, ca.horzcat(ca.SX(value.numel(), leading), Jv @ dnu), Jw),
+            *(nu[:explicit, 0], ca.horzcat(ca.SX(system.nv, leading), dnu)[:explicit, :]),
         )
 
         excess = ca.fmax(ca.fmax(value - upper, lower - value), 0)
-        at_limit = ca.densify((value >= upper - _NEAR) - (value <= lower + _NEAR) * (value < upper - _NEAR))
+        at_upper = value >= upper - _NEAR
+        at_lower = ca.logic_and(value <= lower + _NEAR, ca.logic_not(at_upper))
+        at_limit = ca.densify(at_upper - at_lower)
         infeasibility = ca.sum1(excess[self.soft :, 0]) + ca.norm_1(g)
         if not system.additive_output:
             infeasibility += ca.norm_1(system.residual(stage.x, stage.reading, stage.v) / size)

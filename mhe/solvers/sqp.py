@@ -66,7 +66,9 @@ def iterate(method: Method, linear: Linearization, progress: Progress) -> Result
         if is_logged():
             _log(method, linear, step, progress, status)
         if status != RUNNING:
-            return Result(status, step.cost, progress.iteration)
+            # Far from the minimum, the QP can predict a cost that no point has.
+            cost = step.cost if status <= Status.NONSMOOTH else linear.merit.item(0)
+            return Result(status, cost, progress.iteration)
         progress = method.search.advance(step, progress)
 
 

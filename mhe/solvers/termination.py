@@ -10,6 +10,8 @@ from mhe.window.problem import LONG, Problem
 
 
 class Status(IntEnum):
+    """The order counts: ``Solution`` tells by it whether a solve has converged, is usable, or has failed."""
+
     RUNNING = 0
     STALLED = 1  # The steps have stopped shrinking at a kink, so a nonsmooth method must take over.
     CONVERGED = 2
@@ -71,10 +73,13 @@ _ASYMPTOTIC = 1e-3
 _SLOW_RATE = 0.5
 # A whole log crosses many kinks on its way. It has stalled after so many iterations.
 _PATIENCE = 10
-# The noise of a numeric function's finite differences keeps steps from shrinking below about this length. The longer a
-# solve lasts beyond the first number of iterations, the higher that floor must be, up to the second number of times.
+# The noise of a numeric function's finite differences keeps steps from shrinking below about this length.
 _NOISE_FLOOR = 1e-2
-_NOISE_GROWTH = 10, 20
+# The longer a solve goes on after so many iterations, the higher that floor must be, up to this factor.
+_NOISE_GROWS_AFTER = 10
+_MOST_NOISE_GROWTH = 20
+# The norm of a step sums over all states and stages, so a large model's tolerance is up to so many times as wide.
+_MOST_SLACK = 10
 
 
 class Step(NamedTuple):
@@ -127,8 +132,9 @@ class Termination:
         self._may_stall = may_stall
         self._long = stages > LONG
         self._best_effort = goal is BRIEF
-        # The norm sums over all states and stages, so a large model is allowed up to ten times as much.
-        self._slack = min(max(0.4 * math.sqrt(problem.system.n * stages), 1), 10) if problem.system.large else 1
+        self._slack = 1.0
+        if problem.system.large:
+            self._slack = min(max(0.4 * math.sqrt(problem.system.n * stages), 1), _MOST_SLACK)
         self._tolerance = goal.tolerance * (self._slack if goal.tolerance == EXACT.tolerance else 1)
         self._iterations = goal.iterations
         self._numeric = problem.system.equations.numeric
@@ -142,7 +148,7 @@ class Termination:
             return Status.NONSMOOTH
         if not self._may_stall and progress.alpha == 0:
             return Status.DISCONTINUOUS if self._best_effort else Status.NO_DESCENT
-        limit = self._limit(progress)
+        limit = self._budget_status(progress)
         if self._may_stall and limit != Status.MAX_ITERATIONS and limit != Status.DEADLINE:
             return Status.STALLED if self._has_stalled(step, progress) else limit
         return limit
@@ -158,7 +164,7 @@ class Termination:
     def _is_noise(self, step: Step, progress: Progress) -> bool:
         if not self._numeric:
             return False
-        growth = min(max(progress.iteration - _NOISE_GROWTH[0], 1), _NOISE_GROWTH[1])
+        growth = min(max(progress.iteration - _NOISE_GROWS_AFTER, 1), _MOST_NOISE_GROWTH)
         return progress.norm <= step.norm < growth * self._slack * _NOISE_FLOOR
 
     def _has_stalled(self, step: Step, progress: Progress) -> bool:
@@ -166,7 +172,7 @@ class Termination:
             return progress.alpha == 0 or progress.iteration >= min(_PATIENCE, self._iterations)
         return step.norm > _SLOW_RATE * progress.norm or progress.alpha < 1
 
-    def _limit(self, progress: Progress) -> Status:
+    def _budget_status(self, progress: Progress) -> Status:
         budget = self._budget
         if budget.max_iterations is not None and progress.iteration >= budget.max_iterations:
             return Status.MAX_ITERATIONS
@@ -195,7 +201,7 @@ class BundleTermination(Termination):
             return Status.NONSMOOTH if step.on_a_kink else Status.CONVERGED
         if self._is_noise(step, progress) or (self._rippled and self._tolerance < step.norm < self._RIPPLE):
             return Status.NONSMOOTH
-        return self._limit(progress)
+        return self._budget_status(progress)
 
     def _has_converged(self, step: Step, progress: Progress) -> bool:
         if step.exact and step.norm <= self._tolerance:
@@ -218,5 +224,5 @@ class AndersonTermination(Termination):
             return step.status
         if step.norm < self._tolerance:
             return Status.NONSMOOTH
-        limit = self._limit(progress)
+        limit = self._budget_status(progress)
         return Status.OSCILLATING if limit == Status.NO_CONVERGENCE else limit

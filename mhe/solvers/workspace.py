@@ -1,4 +1,4 @@
-"""The arrays that all parts of the solver work on. They hold nothing from one solve to the next."""
+"""The arrays that all parts of the solver work on. Whatever the next window's solve needs is stored in the window."""
 
 import numpy as np
 

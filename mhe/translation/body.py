@@ -1,7 +1,7 @@
 """The body of one C function, as it is written line by line: variables, loops, and reductions over arrays."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -65,6 +65,10 @@ class Body:
         self.assign(variable, value)
         return variable
 
+    def held(self, items: Iterable[Any]) -> tuple[Any, ...]:
+        """A tuple whose numbers keep the values that they have now."""
+        return tuple(self.hold(it) if isinstance(it, Scalar) else it for it in items)
+
     @contextmanager
     def loops(self, shape: tuple[int, ...]) -> Iterator[Indices]:
         with ExitStack() as nest:
@@ -79,13 +83,15 @@ class Body:
         if not (isinstance(view, View) and view.array.flags.writeable):
             raise UntranslatableError("this is not an array that may be written")
         if type(value) is tuple:
-            for i, entry in zip(range(len(view.array)), value, strict=True):
+            for i, entry in zip(range(len(view.array)), self.held(value), strict=True):
                 self.store(view.indexed(i), entry)
         elif _is_block(view) and _is_block(value) and view.shape == value.shape:
             self.emit(f"memmove({view.start()}, {value.start()}, {view.array.size} * sizeof(double));")
         elif view.array.size:
             if isinstance(value, Tensor):
                 np.broadcast_to(np.empty(value.shape), view.shape)  # It raises as the Python code would.
+                if value.is_spoilt_by(view.array):
+                    value = self.stored(value)
             with self.loops(view.shape) as indices:
                 entry = value.broadcast(indices) if isinstance(value, Tensor) else scalar(value)
                 self.emit(f"{view.entry(indices).code} = {entry.code};")
@@ -104,13 +110,14 @@ class Body:
     def reduce(self, how: str, array: Tensor, axis: int | None = None) -> Scalar | Tensor:
         """NumPy's reduction of this name."""
         if axis is not None:
+            axis %= len(array.shape)
             length = array.shape[axis]
 
             def along(indices: Indices) -> Scalar:
                 line = Tensor((length,), lambda i: array.entry([*indices[:axis], *i, *indices[axis:]]))
                 return scalar(self.reduce(how, line))
 
-            return Tensor(array.shape[:axis] + array.shape[axis + 1 :], along)
+            return Tensor(array.shape[:axis] + array.shape[axis + 1 :], along, mixed=array.reads)
         if how in ("argmax", "argmin"):
             return self._position(array, ">" if how == "argmax" else "<")
         first, step = _REDUCTIONS[how]
@@ -123,7 +130,9 @@ class Body:
     def _position(self, line: Tensor, beats: str) -> Scalar:
         place = self.hold(0)
         with self.loops(line.shape) as (i,):
-            self.emit(f"if ({line.entry([i]).code} {beats} {line.entry([place.code]).code}) {place.code} = {i};")
+            entry = line.entry([i]).code
+            best = line.entry([place.code]).code
+            self.emit(f"if ({entry} {beats} {best} || (isnan({entry}) && !isnan({best}))) {place.code} = {i};")
         return place
 
 

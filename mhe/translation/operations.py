@@ -134,4 +134,6 @@ def _product(body: Body, matrix: Tensor, vector: Tensor) -> Scalar | Tensor:
         row = Tensor(vector.shape, lambda i: matrix.entry([*indices, *i]))
         return scalar(body.reduce("sum", apply(body, operator.mul, row, vector)))
 
-    return Tensor(matrix.shape[:-1], entry) if len(matrix.shape) > 1 else entry([])
+    if len(matrix.shape) == 1:
+        return entry([])
+    return Tensor(matrix.shape[:-1], entry, mixed=[*matrix.reads, *vector.reads])

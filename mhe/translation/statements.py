@@ -124,8 +124,7 @@ class Statements(Expressions):
             self.body.store(self.value(target.value).indexed(self.value(target.slice)), value)
         elif isinstance(target, ast.Tuple):
             items = [field(value, name) for name in field_kinds(value.kind)] if isinstance(value, Scalar) else value
-            held = [self.body.hold(it) if isinstance(it, Scalar) else it for it in items]
-            for part, item in zip(target.elts, held, strict=True):
+            for part, item in zip(target.elts, self.body.held(items), strict=True):
                 self._bind(part, item)
         else:
             raise UntranslatableError("a part has no state of its own but the entries of its arrays")
@@ -142,7 +141,7 @@ class Statements(Expressions):
                 raise UntranslatableError(f"the array {name} is assigned twice; write into it with [...]")
             local[name] = self._alias(value, name) if isinstance(value, View) else self.body.stored(value, name)
         elif once and not isinstance(value, Scalar):
-            local[name] = value
+            local[name] = self.body.held(value) if type(value) is tuple else value
         else:
             if not isinstance(local.get(name), Scalar):
                 local[name] = self.body.variable(scalar(value).kind, name)

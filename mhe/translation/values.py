@@ -11,6 +11,7 @@ from mhe.arrays import Array
 
 #: The C expressions of an entry's indices.
 Indices = Sequence[str]
+_LARGEST_INT = 10**9
 
 
 class UntranslatableError(NotImplementedError):
@@ -34,11 +35,32 @@ class Struct:
 
 
 class Tensor:
-    """An array that is not stored: ``entry`` computes one entry inside the loop that needs it."""
+    """An array that is not stored: ``entry`` computes one entry inside the loop that needs it.
 
-    def __init__(self, shape: tuple[int, ...], entry: Callable[[Indices], Scalar]) -> None:
+    It reads the same entry of each array in ``alike``, and any entry of each in ``mixed``.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        entry: Callable[[Indices], Scalar],
+        alike: Sequence[Array] = (),
+        mixed: Sequence[Array] = (),
+    ) -> None:
         self.shape = shape
         self.entry = entry
+        self.alike = alike
+        self.mixed = mixed
+
+    @property
+    def reads(self) -> list[Array]:
+        return [*self.alike, *self.mixed]
+
+    def is_spoilt_by(self, target: Array) -> bool:
+        """Whether a loop that writes it into ``target`` could overwrite an entry that it has yet to read."""
+        place = target.ctypes.data, target.shape, target.strides
+        shifted = [it for it in self.alike if (it.ctypes.data, it.shape, it.strides) != place]
+        return any(np.shares_memory(it, target) for it in (*shifted, *self.mixed))
 
     def broadcast(self, indices: Indices) -> Scalar:
         """The entry for these indices of an array that may have more dimensions, by NumPy's rule."""
@@ -53,7 +75,7 @@ class View(Tensor):
     """
 
     def __init__(self, array: Array, start: Callable[[], str]) -> None:
-        super().__init__(array.shape, self._entry)
+        super().__init__(array.shape, self._entry, [array])
         self.array = array
         self.start = start
 
@@ -114,7 +136,7 @@ def widest(*scalars: Scalar) -> type:
 
 def literal(value: Any) -> str:
     if isinstance(value, int | np.integer | np.bool_):
-        return str(min(int(value), 10**9))  # A limit that no int could hold is as good as this one.
+        return str(min(int(value), _LARGEST_INT))  # A limit that no int could hold is as good as this one.
     text = repr(float(value))
     return {"nan": "NAN", "inf": "HUGE_VAL", "-inf": "-HUGE_VAL"}.get(text, text)
 
@@ -132,6 +154,8 @@ def scalar(value: Any) -> Scalar:
         return value.entry([])
     if is_record(kind := type(value)):
         return Scalar(f"new_{kind.__name__}_({', '.join(scalar(it).code for it in value)})", kind)
+    if isinstance(value, int) and abs(value) > _LARGEST_INT:
+        value = float(value)
     for kind, classes in ((bool, bool | np.bool_), (int, int | np.integer), (float, float)):
         if isinstance(value, classes):
             code = literal(value)
@@ -141,11 +165,13 @@ def scalar(value: Any) -> Scalar:
 
 def entrywise(operation: Callable[..., Scalar], *operands: Any) -> Scalar | Tensor:
     """The operation on numbers, or on each entry of arrays."""
-    shapes = [it.shape for it in operands if isinstance(it, Tensor)]
-    if not shapes:
+    arrays = [it for it in operands if isinstance(it, Tensor)]
+    if not arrays:
         return operation(*map(scalar, operands))
 
     def entry(indices: Indices) -> Scalar:
         return operation(*(it.broadcast(indices) if isinstance(it, Tensor) else scalar(it) for it in operands))
 
-    return Tensor(np.broadcast_shapes(*shapes), entry)
+    alike = [array for it in arrays for array in it.alike]
+    mixed = [array for it in arrays for array in it.mixed]
+    return Tensor(np.broadcast_shapes(*(it.shape for it in arrays)), entry, alike, mixed)

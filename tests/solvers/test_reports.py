@@ -48,6 +48,23 @@ def test_iterations_stop_at_their_limit(options):
     assert set(result.status) == {"unconverged"}
 
 
+def test_a_solve_that_is_cut_short_claims_no_cost_that_it_has_not_reached():
+    estimate = mhe.MHE(CUBE, 3, solver="riccati", max_iterations=1).update(8)
+    assert estimate.cost == pytest.approx((8 - 1) ** 2 / 0.01 / 2)
+
+
+def test_a_late_reading_counts_all_solves_that_it_repeats(options):
+    y = [1, 1.2, 8, 0.5]
+    whole = mhe.MHE(CUBE, 3, **options).run(y)
+    estimator = mhe.MHE(CUBE, 3, **options)
+    for t in (0, 2, 3):
+        estimator.update(y[t], t=t)
+    estimator.predict()
+    estimate = estimator.update(y[1], t=1)
+    assert whole.iterations[1:].sum() <= estimate.iterations <= whole.iterations.sum()
+    assert estimate.cost == pytest.approx(whole.cost[-1])
+
+
 def test_the_table_has_a_row_for_each_iteration(options, caplog):
     estimator = mhe.MHE(CUBE, 3, restarts=False, **options)
     with caplog.at_level(logging.DEBUG, "mhe"):

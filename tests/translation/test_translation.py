@@ -46,6 +46,16 @@ class Part:
         M[1] = 1, first, a, 4
         return before.max() + first
 
+    def overlaps(self, M: np.ndarray, a: float) -> float:
+        M[0, 1:] = M[0, :-1]
+        M[1] -= M[1, ::-1]
+        M[:, 0] = M[:, :3] @ M[:, 0]
+        M[:, 3] += M.sum(axis=-1)
+        M[2, :2] = M[2, 1], M[2, 0]
+        pair = a, M[0, 0]
+        a += 1
+        return pair[0] * 10**12
+
     def reductions(self, M: np.ndarray, a: float) -> float:
         self.total[...] = np.square(M).sum(axis=0)
         M[:, 0] = M.argmax(axis=1)
@@ -58,6 +68,7 @@ class Part:
         M[1, 1] = math.nan
         M[0] = M.max(), M.min(), max(a, M.item(1, 1)), min(M.item(1, 1), a)
         M[2] = np.maximum(M[1], a)
+        M[2, 0] = M[1].argmax()
         return float(not M[1, 1] > a)
 
     def loops(self, M: np.ndarray, a: float) -> float:
@@ -140,7 +151,10 @@ def translated(name):
     )
 
 
-@pytest.mark.parametrize("name", ["views", "copies", "reductions", "nans", "loops", "records", "conditions"])
+TRANSLATED = ["views", "copies", "overlaps", "reductions", "nans", "loops", "records", "conditions"]
+
+
+@pytest.mark.parametrize("name", TRANSLATED)
 def test_c_gives_what_python_gives(name, tmp_path):
     (tmp_path / "part.c").write_text(translated(name))
     succeed("gcc", "-std=c99", "-shared", "-fPIC", "part.c", "-o", "part.so", "-lm", cwd=tmp_path)
