@@ -14,6 +14,7 @@ from textbook import van_loan
 import mhe
 from mhe.estimators.base import recorded
 from mhe.integration.flow import LADDER
+from mhe.integration.step_control import Choice, PiecewiseControl, StepControl
 
 KINDS = {"EKF": mhe.EKF, "UKF": mhe.UKF} | {it: partial(mhe.MHE, horizon=3, solver=it) for it in ("ipopt", "riccati")}
 every_kind = pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
@@ -160,3 +161,84 @@ def test_noise_reaches_a_fast_state_that_is_known_to_be_at_rest(noise):
 def test_a_period_that_fits_the_interval_is_seen(dt):
     estimate = mhe.EKF(plant(lambda x, math: [math.cos(2 * np.pi * x[1]), 1], [0, 0], dt=dt)).predict()
     assert estimate.x[0] == pytest.approx(0, abs=1e-6)
+
+
+def predicted_with_trials(model):
+    """The first prediction, and the rungs that were tried for it."""
+    levels = []
+    attempt = StepControl._try
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(StepControl, "_try", lambda control, level: levels.append(level) or attempt(control, level))
+        return mhe.EKF(model).predict(), [LADDER[level] for level in levels]
+
+
+def test_without_skipping_levels_a_fast_plant_takes_more_trials(monkeypatch):
+    model = plant(lambda x, _: [100 * x[1], -100 * x[0] - x[0] ** 3], [1, 0], dt=0.1)
+    skipping, few = predicted_with_trials(model)
+    monkeypatch.setattr("mhe.integration.step_control._FAR_OFF", np.inf)
+    stepping, many = predicted_with_trials(model)
+    assert_allclose(stepping.x, skipping.x, atol=1e-4)
+    assert len(many) >= len(few) + 4
+
+
+def test_without_lowering_at_once_a_calm_plant_keeps_the_steps_of_a_burst_for_long(monkeypatch):
+    model = walk(inputs=["rate"], ode=lambda x, u, p: [u.rate * (8 - x.x**3)], x0=1, P0=1e-3, Q=1e-3)
+    u = [2] + [1e-3] * 4
+    assert [rung.steps for rung in rungs(model, u)] == [16, 1, 1, 1]
+    monkeypatch.setattr(StepControl, "_lowered", lambda control, trial: Choice(trial.level, trial.level - 1))
+    assert [rung.steps for rung in rungs(model, u)] == [16, 16, 12, 8]
+
+
+def test_without_a_second_pass_a_stiff_piece_leaves_a_swinging_one_too_few_steps(monkeypatch):
+    """Halfway through the second interval, the delayed input stops the swing and starts a stiff decay."""
+    model = walk(
+        states=["x", "v", "c"],
+        inputs=["k"],
+        ode=lambda x, u, p: [10 * (1 - u.k) * x.v, -10 * (1 - u.k) * x.x, -1e5 * u.k * (x.c + x.c**3)],
+        delays={"k": 0.5},
+        **{"x0": [1, 0, 1], "P0": 1e-6, "Q": 0},
+    )
+    log = [np.nan] * 3, [0, 1, 1]
+    assert mhe.EKF(model).run(*log)["x"][-1] == pytest.approx(np.cos(15), abs=1e-4)
+    along = PiecewiseControl._along
+
+    def hiding_the_lowest_level(control, *arguments):
+        choice = along(control, *arguments)
+        control._lowest[0] = np.inf
+        return choice
+
+    monkeypatch.setattr(PiecewiseControl, "_along", hiding_the_lowest_level)
+    assert abs(mhe.EKF(model).run(*log)["x"][-1] - np.cos(15)) > 0.1
+
+
+def overlook_chatter(monkeypatch):
+    """It still counts as an error, but does not steer the search."""
+    attempt = StepControl._try
+    monkeypatch.setattr(StepControl, "_try", lambda *arguments: attempt(*arguments)._replace(chatters=False))
+
+
+def test_without_stopping_at_chatter_sliding_tries_the_dearest_levels_in_vain(monkeypatch):
+    model = walk(ode=lambda x, u, p: [-ca.sign(x.x)], x0=0.1, P0=1e-4, Q=1e-4, dt=0.5)
+    stopping, few = predicted_with_trials(model)
+    overlook_chatter(monkeypatch)
+    climbing, many = predicted_with_trials(model)
+    assert stopping.status == climbing.status == "unconverged"
+    assert len(many) >= len(few) + 3
+
+
+def test_without_taking_chatter_for_stiffness_a_steep_slope_takes_ten_times_the_steps(monkeypatch):
+    model = walk(ode=lambda x, u, p: [0.3 - ca.tanh(1e5 * x.x)], x0=1e-3, P0=1e-4, Q=1e-4, dt=0.5)
+    estimate, few = predicted_with_trials(model)
+    assert (estimate.status, estimate["x"]) == ("ok", pytest.approx(np.arctanh(0.3) / 1e5, rel=1e-3))
+    overlook_chatter(monkeypatch)
+    _, many = predicted_with_trials(model)
+    assert sum(rung.steps for rung in many) > 10 * sum(rung.steps for rung in few)
+
+
+def test_without_taking_lasting_chatter_for_a_jump_a_very_steep_slope_has_no_prediction(monkeypatch):
+    model = walk(ode=lambda x, u, p: [0.3 - ca.tanh(1e9 * x.x)], x0=0.1, P0=1e-4, Q=1e-4, dt=0.5)
+    estimate = mhe.EKF(model).predict()
+    assert (estimate.status, estimate["x"]) == ("unconverged", pytest.approx(0, abs=1e-3))
+    overlook_chatter(monkeypatch)
+    with pytest.raises(mhe.SolverError, match="prediction is not finite"):
+        mhe.EKF(model).predict()
