@@ -27,15 +27,15 @@ class Covariance:
         self._mean = self._belief[linear.work.belief_layout["mean"]]
         self._newest = linear.work.point[-1, : len(self._mean)]
 
-    def write_belief(self, swept: bool) -> bool:
-        """Tell if it is finite. If the last QP was ``swept`` without limits or weights, that has found it already."""
-        if not swept:
+    def write_belief(self, is_current: bool) -> bool:
+        """Tell if it is finite. It ``is_current`` if the last QP had no active limits or weights."""
+        if not is_current:
             self._linear.reweight()
             if not self._sweep.filter():
                 return False
         self._sweep.write_belief()
         self._mean[...] = self._newest
-        return swept or math.isfinite(self._belief.sum())
+        return is_current or math.isfinite(self._belief.sum())
 
 
 class Smoother:

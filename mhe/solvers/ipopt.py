@@ -99,7 +99,7 @@ class Ipopt:
         if status == Status.IPOPT_FAILED:
             reason = stats["return_status"].replace("_", " ").lower()
             return self._failed(f"IPOPT ended with '{reason}'{self._program.culprit(solver.outputs[2])}")
-        if not self._covariance.write_belief(swept=False):
+        if not self._covariance.write_belief(is_current=False):
             return self._failed("The covariance is not finite")
         cost = self._linear.merit.item(0)
         solution = self._limits.checked(Solution(status, cost, self._linear.readings.item(0), by_ipopt=True))

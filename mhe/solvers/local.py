@@ -10,7 +10,7 @@ from mhe.runtime.compiler import Compiler
 from mhe.runtime.kernel import Buffered, stagewise
 from mhe.solvers.covariance import Covariance
 from mhe.solvers.solution import Solution
-from mhe.solvers.sqp import SQP, GaussNewton
+from mhe.solvers.sqp import SQP, SQPParts
 from mhe.solvers.termination import Budget, Status
 from mhe.solvers.workspace import Workspace
 from mhe.window.problem import Problem
@@ -54,14 +54,14 @@ class Limits:
         return Solution(Status.INFEASIBLE_ITERATE, cause=solution.status)
 
 
-class Riccati:
+class SQPSolver:
     """The SQP method as a local solver.
 
     If it ``resumes``, it starts from the last window's linearisation points, whose integration is remembered. They are
     as good a start as the solution that they led to. The memory holds each, and then 1 if it may be used.
     """
 
-    def __init__(self, parts: GaussNewton, sqp: SQP, covariance: Covariance, limits: Limits, resumes: bool) -> None:
+    def __init__(self, parts: SQPParts, sqp: SQP, covariance: Covariance, limits: Limits, resumes: bool) -> None:
         self._linear = parts.linear
         self._qp = parts.qp
         self._sqp = sqp
@@ -72,7 +72,8 @@ class Riccati:
     def solve(self, cold: bool) -> Solution:
         work = self._linear.work
         if self._resumes:
-            work.point[...] = np.where(work.memory[:, -1:], work.memory[:, :-1], work.point)
+            is_valid = work.memory[:, -1:] == 1  # A checkpoint may have brought IPOPT's multipliers instead.
+            work.point[...] = np.where(is_valid, work.memory[:, :-1], work.point)
         result = self._sqp.minimize()
         solution = Solution(result.status, result.cost, self._linear.readings.item(0))
         if solution.failed:
@@ -83,8 +84,8 @@ class Riccati:
             work.memory[:, -1] = solution.converged
             work.memory[-1] = 0
         work.point[...] = work.target
-        swept = not self._linear.robust and result.smooth and self._qp.is_empty()
-        if not self._covariance.write_belief(swept):
+        is_current = not self._linear.robust and result.smooth and self._qp.is_empty()
+        if not self._covariance.write_belief(is_current):
             return Solution(Status.NOT_FINITE)
         return self._limits.checked(solution)
 
@@ -115,7 +116,7 @@ class Retries:
 class HandOver:
     """``riccati``, unless the loss rules it out; and where it fails, the ``backup``, if there is one."""
 
-    def __init__(self, riccati: Riccati | None, backup: Retries | None, work: Workspace, budget: Budget) -> None:
+    def __init__(self, riccati: SQPSolver | None, backup: Retries | None, work: Workspace, budget: Budget) -> None:
         self._riccati = riccati
         self._backup = backup
         self._work = work
@@ -142,7 +143,7 @@ class Polishing:
     On a large model, that saves most of IPOPT's iterations, which are far dearer. It runs in Python alone.
     """
 
-    def __init__(self, riccati: Riccati, ipopt: LocalSolver, work: Workspace, budget: Budget) -> None:
+    def __init__(self, riccati: SQPSolver, ipopt: LocalSolver, work: Workspace, budget: Budget) -> None:
         self._riccati = riccati
         self._ipopt = ipopt
         self._retries = Retries(ipopt, work, budget)

@@ -9,7 +9,7 @@ from mhe.arrays import Array
 from mhe.model.graphs import linear
 from mhe.solvers.linearization import Linearization
 from mhe.solvers.local import SAME_COST, LocalSolver
-from mhe.solvers.refinement import Refinement
+from mhe.solvers.refinement import MeshRefinement
 from mhe.solvers.solution import Solution
 from mhe.solvers.sqp import SQP
 from mhe.solvers.starts import families
@@ -38,7 +38,7 @@ class Multistart:
         self._work = linear.work
         self._rough = rough
         self._local = local
-        self._refinement = local if isinstance(local, Refinement) else None
+        self._refinement = local if isinstance(local, MeshRefinement) else None
         self._most = most
         self._families = families(linear)
         self._best = np.zeros_like(linear.work.point)

@@ -25,7 +25,7 @@ class _Check(NamedTuple):
     accurate: bool
 
 
-class Refinement:
+class MeshRefinement:
     """A local solver that also raises the integrator's level in the stages that need it.
 
     Where the rate jumps within an interval, the next state is a fine staircase in this one. The ``brief`` solver then

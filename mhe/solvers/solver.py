@@ -8,12 +8,12 @@ from mhe.runtime.compiler import Compiler, Target
 from mhe.solvers.covariance import Covariance, Smoother
 from mhe.solvers.ipopt import Ipopt
 from mhe.solvers.linearization import Linearization
-from mhe.solvers.local import HandOver, Limits, LocalSolver, Polishing, Retries, Riccati
+from mhe.solvers.local import HandOver, Limits, LocalSolver, Polishing, Retries, SQPSolver
 from mhe.solvers.multistart import Multistart, may_have_several_minima
 from mhe.solvers.propagation import ExpectationPropagation
-from mhe.solvers.refinement import Refinement
+from mhe.solvers.refinement import MeshRefinement
 from mhe.solvers.solution import Settings, Solution
-from mhe.solvers.sqp import GaussNewton
+from mhe.solvers.sqp import SQPParts
 from mhe.solvers.termination import BRIEF, EXACT, PATIENT, ROUGH, Budget, Goal, Status
 from mhe.solvers.workspace import Workspace
 from mhe.window.losses import Huber
@@ -37,7 +37,7 @@ class WindowSolver:
         self._control = control
         self._compiler = compiler
         self._linear = Linearization(problem, work, compiler)
-        self._parts = GaussNewton(self._linear, self.budget, compiler)
+        self._parts = SQPParts(self._linear, self.budget, compiler)
         self._covariance = Covariance(self._linear, self._parts.qp)
         self.limits = Limits(problem, work, compiler)
         self._ipopt = Ipopt(self._linear, self._covariance, self.limits, self.budget)
@@ -45,7 +45,7 @@ class WindowSolver:
         self._local = self._local_solver()
         if control is not None:
             brief = self._riccati(BRIEF) if control.may_jump and not problem.loss.kink else None
-            self._local = Refinement(self._local, brief, control, problem, work, self.budget, compiler)
+            self._local = MeshRefinement(self._local, brief, control, problem, work, self.budget, compiler)
         self._multistart = self._build_multistart() if settings.restarts and may_have_several_minima(problem) else None
         self._propagation = None
         if problem.system.saturating and settings.max_iterations is None and settings.deadline is None:
@@ -110,7 +110,7 @@ class WindowSolver:
         budget = self.budget
         system = self.problem.system
         if self._compiler.portable:
-            # Inside Python, the C code leaves a step that needs a backup to Python.
+            # Under jit, Python takes a failed step again. Exported C must retry by itself.
             exported = self._compiler.target is Target.EXPORT
             backup = Retries(self._riccati(PATIENT), work, budget) if exported else None
             return HandOver(self._riccati(EXACT), backup, work, budget)
@@ -119,26 +119,26 @@ class WindowSolver:
             return HandOver(self._riccati(EXACT), retries, work, budget)
         self._ipopt.make_primary(self._compiler)
         # IPOPT's first steps can carry a quaternion over to its negative.
-        leads = not self.problem.loss.kink and (system.large or system.equations.quaternions)
-        if leads or system.equations.kinked:
+        sqp_first = not self.problem.loss.kink and (system.large or system.equations.quaternions)
+        if sqp_first or system.equations.kinked:
             return Polishing(self._riccati(EXACT), self._ipopt, work, budget)
         return retries if self.settings.solver == "ipopt" else HandOver(None, retries, work, budget)
 
     def _is_riccati(self) -> bool:
         return self.settings.solver == "riccati" and not self.problem.loss.kink
 
-    def _riccati(self, goal: Goal) -> Riccati:
+    def _riccati(self, goal: Goal) -> SQPSolver:
         resumes = self._is_riccati() and self.problem.system.flow.remembers
         if resumes:
             self.work.memory = np.zeros((self.work.stages, self.problem.iterate.size + 1))
-        averaged = self.work.stages > LONG and (goal is BRIEF or self.settings.solver == "riccati")
-        return Riccati(self._parts, self._parts.sqp(goal, averaged), self._covariance, self.limits, resumes)
+        by_anderson = self.work.stages > LONG and (goal is BRIEF or self.settings.solver == "riccati")
+        return SQPSolver(self._parts, self._parts.sqp(goal, by_anderson), self._covariance, self.limits, resumes)
 
     def _build_multistart(self) -> Multistart:
         parts = self._parts
         if self.problem.loss.kink:
             # Gauss-Newton is slow on |r|. Huber's loss lies just below it, and so has its minima nearby.
             rounded = Linearization(Problem(self.problem.system, Huber(1)), self.work, self._compiler)
-            parts = GaussNewton(rounded, self.budget, self._compiler)
-        rough = parts.sqp(ROUGH, averaged=self.work.stages > LONG)
+            parts = SQPParts(rounded, self.budget, self._compiler)
+        rough = parts.sqp(ROUGH, by_anderson=self.work.stages > LONG)
         return Multistart(self._linear, rough, self._local, self.settings.starts)

@@ -90,7 +90,7 @@ class SQP:
         return result
 
 
-class GaussNewton:
+class SQPParts:
     """The parts that all SQP solves of one linearisation share. ``sqp`` puts them together for a goal."""
 
     def __init__(self, linear: Linearization, budget: Budget, compiler: Compiler) -> None:
@@ -102,11 +102,11 @@ class GaussNewton:
         self._neighbour = np.zeros_like(linear.work.point) if self._kinked else None
         self._search = LineSearch(linear, damped=True, neighbour=self._neighbour)
 
-    def sqp(self, goal: Goal, averaged: bool) -> SQP:
-        """At kinks, the steps are ``averaged`` where the exact bundle method would take too long."""
+    def sqp(self, goal: Goal, by_anderson: bool) -> SQP:
+        """At kinks, the steps are averaged ``by_anderson`` where the exact bundle method would take too long."""
         linear = self.linear
         nonsmooth = None
-        if averaged and (self._kinked or goal is BRIEF):
+        if by_anderson and (self._kinked or goal is BRIEF):
             anderson = Anderson(linear, self.qp)
             nonsmooth = Method(anderson, AndersonTermination(linear.problem, linear.stages, self._budget), anderson)
         elif self._kinked and goal is not BRIEF:

@@ -303,7 +303,7 @@ def _give_up_at_once(self, progress: Progress) -> Status:
     return Status.MAX_ITERATIONS
 
 
-@pytest.mark.parametrize("edit", [(line_search, "ARMIJO", 0.99), (Termination, "_limit", _give_up_at_once)])
+@pytest.mark.parametrize("edit", [(line_search, "ARMIJO", 0.99), (Termination, "_budget_status", _give_up_at_once)])
 def test_an_edit_to_the_solver_reaches_python_and_c_alike(edit, tmp_path, monkeypatch):
     make = partial(riccati, walk(output=lambda x, u, p: [x.x**3], x0=3, R=0.01), 1, max_iterations=2)
     before = make().update(8).x

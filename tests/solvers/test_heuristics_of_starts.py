@@ -9,8 +9,8 @@ from scipy.stats import norm
 import mhe
 from mhe.runtime.remembered import _Remembered
 from mhe.solvers.ipopt import Ipopt
-from mhe.solvers.local import Retries, Riccati
-from mhe.solvers.refinement import Refinement
+from mhe.solvers.local import Retries, SQPSolver
+from mhe.solvers.refinement import MeshRefinement
 from mhe.solvers.starts import Family
 from mhe.solvers.workspace import Workspace
 from mhe.window.losses import L1
@@ -107,7 +107,7 @@ def test_without_resuming_a_large_model_is_integrated_more_often(monkeypatch):
     expected = mhe.MHE(model, 10, solver="riccati").run(log).x
     resuming = len(integrations)
     integrations.clear()
-    monkeypatch.setattr("mhe.solvers.solver.Riccati", lambda *parts: Riccati(*parts[:-1], resumes=False))
+    monkeypatch.setattr("mhe.solvers.solver.SQPSolver", lambda *parts: SQPSolver(*parts[:-1], resumes=False))
     assert mhe.MHE(model, 10, solver="riccati").run(log).x == pytest.approx(expected, abs=1e-6)
     assert len(integrations) > 1.15 * resuming
 
@@ -193,7 +193,7 @@ def test_without_more_steps_beside_a_jump_the_solve_fails_at_the_cliff_of_one_st
     model = speeding_up(x0=0.7, P0=0.01, Q=1e-5, R=1e-3)
     y = [0.7, 1.06]
     assert mhe.MHE(model, 1, solver="riccati", restarts=False).run(y).status[-1] == "ok"
-    monkeypatch.setattr(Refinement, "_raise_beside_jumps", lambda refinement: False)
+    monkeypatch.setattr(MeshRefinement, "_raise_beside_jumps", lambda refinement: False)
     assert mhe.MHE(model, 1, solver="riccati", restarts=False).run(y).status[-1] == "fallback"
 
 
@@ -208,7 +208,7 @@ def test_without_the_brief_solver_a_jump_uses_up_the_iterations_for_the_same_cos
         return sum(result.iterations[-1] for result in results), [result.cost[-1] for result in results]
 
     few, costs = last_iterations_and_costs()
-    monkeypatch.setattr(Refinement, "at_a_jump", lambda refinement: False)
+    monkeypatch.setattr(MeshRefinement, "at_a_jump", lambda refinement: False)
     many, usual_costs = last_iterations_and_costs()
     assert many > 1.5 * few
     assert usual_costs == pytest.approx(costs, abs=0.05)
