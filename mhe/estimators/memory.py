@@ -87,7 +87,7 @@ class Memory:
         if switch := next((event for event in events if isinstance(event, Switch)), None):
             stepper = self.builder.parts(switch.before).stepper
         whole = OK
-        for event in events:
+        for k, event in enumerate(events):
             if isinstance(event, Switch):
                 stepper, before = self.builder.parts(event.after).stepper, stepper
                 state, outcome, innovation = stepper.resume(state, before), OK, None
@@ -96,9 +96,10 @@ class Memory:
             journal = journal.after(event, state, self.history)
             if event is late:
                 reported = innovation
-            # The steps between have told of their own troubles before.
-            is_news = event is late or event is events[-1]
-            whole = whole.then(outcome if is_news else outcome._replace(status="ok", message=""))
+            if event is late or event is events[-1]:
+                whole = whole.then(outcome)
+            elif k >= len(unchanged):
+                whole = whole.then(outcome._replace(status="ok", message=""))  # It has told of its troubles before.
         return self._commit(state, journal, whole, reported, predicted=innovation is None)
 
     def _commit(

@@ -61,7 +61,7 @@ def test_a_late_reading_counts_all_solves_that_it_repeats(options):
         estimator.update(y[t], t=t)
     estimator.predict()
     estimate = estimator.update(y[1], t=1)
-    assert whole.iterations[1:].sum() <= estimate.iterations <= whole.iterations.sum()
+    assert estimate.iterations == whole.iterations[1:].sum()
     assert estimate.cost == pytest.approx(whole.cost[-1])
 
 

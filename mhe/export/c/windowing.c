@@ -52,7 +52,7 @@ static void report_solution(Estimator *e, Solution_ solution) {
     if (!isnan(solution.local_cost)) e->notes |= $NOTE_RESTARTED;
     if (!$converged(e, solution)) e->notes |= $NOTE_UNCONVERGED;
     e->report.status = greater(e->report.status, solution.status); /* A call may solve several windows. */
-    e->report.iterations = $iterations(e);
+    e->report.iterations += $iterations(e);
     e->report.cost = solution.cost;
     e->report.readings = solution.readings;
     e->report.local_cost = solution.local_cost;
